@@ -1,0 +1,1 @@
+"""The pool-structured AMPA, NMDA and GABA attractor network."""

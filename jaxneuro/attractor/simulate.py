@@ -1,0 +1,226 @@
+"""Spiking trials in, a labelled result out."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxneuro.attractor.network import Network, pool_index
+from jaxneuro.attractor.protocol import Protocol
+from jaxneuro.attractor.recording import RECEPTORS, Recording
+from jaxneuro.attractor.setup import Setup, describe, from_description
+from jaxneuro.attractor.spiking import SpikingModel
+from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
+from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.run import check_names, collect, label, versions
+from jaxneuro.engine.sweep import Grid, Linked, Sweep
+from jaxneuro.errors import InputError
+
+Neurons = Sequence[int] | Mapping[str, Sequence[int]]
+
+_DEFAULT_BIN = 10.0  # ms
+_EXPECTED_RATE = 12.0  # Hz: the first guess at room for spikes
+_SPIKE_BYTES = 12
+_DIMS = {
+    "rate": ("time", "pool"),
+    "current": ("time", "pool", "receptor"),
+    "voltage": ("voltage_time", "neuron"),
+    "spike_count": (),
+    "spike_first": (),
+}
+_UNITS = {"rate": "Hz", "current": "nA", "voltage": "mV"} | dict.fromkeys(
+    ["time", "bin_width", "voltage_time", "spike_time"], "ms"
+)
+_ADVICE = "Use fewer trials or a longer bin_width, or record less."
+
+
+def simulate(
+    network: Network,
+    protocol: Protocol,
+    *,
+    trials: Trials = 1,
+    seed: int = 0,
+    sweep: Sweep | None = None,
+    dt: float = 0.1,
+    bin_width: float | None = None,
+    dtype: Any = "float32",
+    spikes: bool = False,
+    currents: bool = False,
+    voltages: Neurons = (),
+    chunk: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run spiking trials of a network.
+
+    Args:
+        trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
+        sweep: Fields of the network or of a stimulus, with their values. Each adds a leading dimension.
+        dt: The time step in ms.
+        bin_width: The ms over which rates and currents are averaged. The default is 10.
+        dtype: "float32" or "float64".
+        spikes: Keep every spike. Read them with `spike_table`.
+        currents: Keep each pool's mean current through each receptor.
+        voltages: Neurons whose voltage is kept at every step: numbers in pool order, or ``{"S1": [0, 1]}``.
+        chunk: Trials computed together. The default suits the machine.
+        cores: Cores to use. The default is all of them.
+
+    Returns:
+        ``rate`` with dimensions (sweep..., trial, time, pool) in Hz, and whatever else was asked for.
+        `time` is the centre of each bin. The attributes hold all that `rerun` needs.
+    """
+    setup = Setup(network, protocol).checked()
+    bin_steps = _bin_steps(protocol, dt, bin_width)
+    neurons = _neuron_numbers(network, voltages)
+    dtype = _precision(dtype)
+    with jax.enable_x64(dtype == "float64"):
+        model = SpikingModel(*setup, dt=dt, sweep=sweep, _bin_steps=bin_steps)
+        expected = math.ceil(sum(network.sizes) * protocol.duration / 1000 * _EXPECTED_RATE) if spikes else 0
+        recording = Recording(bin_steps // model.plan.window, bool(currents), neurons, min(expected, 2**30))
+        lane_bytes = sum(len(block.pools) * block.width for block in model.plan.blocks) * 4 * np.dtype(dtype).itemsize
+        batch = Batch(recording, model, Grid(model, sweep), trial_numbers(trials), seed, lane_bytes, chunk, cores)
+        check_names(batch.grid, _DIMS)
+        batch.check_fits(byte_size(batch.shapes), _ADVICE)
+        if spikes:
+            result = _with_spikes(batch, progress)
+        else:
+            result = label(batch, collect(batch, batch.chunks(progress)), _DIMS)
+    settings = {
+        "trials": len(batch.trials) if isinstance(batch.trials, range) else batch.trials,
+        "seed": int(seed),
+        "sweep": batch.grid.describe(),
+        "dt": float(dt),
+        "bin_width": bin_steps * float(dt),
+        "dtype": dtype,
+        "spikes": bool(spikes),
+        "currents": bool(currents),
+        "voltages": neurons,
+    }
+    result = result.assign_coords(_coordinates(model, bin_steps, recording))
+    for name in _UNITS.keys() & result.variables.keys():
+        result[name].attrs["units"] = _UNITS[name]
+    described = {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
+    return result.assign_attrs(described | {"seed": int(seed), "dt": float(dt)} | versions())
+
+
+def setup_of(run: xr.Dataset) -> Setup:
+    """The network and protocol of a result, before any sweep."""
+    if not {"network", "protocol", "settings"} <= getattr(run, "attrs", {}).keys():
+        raise InputError("This is not a result of simulate: it does not hold its network and protocol.")
+    return from_description({name: json.loads(run.attrs[name]) for name in ("network", "protocol")})
+
+
+def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
+    """Simulate a result again, with any of `simulate`'s options changed.
+
+    ``rerun(run, trials=[17], spikes=True)`` gives the spikes of trial 17. A sweep is narrowed to the points
+    that `run` still has, so ``rerun(run.sel(nmda_scale=1.0))`` runs that one.
+    """
+    setup = setup_of(run)
+    settings = json.loads(run.attrs["settings"])
+    sweep, selected = {}, []
+    for name, axis in settings.pop("sweep").items():
+        kept = [axis["labels"].index(label) for label in np.atleast_1d(run[name].values).tolist()]
+        fields = {field: [values[i] for i in kept] for field, values in axis["fields"].items()}
+        sweep[name] = Linked([axis["labels"][i] for i in kept], fields)
+        selected += [] if name in run.dims or "sweep" in changes else [name]
+    if "trial" in run.coords:
+        settings["trials"] = np.atleast_1d(run["trial"].values).tolist()
+    return simulate(*setup, **(settings | {"sweep": sweep} | changes)).squeeze(selected)
+
+
+def _precision(dtype: Any) -> str:
+    for name in ("float32", "float64"):
+        if dtype is not None and np.dtype(name) == dtype:
+            return name
+    raise InputError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+
+
+def _bin_steps(protocol: Protocol, dt: float, bin_width: float | None) -> int:
+    check_number("dt", dt, above=0, scalar=True)
+    width = _DEFAULT_BIN if bin_width is None else bin_width
+    check_number("bin_width", width, above=0, scalar=True)
+    if protocol.duration < width:
+        raise InputError(
+            f"The trial ({protocol.duration:g} ms) is shorter than one bin ({width:g} ms). "
+            "Times are in milliseconds, not seconds."
+        )
+    steps = max(round(width / dt), 1)
+    if bin_width is not None and not math.isclose(steps * dt, width, rel_tol=1e-6):
+        raise InputError(f"bin_width ({width:g} ms) must be a whole number of steps of dt ({dt:g} ms).")
+    return steps
+
+
+def _neuron_numbers(network: Network, voltages: Neurons) -> tuple[int, ...]:
+    if isinstance(voltages, Mapping):
+        pools = {name: pool_index(network, name) for name in voltages}
+        groups = [(f" of {n}", sum(network.sizes[:p]), network.sizes[p], voltages[n]) for n, p in pools.items()]
+    else:
+        groups = [("", 0, sum(network.sizes), voltages)]
+    numbers = [
+        first + check_count(f"A neuron{of} in voltages", index, at_least=0, at_most=size - 1)
+        for of, first, size, indices in groups
+        for index in np.ravel(indices).tolist()
+    ]
+    return tuple(dict.fromkeys(numbers))
+
+
+def _coordinates(model: SpikingModel, bin_steps: int, recording: Recording) -> dict[str, Any]:
+    network, dt, steps = model.network, model.plan.dt, model.steps * model.plan.window
+    edges = np.append(np.arange(0, steps, bin_steps), steps) * dt
+    coords = {
+        "time": ((edges[:-1] + edges[1:]) / 2).round(9),
+        "bin_width": ("time", np.diff(edges).round(9)),
+        "pool": list(network.names),
+        "pool_size": ("pool", list(network.sizes)),
+    }
+    if recording.currents:
+        coords["receptor"] = list(RECEPTORS)
+    if recording.neurons:
+        coords["voltage_time"] = (np.arange(1, steps + 1) * dt).round(9)
+        coords["neuron"] = list(recording.neurons)
+        coords["neuron_pool"] = ("neuron", np.repeat(network.names, network.sizes)[list(recording.neurons)])
+    return coords
+
+
+def _with_spikes(batch: Batch, progress: bool) -> xr.Dataset:
+    """Run with spikes kept end to end, each trial's in order of time."""
+    parts: list[np.ndarray] = []
+
+    def without_spikes() -> Iterator[tuple[range, dict[str, np.ndarray]]]:
+        total = 0
+        for lanes, results in _chunks_with_room(batch, progress):
+            for rows, count in zip(results.pop("spikes"), results["spike_count"], strict=True):
+                parts.append(rows[np.lexsort(rows[:count].T[::-1])])
+                total += int(count)
+            expected = total / lanes.stop * batch.lanes
+            check_memory(expected * (_SPIKE_BYTES + 16) - 8 * total, "Keeping every spike", _ADVICE)
+            yield lanes, results
+
+    arrays = collect(batch, without_spikes())
+    arrays["spike_first"] = np.cumsum(arrays["spike_count"], dtype=np.int64) - arrays["spike_count"]
+    rows = np.concatenate(parts)
+    parts.clear()
+    time = (rows[:, 0] * batch.model.plan.dt).round(9)
+    return label(batch, arrays, _DIMS).assign(spike_time=("spike", time), spike_neuron=("spike", rows[:, 1].copy()))
+
+
+def _chunks_with_room(batch: Batch, progress: bool) -> Iterator[tuple[range, dict[str, np.ndarray]]]:
+    """Chunks in which no spike was lost: on overflow, go on from that chunk with a larger buffer."""
+    done = 0
+    while done < batch.lanes:
+        recording: Any = batch.trial
+        for lanes, results in batch.chunks(progress, done):
+            needed = int(results["spike_count"].max())
+            if needed > recording.spike_capacity:
+                batch = dataclasses.replace(batch, trial=dataclasses.replace(recording, spike_capacity=2 * needed))
+                batch.check_fits(0, _ADVICE)
+                break
+            done = lanes.stop
+            yield lanes, results

@@ -1,0 +1,1 @@
+"""Turns any pure step function into time, trials, sweeps, chunks and cores."""

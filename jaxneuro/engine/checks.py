@@ -1,0 +1,71 @@
+"""Checks for the boundary. They take arrays, so a whole sweep is checked at once, and they let tracers pass."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxneuro.errors import InputError
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_real(value: Any) -> Any:
+    """Whole numbers become floats, so that `jax.grad` takes them. Anything else is left for the checks."""
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else value
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    scalar: bool = False,
+) -> None:
+    """Refuse a value that is not finite or lies outside its range."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be a number, not {value!r}.")
+    if scalar and array.ndim:
+        raise InputError(f"{name} must be a single number. To try several values, use a sweep.")
+    rules = [(np.isfinite(array), "finite")]
+    if above is not None:
+        rules.append((array > above, f"above {above:g}"))
+    if at_least is not None:
+        rules.append((array >= at_least, f"at least {at_least:g}"))
+    if at_most is not None:
+        rules.append((array <= at_most, f"at most {at_most:g}"))
+    for holds, wanted in rules:
+        if not holds.all():
+            raise InputError(f"{name} must be {wanted}, not {array[~holds].flat[0]:g}.")
+
+
+def check_order(low_name: str, low: Any, high_name: str, high: Any, *, strict: bool = True) -> None:
+    """Refuse `low` above `high`, or equal to it if `strict`."""
+    if is_traced(low, high):
+        return
+    low, high = np.broadcast_arrays(low, high)
+    wrong = low >= high if strict else low > high
+    if wrong.any():
+        relation = "be less than" if strict else "not exceed"
+        raise InputError(f"{low_name} ({low[wrong].flat[0]:g}) must {relation} {high_name} ({high[wrong].flat[0]:g}).")
+
+
+def check_count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = None) -> int:
+    """The value as an int, if it is a whole number in range."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole:
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    count = int(value)
+    if count < at_least:
+        raise InputError(f"{name} must be at least {at_least}, not {count}.")
+    if at_most is not None and count > at_most:
+        raise InputError(f"{name} must be at most {at_most:,}, not {count:,}.")
+    return count

@@ -1,0 +1,107 @@
+"""Address the numeric fields of any pytree by name.
+
+A name is the end of a dotted path, such as ``nmda_scale`` or ``stimuli.0.rate``. An item of a sequence also answers
+to its `name` attribute (``cue.rate``), and trailing numbers pick an entry of an array (``weights.0.1``).
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxneuro.engine.checks import is_traced
+from jaxneuro.errors import InputError, unknown
+
+Tree = TypeVar("Tree")
+
+
+class Field(NamedTuple):
+    leaf: int  # position among the tree's leaves
+    entry: tuple[int, ...]  # index into that leaf, or () for all of it
+
+
+def _flatten(tree: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(tree, is_leaf=lambda node: node is None)
+
+
+def _paths(tree: Any) -> list[tuple[list[str], list[str]]]:
+    """Each leaf's path by position, and its path with named items called by their names."""
+    paths = []
+    for keys, _ in jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is None)[0]:
+        node, by_position, by_name = tree, [], []
+        for key in keys:
+            part = jax.tree_util.keystr((key,), simple=True)
+            alias = None
+            if isinstance(key, jax.tree_util.SequenceKey):
+                node = node[key.idx]
+                alias = getattr(node, "name", None)
+            else:
+                node = node[key.key] if isinstance(key, jax.tree_util.DictKey) else getattr(node, part, None)
+            by_position.append(part)
+            by_name.append(alias or part)
+        paths.append((by_position, by_name))
+    return paths
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """Every leaf under its full path."""
+    return {".".join(path): leaf for (path, _), leaf in zip(_paths(tree), _flatten(tree)[0], strict=True)}
+
+
+def find_fields(tree: Any, name: str) -> list[Field]:
+    """The fields that `name` stands for: one, or several if items share a name."""
+    parts = re.findall(r"[^.\[\],]+", str(name).replace(", ", ","))
+    paths, leaves = _paths(tree), _flatten(tree)[0]
+    for length in range(len(parts), 0, -1):
+        stem, rest = parts[:length], parts[length:]
+        found = [i for i, spellings in enumerate(paths) if any(p[-length:] == stem for p in spellings)]
+        if not found or not all(part.isdigit() for part in rest):
+            continue
+        if len({tuple(paths[i][1]) for i in found}) > 1:
+            options = ", ".join(".".join(paths[i][1][-2:]) for i in found)
+            raise InputError(f"{name!r} could mean several fields: {options}.")
+        entry, shape = tuple(map(int, rest)), np.shape(leaves[found[0]])
+        if len(entry) > len(shape) or any(i >= size for i, size in zip(entry, shape, strict=False)):
+            raise InputError(f"{name!r} lies outside that field, whose shape is {shape}.")
+        return [Field(i, entry) for i in found]
+    short = (".".join(path[-2:] if path != by_position else path[-1:]) for by_position, path in paths)
+    raise unknown("field", name, dict.fromkeys(short))
+
+
+def get_field(tree: Any, name: str) -> Any:
+    leaf, entry = find_fields(tree, name)[0]
+    value = _flatten(tree)[0][leaf]
+    return value[entry] if entry else value
+
+
+def set_fields(tree: Tree, values: Mapping[str, Any]) -> Tree:
+    """A copy of the tree with new values in the named fields. Pure and unchecked."""
+    leaves, structure = _flatten(tree)
+    for name, value in values.items():
+        for leaf, entry in find_fields(tree, name):
+            leaves[leaf] = _with_entry(leaves[leaf], entry, value) if entry else value
+    return jax.tree.unflatten(structure, leaves)
+
+
+def spread_fields(tree: Tree, columns: Mapping[str, np.ndarray]) -> Tree:
+    """Like `set_fields`, for values with a leading axis, which the fields that they touch then have too."""
+    original, structure = _flatten(tree)
+    leaves = list(original)
+    for name, column in columns.items():
+        for leaf, entry in find_fields(tree, name):
+            if leaves[leaf] is original[leaf]:
+                leaves[leaf] = np.empty((len(column), *np.shape(original[leaf])))
+                leaves[leaf][:] = original[leaf]
+            leaves[leaf][(slice(None), *entry)] = column
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _with_entry(array: Any, entry: tuple[int, ...], value: Any) -> Any:
+    if is_traced(array, value):
+        return jnp.asarray(array).at[entry].set(value)
+    changed = np.array(array)
+    changed[entry] = value
+    return changed

@@ -1,0 +1,83 @@
+"""What this machine offers: cores, memory and compiler options."""
+
+import collections
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import psutil
+
+from jaxneuro.engine.checks import check_count
+from jaxneuro.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Every core has its own chunk, and the kernels are too small for splitting or library calls to pay.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+def count_cores(cores: int | None) -> int:
+    """The number asked for, or else all that this process may use."""
+    if cores is not None:
+        return check_count("cores", cores, at_most=4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_memory() -> int:
+    """Bytes that this process can still take, within its container's limit."""
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):  # no cgroup, or no limit
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return free
+
+
+def check_memory(needed: float, what: str, advice: str) -> None:
+    free = free_memory()
+    if needed > 0.8 * free:
+        raise InputError(f"{what} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {advice}")
+
+
+@functools.cache
+def compiler_options(platform: str) -> dict[str, Any]:
+    """The tuned options that the installed XLA knows. They change speed alone, so the rest can be dropped."""
+    known = {}
+    for name, value in (_CPU_OPTIONS if platform == "cpu" else {}).items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
+
+
+def map_on_cores(work: Callable[[Item], Result], items: Iterable[Item], cores: int) -> Iterator[Result]:
+    """Results in order, from one thread a core. Compiled code releases the GIL, so threads are enough.
+
+    Only a few items are in flight, which bounds memory and lets Ctrl-C take effect promptly.
+    """
+    x64 = jax.config.read("jax_enable_x64")
+
+    def in_thread(item: Item) -> Result:
+        with jax.enable_x64(x64):  # the setting is local to a thread
+            return work(item)
+
+    pool = ThreadPoolExecutor(cores)
+    pending: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(in_thread, item))
+            if len(pending) > 2 * cores:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

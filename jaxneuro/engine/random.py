@@ -1,0 +1,82 @@
+"""Keys for trials, and Poisson counts cheap enough to draw for every neuron at every step."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from scipy import optimize, special
+
+from jaxneuro.engine.checks import check_count
+
+MAX_POISSON_MEAN = 50.0
+_TAIL_SHARE = 5e-5  # counts so large that they carry less than this share of the mean are folded back
+_TAIL_TERMS = 8  # terms of the distribution summed beyond the last level
+
+
+def seed_key(seed: int) -> PRNGKeyArray:
+    """The root key of a seed. It uses all 64 bits and ignores JAX's default generator and precision."""
+    seed = check_count("seed", seed, at_least=0, at_most=2**63 - 1)
+    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32")
+
+
+def stream_ids(count: int) -> UInt32[np.ndarray, " count"]:
+    """Distinct, well-scattered labels for `count` random streams."""
+    ids = np.arange(1, count + 1, dtype=np.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):  # each line is a bijection
+        ids *= np.uint32(multiplier)
+        ids ^= ids >> 16
+    return ids
+
+
+def random_words(ids: ArrayLike, step_key: UInt32[Array, "2"]) -> UInt32[Array, "..."]:
+    """One uniform word for each stream: a permutation of the labels, chosen by 64 fresh Threefry bits.
+
+    No stream is another one shifted in time, because the step enters only through its own key. Use the high
+    bits: the mixing that would repair the low ones is left out.
+    """
+    word = (ids ^ step_key[0]) * np.uint32(0x21F0AAAD)
+    return ((word ^ (word >> 15)) + step_key[1]) * np.uint32(0x735A2D97)
+
+
+def poisson_levels(mean: float) -> int:
+    """The largest count that `poisson_thresholds` needs for means up to this one."""
+    at_least = special.pdtrc(np.arange(4 * MAX_POISSON_MEAN), mean)  # P(N >= 1), P(N >= 2), ...
+    mean_from = np.cumsum(at_least[::-1])[::-1]
+    return max(1, int(np.sum(mean_from > 0.99 * _TAIL_SHARE * mean)))
+
+
+@functools.cache
+def poisson_capacity(levels: int) -> float:
+    """The largest mean that so many levels serve."""
+    return optimize.bisect(lambda mean: levels + 0.5 - poisson_levels(mean), 1e-9, 2 * MAX_POISSON_MEAN)
+
+
+def poisson_thresholds(mean: Float[Array, "..."], levels: int) -> UInt32[Array, "levels ..."]:
+    """P(N >= k) for k = 1 to `levels`, in units of 2**-32.
+
+    The far tail is added to the last level in use, which keeps the mean and loses under 0.05% of the variance.
+    Levels that this mean does not need are zero, so the counts do not depend on `levels`.
+    """
+    chances = [jnp.exp(-mean)]
+    for k in range(1, levels + _TAIL_TERMS + levels // 4):
+        chances.append(chances[-1] * (mean / k))
+    at_least = beyond = jnp.zeros_like(mean)
+    rows = []
+    for chance in chances[:0:-1]:  # from the tail inwards, so that small terms keep their digits
+        at_least = at_least + chance
+        from_here = beyond + at_least
+        is_last = beyond <= _TAIL_SHARE * mean
+        rows.append(jnp.where(is_last, jnp.where(from_here > _TAIL_SHARE * mean, from_here, 0), at_least))
+        beyond = from_here
+    scaled = jnp.stack(rows[::-1][:levels]) * 2.0**32
+    return jnp.minimum(scaled, 2.0**32 - 256).astype(jnp.uint32)
+
+
+def add_poisson(total: Array, words: UInt32[Array, "..."], thresholds: Any) -> Array:
+    """Add to `total` the count that each word stands for: the number of thresholds above it."""
+    for threshold in thresholds:
+        total = jnp.where(words < threshold, total + 1, total)
+    return total

@@ -1,0 +1,129 @@
+"""Run any model over trials and sweeps, and label the result."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxneuro import __version__
+from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
+from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.random import seed_key
+from jaxneuro.engine.sweep import Grid, Sweep
+from jaxneuro.engine.time import Model, rollout
+from jaxneuro.errors import InputError
+
+Summary = Callable[[Any, dict[str, Array]], dict[str, Array]]
+Dims = Mapping[str, Sequence[str]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """One rollout, reduced on the device to what is kept."""
+
+    steps: int
+    every: int = 1
+    summary: Summary | None = None
+
+    def __call__(self, model: Model, key: PRNGKeyArray) -> dict[str, Array]:
+        state, records = rollout(model, key, self.steps, every=self.every)
+        kept = self.summary(state, records) if self.summary else records
+        if not isinstance(kept, dict) or not all(eqx.is_array(value) for value in kept.values()):
+            source = "summary must return" if self.summary else "step must return its state and"
+            raise InputError(f"{source} a dict of arrays.")
+        return kept
+
+
+def run(
+    model: Model,
+    steps: int,
+    *,
+    trials: Trials = 1,
+    seed: int = 0,
+    sweep: Sweep | None = None,
+    every: int = 1,
+    summary: Summary | None = None,
+    dims: Dims | None = None,
+    chunk: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run `steps` steps of any model, for many trials and parameter values, on all cores.
+
+    Args:
+        trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
+        sweep: Field names and their values. Each entry adds a leading dimension; all share one compilation.
+        every: Average the records over bins of this many steps.
+        summary: A pure function of one trial's final state and records. It runs on the device, and only the
+            dict that it returns is kept.
+        dims: Names for a variable's own axes. The default is the model's `dims` attribute, if it has one.
+        chunk: Trials computed together. The default suits the cache.
+        cores: Cores to use. The default is all of them.
+
+    Returns:
+        A variable for each record, with dimensions (sweep..., trial, step, ...).
+    """
+    if not (callable(getattr(model, "init", None)) and callable(getattr(model, "step", None))):
+        raise InputError("A model needs the methods init(key) and step(state, key, t).")
+    trial = Trial(check_count("steps", steps, at_most=2**31 - 1), check_count("every", every), summary)
+    state_bytes = byte_size(eqx.filter(eqx.filter_eval_shape(model.init, seed_key(seed)), _has_shape))
+    batch = Batch(trial, model, Grid(model, sweep), trial_numbers(trials), seed, state_bytes, chunk, cores)
+    batch.check_fits(byte_size(batch.shapes), "Use fewer trials, longer bins (every) or a summary.")
+    given = dict(getattr(model, "dims", {})) | dict(dims or {})
+    leading = () if summary else ("step",)
+    own = {name: _name_axes(name, like.ndim, leading, given) for name, like in batch.shapes.items()}
+    check_names(batch.grid, own)
+    result = label(batch, collect(batch, batch.chunks(progress)), own)
+    if not summary:
+        result = result.assign_coords(step=np.arange(0, trial.steps, trial.every))
+    return result.assign_attrs({"seed": seed} | versions())
+
+
+def versions() -> dict[str, str]:
+    """What a result was made with."""
+    return {"jaxneuro_version": __version__, "jax_version": jax.__version__, "numpy_version": np.__version__}
+
+
+def collect(batch: Batch, chunks: Iterable[tuple[range, dict[str, np.ndarray]]]) -> dict[str, np.ndarray]:
+    """Write chunks into arrays that are allocated once."""
+    arrays: dict[str, np.ndarray] = {}
+    for lanes, results in chunks:
+        for name, part in results.items():
+            if name not in arrays:
+                arrays[name] = np.empty((batch.lanes, *part.shape[1:]), part.dtype)
+            arrays[name][lanes.start : lanes.stop] = part
+    return arrays
+
+
+def label(batch: Batch, arrays: Mapping[str, np.ndarray], dims: Dims) -> xr.Dataset:
+    """Unfold the lanes into the sweep's dimensions and trials."""
+    leading = (*batch.grid.shape, len(batch.trials))
+    variables = {
+        name: ((*batch.grid.axes, "trial", *dims[name]), array.reshape(*leading, *array.shape[1:]))
+        for name, array in arrays.items()
+    }
+    return xr.Dataset(variables, {**batch.grid.coords, "trial": np.asarray(batch.trials)})
+
+
+def check_names(grid: Grid, dims: Dims) -> None:
+    """Refuse, before the work is done, a sweep whose name the result already uses."""
+    taken = {"trial", *dims, *(dim for axes in dims.values() for dim in axes)}
+    for name in taken & set(grid.axes):
+        raise InputError(f"The result already has a {name!r}. Sweep it by a longer path, or rename it with Linked.")
+
+
+def _has_shape(leaf: Any) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _name_axes(name: str, ndim: int, leading: tuple[str, ...], given: Dims) -> tuple[str, ...]:
+    count = ndim - len(leading)
+    axes = given.get(name, [f"{name}_axis{i}" for i in range(count)])
+    if len(axes) != count:
+        raise InputError(f"dims names {len(axes)} axes for {name!r}, which has {count}.")
+    return (*leading, *axes)

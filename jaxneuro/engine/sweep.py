@@ -1,0 +1,116 @@
+"""A grid of parameter values: one dimension of the result for each entry of a `sweep`."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.engine.fields import Tree, find_fields, get_field, named_leaves, spread_fields
+from jaxneuro.errors import InputError
+
+MAX_POINTS = 1_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Linked:
+    """One dimension of a sweep along which several fields move together.
+
+    >>> conditions = Linked(["normal", "both"], {"nmda_scale": [1, 0.955], "gaba_scale": [1, 0.91]})
+    """
+
+    labels: Any
+    fields: Mapping[str, Any]
+
+    @classmethod
+    def from_function(cls, build: Callable[[Any], PyTree], labels: Sequence[Any]) -> "Linked":
+        """Call `build` on each label, and sweep the fields in which its results differ.
+
+        `build` returns the thing simulated: a model, a network, a protocol or a preset.
+        """
+        built = [build(label) for label in labels]
+        if len({jax.tree.structure(item) for item in built}) != 1:
+            raise InputError("A linked sweep needs at least one label, and may change numbers but not sizes.")
+        tables = [named_leaves(item) for item in built]
+        columns = {name: [table[name] for table in tables] for name in tables[0]}
+        fields = {
+            name: values
+            for name, values in columns.items()
+            if any(not np.array_equal(value, values[0]) for value in values)
+        }
+        if not fields:
+            raise InputError(f"The values {list(labels)} all give the same model: there is nothing to sweep.")
+        return cls(labels, fields)
+
+
+Sweep = Mapping[str, Any]
+
+
+class Grid:
+    """A checked sweep. Points are numbered in row-major order."""
+
+    def __init__(self, model: PyTree, sweep: Sweep | None) -> None:
+        if sweep is not None and not isinstance(sweep, Mapping):
+            raise InputError("sweep must be a dict from field names to lists of values.")
+        self.axes = {name: _axis(model, name, values) for name, values in (sweep or {}).items()}
+        self.shape = tuple(len(axis.labels) for axis in self.axes.values())
+        self.size = check_count("The number of points in the sweep", math.prod(self.shape), at_most=MAX_POINTS)
+        self.coords = {name: axis.labels for name, axis in self.axes.items()}
+        swept = [(n, f) for axis in self.axes.values() for n in axis.fields for f in find_fields(model, n)]
+        for (first, a), (second, b) in itertools.combinations(swept, 2):
+            shared = min(len(a.entry), len(b.entry))
+            if a.leaf == b.leaf and a.entry[:shared] == b.entry[:shared]:
+                raise InputError(f"The sweep sets one field twice, as {first!r} and as {second!r}.")
+
+    def describe(self) -> dict[str, Any]:
+        """The sweep as plain data."""
+        return {
+            name: {"labels": axis.labels.tolist(), "fields": {n: v.tolist() for n, v in axis.fields.items()}}
+            for name, axis in self.axes.items()
+        }
+
+    def spread(self, model: Tree) -> Tree:
+        """The model with a leading axis over all points on each swept field, for checking them at once."""
+        return spread_fields(model, self.values(np.arange(self.size)))
+
+    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each swept field's value at the given points."""
+        positions = np.unravel_index(points, self.shape) if self.axes else ()
+        return {
+            name: column[position]
+            for axis, position in zip(self.axes.values(), positions, strict=True)
+            for name, column in axis.fields.items()
+        }
+
+
+def _axis(model: PyTree, name: str, values: Any) -> Linked:
+    linked = isinstance(values, Linked)
+    fields = {n: _column(model, n, v) for n, v in (values.fields if linked else {name: values}).items()}
+    if linked:
+        labels = np.asarray(values.labels)
+    else:
+        labels = fields[name] if fields[name].ndim == 1 else np.arange(len(fields[name]))
+    if labels.ndim != 1 or any(len(column) != len(labels) for column in fields.values()):
+        raise InputError(f"The sweep {name!r} needs one value of each field for each of its labels.")
+    return Linked(labels, fields)
+
+
+def _column(model: PyTree, name: str, values: Any) -> np.ndarray:
+    current = get_field(model, name)
+    try:
+        column = np.asarray(values)
+    except ValueError:
+        raise InputError(f"The values swept for {name!r} differ in shape.") from None
+    if column.ndim == 0 or len(column) == 0 or column.shape[1:] != np.shape(current):
+        each = f"arrays of shape {np.shape(current)}" if np.ndim(current) else "numbers"
+        raise InputError(f"The sweep of {name!r} needs a list of one or more {each}.")
+    if column.dtype == bool and np.asarray(current).dtype == bool:
+        return column
+    check_number(f"each value swept for {name}", column)
+    stays_whole = np.asarray(current).dtype.kind in "iu" and column.dtype.kind in "iu"
+    return column if stays_whole else column.astype(float)
