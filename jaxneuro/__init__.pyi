@@ -1,5 +1,9 @@
 # The public names. Everything else may change between releases.
 from . import plot as plot
+from .analysis.choices import choices as choices
+from .analysis.choices import psychometric as psychometric
+from .analysis.rates import mean_rates as mean_rates
+from .analysis.rates import spike_table as spike_table
 from .attractor.network import Network as Network
 from .attractor.network import balanced_weights as balanced_weights
 from .attractor.presets import preset as preset
@@ -13,5 +17,9 @@ from .engine.run import run as run
 from .engine.sweep import Linked as Linked
 from .engine.time import rollout as rollout
 from .errors import InputError as InputError
+from .io.network_file import read_network as read_network
+from .io.network_file import write_network as write_network
+from .io.results import load_run as load_run
+from .io.results import save_run as save_run
 
 __version__: str

@@ -70,5 +70,5 @@ def advance_cells(
     total = excitation + passive
     drift = pull - passive * voltage + excitation * (network.v_excitatory - voltage)
     # The trapezoid rule, held back from overshooting equilibrium: V stays between the reversal potentials.
-    voltage = voltage + drift / jnp.maximum(1 + 0.5 * total, total)
+    voltage = voltage + drift / jnp.where(total < 2, 1 + 0.5 * total, total)
     return jnp.where(cells > CLOCK, cells - 1, jnp.where(voltage >= network.v_threshold, fired, voltage))

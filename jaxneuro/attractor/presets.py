@@ -33,7 +33,7 @@ def visuomotor(
 ) -> Setup:
     """Loh (2007), chapter 2 and appendix B: objects reach premotor pools through context-biased intermediate ones."""
     pools = dict.fromkeys(["A", "B", "AL", "BR", "AR", "BL", "L", "R"], 80) | {"NS": 960}
-    links = {}
+    links: dict[tuple[str, str], float] = {}
     for middle in ("AL", "BR", "AR", "BL"):
         seen, move = middle
         links |= {(seen, middle): w_oi, (middle, seen): w_io, (middle, move): w_ip, (move, middle): w_pi}

@@ -83,7 +83,7 @@ class _Recorder(eqx.Module):
             force = voltage - network.v_excitatory
             open_share = self.model._open_share(constants, voltage)
             terms = [external * force, force, open_share * force, voltage - network.v_inhibitory]
-            sums.append(jnp.stack([_halving_sum(jnp.where(cells < PADDING, term, 0)) for term in terms]))
+            sums.append(jnp.stack([jnp.where(cells < PADDING, term, 0).sum(-1) for term in terms]))
         scale = 1000 * constants.per_nanosiemens * np.array(network.sizes)
         return (jnp.stack([constants.external, *g]) * in_pool_order(blocks, sums) / scale[None]).T
 
@@ -96,11 +96,3 @@ class _Recorder(eqx.Module):
         rows = jnp.stack([step, self._numbers()], axis=1).astype(jnp.int32)
         place = jnp.where(fired, count + jnp.cumsum(fired, dtype=jnp.int32) - 1, len(spikes))
         return spikes.at[place].set(rows, mode="drop"), count + fired.sum(dtype=jnp.int32)
-
-
-def _halving_sum(values: Array) -> Array:
-    """Row sums in an order that does not depend on the chunk size."""
-    while (width := values.shape[-1]) > 1:
-        values = jnp.pad(values, ((0, 0), (0, width % 2)))
-        values = values[:, : (width + 1) // 2] + values[:, (width + 1) // 2 :]
-    return values[:, 0]

@@ -106,7 +106,9 @@ def simulate(
     for name in _UNITS.keys() & result.variables.keys():
         result[name].attrs["units"] = _UNITS[name]
     described = {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
-    return result.assign_attrs(described | {"seed": int(seed), "dt": float(dt)} | versions())
+    return result.assign_attrs(
+        described | {"seed": int(seed), "dt": float(dt), "neurons": sum(network.sizes)} | versions()
+    )
 
 
 def setup_of(run: xr.Dataset) -> Setup:
@@ -114,6 +116,10 @@ def setup_of(run: xr.Dataset) -> Setup:
     if not {"network", "protocol", "settings"} <= getattr(run, "attrs", {}).keys():
         raise InputError("This is not a result of simulate: it does not hold its network and protocol.")
     return from_description({name: json.loads(run.attrs[name]) for name in ("network", "protocol")})
+
+
+def swept_fields(run: xr.Dataset) -> list[str]:
+    return [field for axis in json.loads(run.attrs["settings"])["sweep"].values() for field in axis["fields"]]
 
 
 def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:

@@ -25,8 +25,9 @@ from jaxneuro.attractor.synapses import (
     weighted_input,
 )
 from jaxneuro.engine.checks import check_number
-from jaxneuro.engine.random import add_poisson, poisson_thresholds, random_words, stream_ids
+from jaxneuro.engine.random import add_poisson, poisson_thresholds, random_pairs, random_words, stream_ids
 from jaxneuro.engine.sweep import Grid, Sweep
+from jaxneuro.errors import InputError
 
 
 class Constants(NamedTuple):
@@ -90,6 +91,8 @@ class SpikingModel(eqx.Module):
     ) -> None:
         check_number("dt", dt, above=0, scalar=True)
         setup = Setup(network, protocol).checked()
+        for name in {"duration", "inhibitory", "pools", "dt"}.intersection(sweep or ()):
+            raise InputError(f"{name} fixes the size of the compiled program, so it cannot be swept. Use a loop.")
         everywhere = Grid(setup, sweep).spread(setup)
         everywhere.network._check_values()
         everywhere.protocol._check_values()
@@ -175,7 +178,7 @@ class SpikingModel(eqx.Module):
             fast = self._deliver(fast, constants, counts, now, delay.astype(int))
             return (fast, total + counts), probe(state._replace(fast=fast), g)
 
-        inputs = jax.random.bits(key, (plan.window, 2), jnp.uint32), t * plan.window + jnp.arange(plan.window)
+        inputs = random_pairs(key, plan.window), t * plan.window + jnp.arange(plan.window)
         (fast, counts), seen = jax.lax.scan(tick, (state.fast, jnp.zeros_like(means)), inputs)
 
         gates = tuple(

@@ -18,7 +18,7 @@ from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
-from jaxneuro.engine.random import seed_key
+from jaxneuro.engine.random import fold_in, seed_key
 from jaxneuro.engine.sweep import Grid
 from jaxneuro.errors import InputError
 
@@ -51,22 +51,16 @@ def split_model(model: PyTree) -> tuple[PyTree, PyTree]:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, numbers), rest
 
 
-def run_lanes(
-    trial: TrialFunction, rest: PyTree, numbers: PyTree, root: PRNGKeyArray, values: PyTree, trials: Array
-) -> dict[str, Array]:
-    """The pure batched program: each lane has its own swept `values` and its own number in `trials`."""
-    model = eqx.combine(numbers, rest)
-
-    def lane(values: dict[str, Array], number: Array) -> dict[str, Array]:
-        return trial(set_fields(model, values), jax.random.fold_in(root, number))
-
-    return jax.vmap(lane)(values, trials)
-
-
 @functools.lru_cache(maxsize=64)
 def _program(trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platform: str) -> Any:
-    lanes = functools.partial(run_lanes, trial, jax.tree.unflatten(structure, rest))
-    return jax.jit(lanes, compiler_options=compiler_options(platform))
+    """The pure batched program. Each lane has its own swept values and its own trial number."""
+
+    @jax.jit  # one trace serves every chunk size
+    def lane(numbers: PyTree, root: PRNGKeyArray, values: dict[str, Array], number: Array) -> dict[str, Array]:
+        model = eqx.combine(numbers, jax.tree.unflatten(structure, rest))
+        return trial(set_fields(model, values), fold_in(root, number))
+
+    return jax.jit(jax.vmap(lane, (None, None, 0, 0)), compiler_options=compiler_options(platform))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,7 +136,8 @@ class Batch:
         return _program(self.trial, tuple(rest), structure, jax.default_backend())
 
     def _arguments(self, lanes: range, size: int) -> tuple[Any, ...]:
-        padded = np.minimum(lanes.start + np.arange(size), lanes.stop - 1)
+        # XLA rewrites a batch of one, which changes its rounding.
+        padded = np.minimum(lanes.start + np.arange(max(size, 2)), lanes.stop - 1)
         points, positions = np.divmod(padded, len(self.trials))
         numbers = np.array([self.trials[position] for position in positions], np.uint32)
         return self._split[0], seed_key(self.seed), self.grid.values(points), numbers

@@ -19,7 +19,30 @@ _TAIL_TERMS = 8  # terms of the distribution summed beyond the last level
 def seed_key(seed: int) -> PRNGKeyArray:
     """The root key of a seed. It uses all 64 bits and ignores JAX's default generator and precision."""
     seed = check_count("seed", seed, at_least=0, at_most=2**63 - 1)
-    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(np.array(divmod(seed, 2**32), np.uint32)), impl="threefry2x32")
+
+
+def _threefry(key: PRNGKeyArray, counter: ArrayLike) -> UInt32[Array, "... 2"]:
+    """JAX's own generator, written out. On a CPU, JAX rolls it into a loop that costs more than a small step."""
+    first, second = jax.random.key_data(key)
+    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    right = jnp.asarray(counter).astype(jnp.uint32) + second
+    left = jnp.broadcast_to(first, right.shape)
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            left = left + right
+            right = ((right << turn) | (right >> (32 - turn))) ^ left
+        left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + np.uint32(group)
+    return jnp.stack([left, right], axis=-1)
+
+
+def fold_in(key: PRNGKeyArray, number: ArrayLike) -> PRNGKeyArray:
+    """The key that `jax.random.fold_in` gives, sooner."""
+    return jax.random.wrap_key_data(_threefry(key, number), impl="threefry2x32")
+
+
+def random_pairs(key: PRNGKeyArray, count: int) -> UInt32[Array, "count 2"]:
+    return _threefry(key, jnp.arange(count))
 
 
 def stream_ids(count: int) -> UInt32[np.ndarray, " count"]:

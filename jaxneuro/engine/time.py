@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from jaxneuro.engine.random import fold_in
+
 
 class Model(Protocol):
     """A pytree of parameters, usually an `equinox.Module`, with two pure methods."""
@@ -26,8 +28,9 @@ def rollout(model: Model, key: PRNGKeyArray, steps: int, *, every: int = 1) -> t
     init_key, step_key = jax.random.split(key)
     state = model.init(init_key)
 
+    @jax.jit  # traced once, however often it is used below
     def advance(state: PyTree, t: Array) -> tuple[PyTree, PyTree]:
-        return model.step(state, jax.random.fold_in(step_key, t), t)
+        return model.step(state, fold_in(step_key, t), t)
 
     if every == 1:
         return jax.lax.scan(advance, state, jnp.arange(steps))

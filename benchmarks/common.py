@@ -1,0 +1,75 @@
+"""What the benchmarks share: timing, the peers' environments, and a table of results against targets."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import venv
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+HERE = Path(__file__).parent
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median seconds that `work` takes, and its result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return sorted(seconds)[(repeats - 1) // 2], result
+
+
+def warm_and_cold(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
+    """Seconds once compiled, the extra seconds of the first call, and the result."""
+    first, _ = timed(work)
+    seconds, result = timed(work, repeats)
+    return seconds, max(first - seconds, 0), result
+
+
+def peer_python(requirements: str) -> Path:
+    """The Python of an environment that holds the peers alone, made on first use."""
+    folder = HERE / f".venv-{Path(requirements).stem}"
+    python = folder / "bin" / "python"
+    if not (folder / "ready").exists():
+        print(f"Installing peers into {folder}", file=sys.stderr)
+        venv.create(folder, with_pip=True, clear=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", "-r", HERE / "peers" / requirements], check=True)
+        (folder / "ready").touch()
+    return python
+
+
+def run_script(python: Path | str, script: Path, job: dict[str, Any]) -> dict[str, Any]:
+    """Send a job to a script as JSON, and read its answer from the last line that it prints."""
+    done = subprocess.run([python, script], input=json.dumps(job), stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+class Report:
+    """Measurements beside their targets. `finish` prints them, and fails if a target is missed."""
+
+    def __init__(self, title: str) -> None:
+        self.table = Table("measurement", "value", "target", "met", title=f"{title} ({CORES} cores)")
+        self.missed = False
+
+    def add(self, what: str, value: float, *, at_least: float | None = None, at_most: float | None = None) -> None:
+        target, met = "", ""
+        if at_least is not None or at_most is not None:
+            holds = value >= at_least if at_least is not None else value <= at_most
+            target = f">= {at_least:g}" if at_least is not None else f"<= {at_most:g}"
+            met = "yes" if holds else "NO"
+            self.missed |= not holds
+        shown = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+        print(f"{what}: {shown}", file=sys.stderr)
+        self.table.add_row(what, shown, target, met)
+
+    def finish(self) -> None:
+        Console(width=120).print(self.table)
+        sys.exit(int(self.missed))

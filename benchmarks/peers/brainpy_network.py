@@ -1,0 +1,108 @@
+"""The attractor network in BrainPy: synapses pooled, trials in its batching mode, one process a core.
+
+Reads a job as JSON, and prints the seconds taken and each trial's mean rates.
+"""
+
+import json
+import math
+import multiprocessing
+import os
+import sys
+import time
+
+import numpy as np
+
+BATCH = 32
+
+
+def run_share(job: dict, core: int, start_together: object) -> dict:
+    os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[core]})  # before JAX sizes its thread pool
+    import brainpy as bp
+    import brainpy.math as bm
+
+    net, protocol, dt = job["network"], job["protocol"], job["dt"]
+    names, sizes = [*net["pools"], "IH"], [*net["pools"].values(), net["inhibitory"]]
+    pool_of, excitatory = np.repeat(np.arange(len(sizes)), sizes), sum(sizes[:-1])
+    members = np.eye(len(sizes), dtype=np.float32)[pool_of]
+    weights = np.pad(net["weights"], ((0, 0), (0, 1)), constant_values=1).astype(np.float32)
+
+    def by_cell(name: str) -> np.ndarray:
+        return np.where(pool_of == len(sizes) - 1, net[f"{name}_i"], net[f"{name}_e"]).astype(np.float32)
+
+    class Attractor(bp.DynamicalSystem):
+        def __init__(self) -> None:
+            super().__init__()
+            self.cells = bp.dyn.LifRef(
+                sum(sizes),
+                V_rest=net["v_leak"],
+                V_reset=net["v_reset"],
+                V_th=net["v_threshold"],
+                R=1 / by_cell("g_leak"),
+                tau=1000 * by_cell("capacitance") / by_cell("g_leak"),
+                tau_ref=by_cell("refractory") + dt / 2,
+                V_initializer=bp.init.Uniform(net["v_leak"], net["v_threshold"]),
+                method="euler",
+            )
+            self.nmda = bp.dyn.NMDA(
+                excitatory,
+                a=net["nmda_alpha"],
+                tau_decay=net["tau_nmda_decay"],
+                tau_rise=net["tau_nmda_rise"],
+                method="euler",
+            )
+            self.external = bp.dyn.Expon(sum(sizes), tau=net["tau_ampa"], method="euler")
+            tau = np.array([net["tau_ampa"]] * (len(sizes) - 1) + [net["tau_gaba"]])
+            self.traces = bp.dyn.Expon(len(sizes), tau=tau, method="euler")
+
+        def update(self, cumulative: bm.Array) -> bm.Array:
+            # An inverse CDF: bm.random.poisson is over ten times slower.
+            uniform = bm.random.rand(BATCH, sum(sizes))
+            external = self.external(sum(uniform > level[pool_of] for level in cumulative))
+            fired = self.cells.spike.value.astype(float)
+            counts = fired @ members
+            traces, gates = self.traces(counts), self.nmda(fired[:, :excitatory]) @ members[:excitatory, :-1]
+            v = self.cells.V.value
+            block = 1 + net["magnesium"] / net["magnesium_half"] * bm.exp(-net["magnesium_slope"] * v)
+            excitation = by_cell("g_external") * external + by_cell("g_ampa") * (traces[:, :-1] @ weights @ members.T)
+            excitation += by_cell("g_nmda") * (gates @ weights @ members.T) / block
+            inhibition = by_cell("g_gaba") * traces[:, -1:]
+            self.cells(excitation * (net["v_excitatory"] - v) + inhibition * (net["v_inhibitory"] - v))
+            return counts
+
+    steps = np.arange(round(protocol["duration"] / dt))
+    mean = np.full((len(steps), len(sizes)), net["background"] * dt / 1000)
+    for s in protocol["stimuli"]:
+        mean[round(s["start"] / dt) : round(s["stop"] / dt), names.index(s["pool"])] += s["rate"] * dt / 1000
+    cumulative = np.cumsum([np.exp(-mean) * mean**k / math.factorial(k) for k in range(4)], 0).swapaxes(0, 1)
+
+    bm.random.seed(core)
+    bm.set(dt=dt, mode=bm.BatchingMode(BATCH))
+    model = Attractor()
+
+    @bm.jit
+    def batch() -> bm.Array:
+        bp.reset_state(model, BATCH)
+        return bm.for_loop(model.step_run, (steps, cumulative.astype(np.float32))).sum(0)
+
+    began = time.perf_counter()
+    np.asarray(batch())
+    first = time.perf_counter() - began
+    start_together.wait()
+    began, batches = time.perf_counter(), max(job["trials"] // BATCH // job["cores"], 1)
+    counts = np.concatenate([np.asarray(batch()) for _ in range(batches)])
+    seconds = time.perf_counter() - began
+    rates = counts / np.array(sizes) / protocol["duration"] * 1000
+    return {"compile": max(first - seconds / batches, 0), "seconds": seconds, "rates": rates.tolist()}
+
+
+def main() -> None:
+    job, context = json.load(sys.stdin), multiprocessing.get_context("spawn")
+    with context.Manager() as manager, context.Pool(job["cores"]) as pool:
+        barrier = manager.Barrier(job["cores"])
+        shares = pool.starmap(run_share, [(job, core, barrier) for core in range(job["cores"])], chunksize=1)
+    slowest = {name: max(share[name] for share in shares) for name in ("compile", "seconds")}
+    print(json.dumps(slowest | {"rates": [rates for share in shares for rates in share["rates"]]}))
+
+
+if __name__ == "__main__":
+    main()

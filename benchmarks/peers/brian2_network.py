@@ -1,0 +1,134 @@
+"""The attractor network in Brian2's C++ standalone mode: synapses pooled, built once, one process a core.
+
+Reads a job as JSON, and prints the seconds taken and each trial's mean rates. Quantities are plain numbers in
+ms, mV, nS and nF, which changes nothing in the generated code.
+"""
+
+import json
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import brian2 as b2
+import numpy as np
+
+CELLS = """
+dv/dt = (-g_leak * (v - v_leak) - g_gaba * (v - v_inhibitory) - excitation * (v - v_excitatory)) * per_c / ms
+    : 1 (unless refractory)
+excitation = g_external * external + g_ampa + g_nmda / (1 + mg * exp(-magnesium_slope * v)) : 1
+dexternal/dt = -external / (tau_ampa * ms) : 1
+g_ampa : 1 (linked)
+g_nmda : 1 (linked)
+g_gaba : 1 (linked)
+"""
+NMDA_GATES = """
+ds/dt = (-s / tau_nmda_decay + nmda_alpha * x * (1 - s)) / ms : 1
+dx/dt = -x / (tau_nmda_rise * ms) : 1
+"""
+POOLS = """
+dtrace/dt = -trace / (tau * ms) : 1
+tau : 1 (constant)
+gates : 1
+spikes : 1
+g_ampa : 1
+g_nmda : 1
+g_gaba : 1
+"""
+
+
+def build(job: dict, folder: Path) -> str:
+    """Compile one trial, and return the name of the file in which a run leaves its spike counts."""
+    net, protocol = job["network"], job["protocol"]
+    b2.set_device("cpp_standalone", build_on_run=False)
+    b2.prefs.core.default_float_dtype = np.dtype(job["dtype"]).type
+    b2.prefs.codegen.cpp.extra_link_args += ["-ffast-math"]  # flushes the denormals that decaying gates reach
+    b2.defaultclock.dt = job["dt"] * b2.ms
+    names, sizes = [*net["pools"], "IH"], [*net["pools"].values(), net["inhibitory"]]
+    last, pool_of, first = len(sizes) - 1, np.repeat(np.arange(len(sizes)), sizes), np.cumsum([0, *sizes])
+
+    pools = b2.NeuronGroup(len(sizes), POOLS, method="euler", order=1)
+    pools.tau = [net["tau_ampa"]] * last + [net["tau_gaba"]]
+    mean = net["background"] * job["dt"] / 1000
+    cumulative = np.cumsum([np.exp(-mean) * mean**k / math.factorial(k) for k in range(4)])
+    objects, groups = [pools], {}
+    for kind, members in (("e", pool_of[: first[last]]), ("i", pool_of[first[last] :])):
+        constants = {name: value for name, value in net.items() if isinstance(value, float)} | {
+            "g_leak": net[f"g_leak_{kind}"],
+            "g_external": net[f"g_external_{kind}"],
+            "per_c": 1e-3 / net[f"capacitance_{kind}"],
+            "mg": net["magnesium"] / net["magnesium_half"],
+        }
+        cells = groups[kind] = b2.NeuronGroup(
+            len(members),
+            CELLS.replace("\n    :", " :") + (NMDA_GATES if kind == "e" else ""),
+            threshold="v >= v_threshold",
+            reset="v = v_reset" + ("; x += 1" if kind == "e" else ""),
+            refractory=(net[f"refractory_{kind}"] + job["dt"]) * b2.ms,  # Brian2 counts the step of the spike
+            method="euler",
+            namespace=constants,
+        )
+        cells.v = "v_leak + rand() * (v_threshold - v_leak)"
+        cells.external = net["background"] / 1000 * net["tau_ampa"]
+        for name in ("g_ampa", "g_nmda", "g_gaba"):
+            setattr(cells, name, b2.linked_var(pools, name, index=members))
+        summed = "gates_post = s_pre : 1 (summed)" if kind == "e" else None
+        gather = b2.Synapses(cells, pools, summed, on_pre="trace_post += 1; spikes_post += 1")
+        gather.connect(i=np.arange(len(members)), j=members)
+        # One uniform and an inverse CDF: much faster than PoissonInput.
+        cells.run_regularly("u = rand(); external += " + " + ".join(f"int(u > {level})" for level in cumulative))
+        objects += [cells, gather]
+
+    spread = b2.Synapses(
+        pools,
+        pools,
+        """ampa : 1 (constant)
+        nmda : 1 (constant)
+        gaba : 1 (constant)
+        g_ampa_post = ampa * trace_pre : 1 (summed)
+        g_nmda_post = nmda * gates_pre : 1 (summed)
+        g_gaba_post = gaba * trace_pre : 1 (summed)""",
+    )
+    source, target = np.indices((len(sizes),) * 2).reshape(2, -1)
+    spread.connect(i=source, j=target)
+    weights = np.pad(np.pad(net["weights"], ((0, 0), (0, 1)), constant_values=1), ((0, 1), (0, 0))).ravel()
+    for name, weight in (("ampa", weights), ("nmda", weights), ("gaba", source == last)):
+        setattr(spread, name, weight * np.where(target == last, net[f"g_{name}_i"], net[f"g_{name}_e"]))
+    for stimulus in protocol["stimuli"]:
+        pool = names.index(stimulus["pool"])
+        during = f"int(t >= {stimulus['start']} * ms and t < {stimulus['stop']} * ms)"
+        fibres = b2.PoissonGroup(sizes[pool], f"{stimulus['rate']} * Hz * {during}")
+        feed = b2.Synapses(fibres, groups["e"], on_pre="external_post += 1")
+        feed.connect(i=np.arange(sizes[pool]), j=np.arange(first[pool], first[pool + 1]))
+        objects += [fibres, feed]
+
+    binned = b2.StateMonitor(pools, "spikes", record=True, dt=10 * b2.ms)
+    b2.Network(*objects, spread, binned).run(protocol["duration"] * b2.ms)
+    b2.device.build(directory=str(folder), run=False)
+    return b2.device.get_array_filename(pools.variables["spikes"])
+
+
+def main() -> None:
+    job = json.load(sys.stdin)
+    sizes = np.array([*job["network"]["pools"].values(), job["network"]["inhibitory"]])
+    with tempfile.TemporaryDirectory() as name:
+        folder, start = Path(name), time.perf_counter()
+        counts = build(job, folder)
+        built = time.perf_counter()
+
+        def trial(number: int) -> list[float]:
+            results = folder / f"trial{number}"
+            results.mkdir()
+            subprocess.run(["./main", "--results_dir", f"{results}/"], cwd=folder, check=True, capture_output=True)
+            return (np.fromfile(results / counts, job["dtype"]) / sizes / job["protocol"]["duration"] * 1000).tolist()
+
+        with ThreadPoolExecutor(job["cores"]) as pool:
+            rates = list(pool.map(trial, range(job["trials"])))
+        print(json.dumps({"compile": built - start, "seconds": time.perf_counter() - built, "rates": rates}))
+
+
+if __name__ == "__main__":
+    main()

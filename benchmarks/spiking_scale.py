@@ -1,0 +1,43 @@
+"""How spiking scales with cores and trials. Each case runs in a fresh process, held to its cores by the system."""
+
+import json
+import os
+import resource
+import sys
+import time
+from pathlib import Path
+
+from common import CORES, Report, run_script, timed
+
+
+def measure(job: dict[str, int]) -> None:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: job["cores"]])
+    import jaxneuro as jn
+
+    setup, start = jn.preset("working-memory"), time.perf_counter()
+    jn.simulate(*setup, trials=50 * job["cores"], chunk=50, progress=False)
+    first = time.perf_counter() - start
+    seconds, _ = timed(lambda: jn.simulate(*setup, trials=job["trials"], chunk=50))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    print(json.dumps({"first": first, "each": seconds / job["trials"], "gigabytes": peak}))
+
+
+def main() -> None:
+    report = Report("Scaling of working-memory")
+    one, two, many = (
+        run_script(sys.executable, Path(__file__), {"cores": cores, "trials": trials})
+        for cores, trials in ((1, 1000), (2, 1000), (2, 10_000))
+    )
+    report.add("ns a neuron-step on one core", one["each"] / 500 / 30_000 * 1e9)
+    report.add("two cores over one", one["each"] / two["each"], at_least=1.7 if CORES > 1 else None)
+    report.add("time a trial, 10,000 over 1,000", many["each"] / two["each"], at_most=1.0)
+    report.add("peak GB with 10,000 trials", many["gigabytes"], at_most=1.5)
+    report.finish()
+
+
+if __name__ == "__main__":
+    if os.environ.get("SCALE_WORKER"):
+        measure(json.load(sys.stdin))
+    else:
+        os.environ["SCALE_WORKER"] = "1"
+        main()

@@ -1,0 +1,1 @@
+"""Measurements on results and on users' own data."""

@@ -1,0 +1,41 @@
+"""The `jaxneuro` command. Commands import the library inside their bodies, so that --help is quick."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from jaxneuro import __version__
+from jaxneuro.cli import simulate
+from jaxneuro.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app.command()(simulate.simulate)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxneuro {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Models of prefrontal decision making and associative learning, from spikes to choices."""
+
+
+def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _print_warning
+        try:
+            app(arguments, prog_name="jaxneuro")
+        except (InputError, OSError, FloatingPointError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

@@ -1,0 +1,84 @@
+"""Options and output that several commands share."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxneuro.errors import InputError
+from jaxneuro.files import check_writable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Seed = Annotated[int, typer.Option(help="The random seed.")]
+Cores = Annotated[int | None, typer.Option(help="Cores to use. [default: all]")]
+Plot = Annotated[Path | None, typer.Option(help="Write a figure here (.png, .pdf or .svg).")]
+
+_MAX_ROWS = 60
+
+
+def assignments(option: str, texts: list[str] | None) -> dict[str, str]:
+    """Repeated NAME=VALUE options as a dict."""
+    pairs = {}
+    for text in texts or []:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"{option} takes NAME=VALUE, not {text!r}.")
+        if name in pairs:
+            raise InputError(f"{option} names {name!r} twice.")
+        pairs[name] = value
+    return pairs
+
+
+def numbers(option: str, text: str, count: int | None = None) -> list[float]:
+    """A comma-separated list, or FIRST:LAST:COUNT for evenly spaced values."""
+    try:
+        if text.count(":") == 2:
+            first, last, steps = float(text.split(":")[0]), float(text.split(":")[1]), int(text.split(":")[2])
+            if not 2 <= steps <= 1_000_000:
+                raise InputError(f"{option}: the COUNT in FIRST:LAST:COUNT must be from 2 to 1,000,000.")
+            values = [float(f"{first + (last - first) * i / (steps - 1):.12g}") for i in range(steps)]
+        else:
+            values = [float(part) for part in text.split(",")]
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"{option} needs numbers, as in 1,2.5,3 or FIRST:LAST:COUNT, not {text!r}.") from None
+    if count is not None and len(values) != count:
+        raise InputError(f"{option} needs {count} number{'s' * (count > 1)}, not {text!r}.")
+    return values
+
+
+def settings(option: str, texts: list[str] | None) -> dict[str, float]:
+    return {name: numbers(f"{option} {name}", text, 1)[0] for name, text in assignments(option, texts).items()}
+
+
+def check_outputs(inputs: list[Path], files: list[Path | None], figures: list[Path | None]) -> None:
+    """Refuse, before any work, outputs that cannot be written or that would overwrite an input or each other."""
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, files + figures):
+        if check_writable(path).resolve() in taken:
+            raise InputError(f"{path} is named twice: writing it would overwrite an input or another output.")
+        taken.add(path.expanduser().resolve())
+    for path in filter(None, figures):
+        import matplotlib as mpl
+
+        from jaxneuro.plot.style import check_figure_path
+
+        mpl.use("agg")
+        check_figure_path(path)
+
+
+def print_table(title: str, table: "pd.DataFrame", exact: Collection[Any] = (), digits: int = 3) -> None:
+    """Print numbers to a few digits, but the `exact` columns in full."""
+
+    def show(value: Any) -> str:
+        return f"{value:.1f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+
+    table = table.astype({name: str for name in exact if name in table})
+    print(f"\n{title}")
+    print(table.to_string(index=False, max_rows=_MAX_ROWS, float_format=show, na_rep="-"))
+    if len(table) > _MAX_ROWS:
+        print(f"({len(table):,} rows in all)")

@@ -1,0 +1,116 @@
+"""jaxneuro simulate"""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import jaxneuro as jn
+from jaxneuro.cli import options
+from jaxneuro.cli.source import Changes, Source, SourceName
+from jaxneuro.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ACTIVE = 10.0  # Hz
+
+
+def simulate(
+    source: SourceName,
+    trials: Annotated[int, typer.Option(help="Trials at each point of the sweep.")] = 100,
+    seed: options.Seed = 0,
+    out: Annotated[Path | None, typer.Option(help="Write the result here, as netCDF.")] = None,
+    plot: options.Plot = None,
+    changes: Changes = None,
+    sweep: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=A,B,C", help="Try several values; or NAME=FIRST:LAST:COUNT.")
+    ] = None,
+    window: Annotated[
+        str | None, typer.Option(metavar="START,STOP", help="The ms that outcomes cover. [default: the last third]")
+    ] = None,
+    choices: Annotated[
+        str | None, typer.Option(metavar="POOL,POOL", help="Report which pool wins. [default for decision: A,B]")
+    ] = None,
+    threshold: Annotated[float, typer.Option(help="The rate in Hz that makes a choice.")] = 15.0,
+    plot_curves: Annotated[
+        Path | None, typer.Option(help="Write psychometric and chronometric curves along the first sweep here.")
+    ] = None,
+    dt: Annotated[float, typer.Option(help="The time step in ms.")] = 0.1,
+    bin_width: Annotated[float | None, typer.Option(help="The ms in a bin of rates. [default: 10]")] = None,
+    float64: Annotated[bool, typer.Option("--float64", help="Compute in double precision.")] = False,
+    spikes: Annotated[bool, typer.Option("--spikes", help="Keep every spike.")] = False,
+    currents: Annotated[bool, typer.Option("--currents", help="Keep the pools' synaptic currents.")] = False,
+    voltages: Annotated[str | None, typer.Option(metavar="N,N", help="Keep these neurons' voltages.")] = None,
+    cores: options.Cores = None,
+) -> None:
+    """Run spiking trials of a preset or a network file."""
+    from jaxneuro.analysis.choices import check_pools
+    from jaxneuro.analysis.rates import check_window, readout_window
+    from jaxneuro.engine.checks import check_number
+
+    origin = Source(source, options.settings("--set", changes))
+    options.check_outputs(origin.files, [out], [plot, plot_curves])
+    network, protocol = origin.build()
+    swept = options.assignments("--sweep", sweep)
+    axes = {name: origin.axis(name, options.numbers(f"--sweep {name}", text)) for name, text in swept.items()}
+    start, stop = options.numbers("--window", window, 2) if window else readout_window(protocol.duration)
+    check_window(start, stop, 0, protocol.duration)
+    rivals = [pool.strip() for pool in choices.split(",")] if choices else ["A", "B"] * (source == "decision")
+    if rivals:
+        check_pools(rivals, network.names)
+        check_number("--threshold", threshold, above=0)
+    if plot_curves and not (rivals and axes):
+        raise InputError("--plot-curves needs a --sweep of the evidence, and --choices to name the competing pools.")
+
+    began = time.perf_counter()
+    run = jn.simulate(
+        network,
+        protocol,
+        trials=trials,
+        seed=seed,
+        sweep=axes,
+        dt=dt,
+        bin_width=bin_width,
+        dtype="float64" if float64 else "float32",
+        spikes=spikes,
+        currents=currents,
+        voltages=options.numbers("--voltages", voltages) if voltages else (),  # type: ignore[arg-type]
+        cores=cores,
+    )
+    total = run["rate"].isel(time=0, pool=0).size
+    size = f"{total:,} trials of {protocol.duration:g} ms, {sum(network.sizes):,} neurons"
+    print(f"{source}: {size}, in {time.perf_counter() - began:.1f} s")
+    if out:
+        jn.save_run(run, out)
+    _print_rates(run, start, min(stop, float(run["bin_width"].sum())))
+    if rivals:
+        made = jn.choices(run, rivals, threshold=threshold)
+        _print_choices(made)
+        if plot_curves:
+            jn.plot.save(jn.plot.decisions(jn.psychometric(made, next(iter(axes)))), plot_curves)
+    if plot:
+        jn.plot.save(jn.plot.overview(run, window=(start, min(stop, float(run["bin_width"].sum())))), plot)
+    for path in filter(None, (out, plot, plot_curves)):
+        print(f"Wrote {path}")
+
+
+def _print_rates(run: "xr.Dataset", start: float, stop: float) -> None:
+    means = jn.mean_rates(run, start, stop).astype(float)
+    table = means.mean("trial").to_dataset(name="mean (Hz)")
+    table["SD (Hz)"] = means.std("trial")
+    table[f"share above {_ACTIVE:g} Hz"] = (means > _ACTIVE).mean("trial")
+    frame = table.drop_vars("pool_size").to_dataframe(means.isel(trial=0).dims).reset_index()
+    options.print_table(f"Rates from {start:g} to {stop:g} ms, across trials", frame, exact=list(means.dims))
+
+
+def _print_choices(made: "xr.Dataset") -> None:
+    table = (~made["decided"]).mean("trial").to_dataset(name="undecided")
+    for pool in made.attrs["pools"]:
+        table[f"chose {pool}"] = (made["choice"] == pool).mean("trial")
+    decided = made["decided"].sum("trial")
+    table["reaction time (ms)"] = made["reaction_time"].sum("trial") / decided.where(decided > 0)
+    frame = table.expand_dims("_").to_dataframe().reset_index().drop(columns="_")
+    title = f"First to reach {made.attrs['threshold']:g} Hz after {made.attrs['start']:g} ms"
+    options.print_table(title, frame, exact=list(table.dims))

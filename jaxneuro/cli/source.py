@@ -1,0 +1,58 @@
+"""The network that a command line names: a preset or a file, with changes."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxneuro as jn
+from jaxneuro.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from jaxneuro.attractor.setup import Setup
+
+SourceName = Annotated[
+    str, typer.Argument(metavar="PRESET|FILE.toml", help="working-memory, visuomotor, prefrontal, decision or a file.")
+]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a field (nmda_scale, cue.rate) or a preset's parameter."),
+]
+
+
+class Source:
+    def __init__(self, name: str, changes: dict[str, float]) -> None:
+        from jaxneuro.attractor.presets import PRESETS, preset_parameters
+
+        if name not in PRESETS and not Path(name).suffix and not Path(name).exists():
+            raise unknown("preset", name, [*PRESETS, "or a .toml file"])
+        self.name, self.changes = name, changes
+        self.parameters = preset_parameters(name) if name in PRESETS else []
+        self.files = [] if name in PRESETS else [Path(name)]
+
+    def build(self, **more: Any) -> "Setup":
+        """The setup, with `more` on top of the changes. Traceable in them."""
+        from jaxneuro.attractor.setup import Setup
+
+        changes = self.changes | more
+        own = {name: changes.pop(name) for name in self.parameters if name in changes}
+        network, protocol = (jn.read_network(self.name) if self.files else jn.preset(self.name, **own)).checked()
+        setup = Setup(network, jn.Protocol(changes.pop("duration", protocol.duration), protocol.stimuli))
+        try:
+            setup = jn.set_fields(setup, changes)
+        except InputError as error:
+            extra = f" This preset also takes: {', '.join(self.parameters)}." if self.parameters else ""
+            raise InputError(f"{error}{extra}") from None
+        setup.network._check_values()
+        setup.protocol._check_values()
+        return setup
+
+    def axis(self, name: str, values: list[float]) -> Any:
+        """A sweep's entry. A preset's parameter moves every field that depends on it."""
+        if name in self.changes:
+            raise InputError(f"{name!r} is both set and swept.")
+        if name not in self.parameters:
+            return values
+        if len(set(values)) == 1:
+            raise InputError(f"To give {name} one value, use --set.")
+        return jn.Linked.from_function(lambda value: self.build(**{name: value}), values)

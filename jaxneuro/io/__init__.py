@@ -1,0 +1,1 @@
+"""Files: networks, saved results and trial tables."""

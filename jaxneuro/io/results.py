@@ -1,0 +1,29 @@
+"""Results as netCDF files."""
+
+import xarray as xr
+
+from jaxneuro.errors import InputError
+from jaxneuro.files import PathLike, atomic, check_format, check_readable
+
+FORMAT_VERSION = 1
+
+
+def save_run(run: xr.Dataset, path: PathLike) -> None:
+    """Write a result as netCDF. A file already there is replaced only once the new one is whole."""
+    if not isinstance(run, xr.Dataset):
+        raise InputError(f"save_run takes a result and then a path, not a {type(run).__name__} first.")
+    with atomic(path) as partial:
+        run.assign_attrs(format_version=FORMAT_VERSION).to_netcdf(partial, engine="h5netcdf")
+
+
+def load_run(path: PathLike) -> xr.Dataset:
+    """Read a result that `save_run` wrote."""
+    path = check_readable(path)
+    try:
+        run = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is not a netCDF result, or is damaged ({error}).") from None
+    if "format_version" not in run.attrs:
+        raise InputError(f"{path} was not written by jaxneuro. Open it with xarray.open_dataset.")
+    check_format(run.attrs.pop("format_version"), FORMAT_VERSION, path)
+    return run

@@ -1,0 +1,52 @@
+"""Text from a file, whatever program encoded it."""
+
+import codecs
+from pathlib import Path
+
+import charset_normalizer
+
+from jaxneuro.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SAMPLE = 200_000
+
+
+def decode(data: bytes, source: Path) -> str:
+    """The text, with every kind of line end made a newline."""
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text.rstrip("\0") or text == "\0":
+        raise InputError(f"{source} is not a text file, or its encoding is damaged. Save it as UTF-8.")
+    return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
+    start = data[:2000]
+    if start.count(0) > len(start) / 4:  # UTF-16 without its mark
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return _legacy_encoding(data)
+    return "utf-8"
+
+
+def _legacy_encoding(data: bytes) -> str:
+    """Lone accented letters mean Western European. Detection is reliable only for whole words of another script."""
+    lines = b"\n".join(line for line in data.splitlines() if not line.isascii())[:_SAMPLE]
+    high = bytes(byte > 127 for byte in lines)
+    if 4 * high.count(b"\1\1\1") >= high.count(1) / 2 and (best := charset_normalizer.from_bytes(lines).best()):
+        return best.encoding
+    # Bytes that Windows leaves undefined or uses for rare signs are the common accents of Mac Roman.
+    mac = sum(lines.count(byte) for byte in b"\x81\x87\x88\x8d\x8f\x90\x9d\x8a\x8e\x9a\x9f")
+    return "mac_roman" if mac > high.count(1) / 2 or set(lines) & set(b"\x81\x8d\x8f\x90\x9d") else "cp1252"

@@ -1,0 +1,55 @@
+"""Psychometric and chronometric curves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxneuro.analysis.choices import weibull
+from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels, sweep_points
+
+
+def _conditions(curves: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    along = curves.attrs["along"]
+    return sweep_points(curves.sortby(along), [dim for dim in curves["p_target"].dims if dim != along])
+
+
+def psychometric(curves: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The share of choices for the target, with 95% intervals and the Weibull fit, from `jaxneuro.psychometric`."""
+    ax, along = axes_or_new(ax), curves.attrs["along"]
+    for index, (label, curve) in enumerate(_conditions(curves)):
+        x, p, hue = curve[along].values, curve["p_target"].values, colour(index)
+        errors = np.abs([p - curve["p_low"].values, curve["p_high"].values - p])
+        fitted = "alpha" in curve and bool(np.isfinite(curve["alpha"]))
+        ax.errorbar(x, p, errors, fmt="o" if fitted else "o-", color=hue, ms=4, label=label or None)
+        if fitted:
+            alpha, beta, fine = float(curve["alpha"]), float(curve["beta"]), np.linspace(x.min(), x.max(), 200)
+            ax.plot(fine, weibull(fine, alpha, beta), color=hue, label=f"Weibull: α = {alpha:.3g}, β = {beta:.2f}")
+    ax.set(
+        xlabel=literal(along), ylabel=f"Share choosing {literal(curves.attrs['target'])}", title="Psychometric curve"
+    )
+    legend(ax)
+    return ax
+
+
+def chronometric(curves: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Mean reaction times with their standard errors, from `jaxneuro.psychometric`."""
+    ax, along, target = axes_or_new(ax), curves.attrs["along"], literal(curves.attrs["target"])
+    for index, (label, curve) in enumerate(_conditions(curves)):
+        for outcome, name, style in (("target", f"chose {target}", "o-"), ("other", "chose another", "s--")):
+            part = curve.sel(outcome=outcome)
+            times, errors = part["reaction_time"], part["reaction_time_sem"]
+            ax.errorbar(curve[along], times, errors, fmt=style, color=colour(index), ms=4, label=f"{label} {name}")
+    ax.set(xlabel=literal(along), ylabel="Reaction time (ms)", title="Chronometric curve")
+    legend(ax)
+    return ax
+
+
+def decisions(curves: xr.Dataset) -> Figure:
+    """Both curves, side by side."""
+    figure, (left, right) = panels(1, 2, (5, 3.6))
+    psychometric(curves, left)
+    chronometric(curves, right)
+    return figure

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib as mpl
+import pytest
+from hypothesis import settings
+
+from jaxneuro.cli import main
+
+mpl.use("agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets, named by JAXNEURO_DATA."""
+    folder = Path(os.environ.get("JAXNEURO_DATA", "no folder"))
+    if not folder.is_dir():
+        pytest.skip("JAXNEURO_DATA does not name the folder of public data")
+    return folder.resolve()
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run a command line in a temporary folder. Returns its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more):
+        with pytest.raises(SystemExit) as ended:
+            main([*line.split(), *map(str, more)])
+        return (ended.value.code, *capsys.readouterr())
+
+    return run
