@@ -1,7 +1,9 @@
 """The error raised for input that the user can correct."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -15,3 +17,11 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     hint = f" Did you mean {close[0]!r}?" if close else ""
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed or '(none)'}.")
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """An optional library, or an error that says how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(f"This needs {module}. Install jaxneuro with its extra: jaxneuro[{extra}]") from error

@@ -18,7 +18,7 @@ import numpy as np
 
 CELLS = """
 dv/dt = (-g_leak * (v - v_leak) - g_gaba * (v - v_inhibitory) - excitation * (v - v_excitatory)) * per_c / ms
-    : 1 (unless refractory)
+    / (1 + (g_leak + g_gaba + excitation) * per_c * dt / ms / 2) : 1 (unless refractory)
 excitation = g_external * external + g_ampa + g_nmda / (1 + mg * exp(-magnesium_slope * v)) : 1
 dexternal/dt = -external / (tau_ampa * ms) : 1
 g_ampa : 1 (linked)
@@ -26,7 +26,7 @@ g_nmda : 1 (linked)
 g_gaba : 1 (linked)
 """
 NMDA_GATES = """
-ds/dt = (-s / tau_nmda_decay + nmda_alpha * x * (1 - s)) / ms : 1
+ds/dt = (-s / tau_nmda_decay + nmda_alpha * x * (1 - nmda_alpha * x * dt / ms / 2) * (1 - s)) / ms : 1
 dx/dt = -x / (tau_nmda_rise * ms) : 1
 """
 POOLS = """
@@ -38,11 +38,21 @@ g_ampa : 1
 g_nmda : 1
 g_gaba : 1
 """
+SCALED_WITH = {
+    "tau_ampa": ["g_external_e", "g_external_i", "g_ampa_e", "g_ampa_i"],
+    "tau_gaba": ["g_gaba_e", "g_gaba_i"],
+    "tau_nmda_rise": ["nmda_alpha"],
+}
 
 
 def build(job: dict, folder: Path) -> str:
     """Compile one trial, and return the name of the file in which a run leaves its spike counts."""
     net, protocol = job["network"], job["protocol"]
+    # Plain Euler steps lower the rates by a few percent. With these constants they give exact decays and step
+    # averages, and the terms in dt make them second order, at far less cost than method="rk2".
+    for tau, scaled in SCALED_WITH.items():
+        stretch = job["dt"] / net[tau] / -math.expm1(-job["dt"] / net[tau])
+        net |= {tau: net[tau] * stretch} | {name: net[name] / stretch for name in scaled}
     b2.set_device("cpp_standalone", build_on_run=False)
     b2.prefs.core.default_float_dtype = np.dtype(job["dtype"]).type
     b2.prefs.codegen.cpp.extra_link_args += ["-ffast-math"]  # flushes the denormals that decaying gates reach
@@ -64,7 +74,7 @@ def build(job: dict, folder: Path) -> str:
         }
         cells = groups[kind] = b2.NeuronGroup(
             len(members),
-            CELLS.replace("\n    :", " :") + (NMDA_GATES if kind == "e" else ""),
+            CELLS.replace("\n    /", " /") + (NMDA_GATES if kind == "e" else ""),
             threshold="v >= v_threshold",
             reset="v = v_reset" + ("; x += 1" if kind == "e" else ""),
             refractory=(net[f"refractory_{kind}"] + job["dt"]) * b2.ms,  # Brian2 counts the step of the spike

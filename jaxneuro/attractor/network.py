@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxneuro.engine.checks import as_real, check_count, check_number, check_order, is_traced
+from jaxneuro.engine.checks import as_real, as_real_array, check_count, check_number, check_order
 from jaxneuro.errors import InputError, unknown
 
 INHIBITORY = "IH"
@@ -52,12 +52,7 @@ class Pools(Mapping[str, int]):
 
 
 def _as_matrix(weights: Any) -> Any:
-    if weights is None:
-        return None
-    try:
-        return jnp.asarray(weights, float) if is_traced(weights) else np.array(weights, float)
-    except (TypeError, ValueError):
-        raise InputError("weights must be a square table of numbers, with rows of equal length.") from None
+    return None if weights is None else as_real_array("weights", weights)
 
 
 def _constant(default: float | None, **limits: float) -> Any:

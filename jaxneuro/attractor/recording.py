@@ -78,7 +78,7 @@ class _Recorder(eqx.Module):
         """Each pool's mean current in nA through each receptor, with the sign of A.3 to A.6: inward is negative."""
         network, blocks, constants = self.model.network, self.model.plan.blocks, state.constants
         sums = []
-        for block, cells, external in zip(blocks, state.fast.cells, state.fast.external, strict=True):
+        for cells, external in zip(state.fast.cells, state.fast.external, strict=True):
             voltage = visible_voltage(network, cells)
             force = voltage - network.v_excitatory
             open_share = self.model._open_share(constants, voltage)

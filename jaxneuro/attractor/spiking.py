@@ -24,7 +24,7 @@ from jaxneuro.attractor.synapses import (
     sum_gates,
     weighted_input,
 )
-from jaxneuro.engine.checks import check_number
+from jaxneuro.engine.checks import check_number, check_values
 from jaxneuro.engine.random import add_poisson, poisson_thresholds, random_pairs, random_words, stream_ids
 from jaxneuro.engine.sweep import Grid, Sweep
 from jaxneuro.errors import InputError
@@ -94,8 +94,7 @@ class SpikingModel(eqx.Module):
         for name in {"duration", "inhibitory", "pools", "dt"}.intersection(sweep or ()):
             raise InputError(f"{name} fixes the size of the compiled program, so it cannot be swept. Use a loop.")
         everywhere = Grid(setup, sweep).spread(setup)
-        everywhere.network._check_values()
-        everywhere.protocol._check_values()
+        check_values(everywhere)
         self.network, self.protocol = setup
         self.plan = make_plan(*everywhere, float(dt), _bin_steps)
 

@@ -7,11 +7,12 @@ from typing import Annotated, Any
 import typer
 
 from jaxneuro import __version__
-from jaxneuro.cli import simulate
+from jaxneuro.cli import fit, reproduce, simulate
 from jaxneuro.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-app.command()(simulate.simulate)
+for _command in (simulate.simulate, fit.fit, reproduce.reproduce):
+    app.command()(_command)
 
 
 def _print_version(wanted: bool) -> None:

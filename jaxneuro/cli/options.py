@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 Seed = Annotated[int, typer.Option(help="The random seed.")]
 Cores = Annotated[int | None, typer.Option(help="Cores to use. [default: all]")]
 Plot = Annotated[Path | None, typer.Option(help="Write a figure here (.png, .pdf or .svg).")]
+Column = Annotated[str | None, typer.Option(metavar="COL", help="The column, if it has an unusual name.")]
+Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet or the MATLAB variable to read.")]
 
 _MAX_ROWS = 60
 
@@ -82,3 +84,21 @@ def print_table(title: str, table: "pd.DataFrame", exact: Collection[Any] = (), 
     print(table.to_string(index=False, max_rows=_MAX_ROWS, float_format=show, na_rep="-"))
     if len(table) > _MAX_ROWS:
         print(f"({len(table):,} rows in all)")
+
+
+def column(text: str | None) -> Any:
+    """A column option: a name, names joined by +, or "none"."""
+    if text is None:
+        return None
+    return False if text.lower() == "none" else text.split("+") if "+" in text.strip("+") else text
+
+
+def data_files(files: list[Path]) -> list[Path]:
+    from jaxneuro.io.example import EXAMPLE
+
+    return [EXAMPLE if str(path) == "example" and not path.exists() else path for path in files]
+
+
+def files_read(table: "pd.DataFrame") -> list[Path]:
+    """The files behind a table, once folders and patterns have been expanded."""
+    return [Path(name) for name in table.index.unique("file")]

@@ -33,6 +33,7 @@ class Source:
     def build(self, **more: Any) -> "Setup":
         """The setup, with `more` on top of the changes. Traceable in them."""
         from jaxneuro.attractor.setup import Setup
+        from jaxneuro.engine.checks import check_values
 
         changes = self.changes | more
         own = {name: changes.pop(name) for name in self.parameters if name in changes}
@@ -43,8 +44,7 @@ class Source:
         except InputError as error:
             extra = f" This preset also takes: {', '.join(self.parameters)}." if self.parameters else ""
             raise InputError(f"{error}{extra}") from None
-        setup.network._check_values()
-        setup.protocol._check_values()
+        check_values(setup)
         return setup
 
     def axis(self, name: str, values: list[float]) -> Any:

@@ -6,7 +6,7 @@ A *lane* is one trial at one point of the sweep. Its key depends on the seed and
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.fields import set_fields
-from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
+from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, current_platform, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.random import fold_in, seed_key
 from jaxneuro.engine.sweep import Grid
@@ -75,6 +75,7 @@ class Batch:
     lane_bytes: int  # the state that a lane touches at every step
     chunk: int | None = None
     cores: int | None = None
+    each: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # fields with a value for each trial
 
     @property
     def lanes(self) -> int:
@@ -133,14 +134,15 @@ class Batch:
     @functools.cached_property
     def _jitted(self) -> Any:
         rest, structure = jax.tree.flatten(self._split[1])
-        return _program(self.trial, tuple(rest), structure, jax.default_backend())
+        return _program(self.trial, tuple(rest), structure, current_platform())
 
     def _arguments(self, lanes: range, size: int) -> tuple[Any, ...]:
         # XLA rewrites a batch of one, which changes its rounding.
         padded = np.minimum(lanes.start + np.arange(max(size, 2)), lanes.stop - 1)
         points, positions = np.divmod(padded, len(self.trials))
         numbers = np.array([self.trials[position] for position in positions], np.uint32)
-        return self._split[0], seed_key(self.seed), self.grid.values(points), numbers
+        values = self.grid.values(points) | {name: column[positions] for name, column in self.each.items()}
+        return self._split[0], seed_key(self.seed), values, numbers
 
     def _check_for_nan(self, lanes: range, results: dict[str, np.ndarray]) -> None:
         for name, array in results.items():

@@ -18,6 +18,13 @@ def as_real(value: Any) -> Any:
     return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else value
 
 
+def as_real_array(name: str, values: Any) -> Any:
+    try:
+        return jax.numpy.asarray(values, float) if is_traced(values) else np.array(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers, in rows of equal length.") from None
+
+
 def check_number(
     name: str,
     value: Any,
@@ -56,6 +63,13 @@ def check_order(low_name: str, low: Any, high_name: str, high: Any, *, strict: b
     if wrong.any():
         relation = "be less than" if strict else "not exceed"
         raise InputError(f"{low_name} ({low[wrong].flat[0]:g}) must {relation} {high_name} ({high[wrong].flat[0]:g}).")
+
+
+def check_values(tree: Any) -> None:
+    """Have every part that knows its limits check them, after its fields were replaced."""
+    for part in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_check_values")):
+        if hasattr(part, "_check_values"):
+            part._check_values()
 
 
 def check_count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = None) -> int:

@@ -26,6 +26,12 @@ _CPU_OPTIONS = {
 }
 
 
+def current_platform() -> str:
+    """Where new arrays go: "cpu", "gpu" or "tpu"."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
 def count_cores(cores: int | None) -> int:
     """The number asked for, or else all that this process may use."""
     if cores is not None:

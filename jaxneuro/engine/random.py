@@ -45,6 +45,18 @@ def random_pairs(key: PRNGKeyArray, count: int) -> UInt32[Array, "count 2"]:
     return _threefry(key, jnp.arange(count))
 
 
+def uniforms(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
+    """Draws from (0, 1) that are the same in either precision."""
+    words = random_pairs(key, -(-count // 2)).ravel()[:count]
+    return ((words >> 9).astype(float) + 0.5) * 2.0**-23
+
+
+def pick(weights: Float[Array, " options"], uniform: Array) -> Array:
+    """An index drawn in proportion to `weights`."""
+    cumulative = (np.tri(len(weights), dtype=bool) * weights[None]).sum(1)
+    return (cumulative[:-1] <= uniform * cumulative[-1]).sum(dtype=jnp.int32)
+
+
 def stream_ids(count: int) -> UInt32[np.ndarray, " count"]:
     """Distinct, well-scattered labels for `count` random streams."""
     ids = np.arange(1, count + 1, dtype=np.uint32)

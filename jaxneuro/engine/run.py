@@ -12,9 +12,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro import __version__
 from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
-from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.checks import check_count, check_values
 from jaxneuro.engine.random import seed_key
-from jaxneuro.engine.sweep import Grid, Sweep
+from jaxneuro.engine.sweep import Grid, Linked, Sweep
 from jaxneuro.engine.time import Model, rollout
 from jaxneuro.errors import InputError
 
@@ -46,6 +46,7 @@ def run(
     trials: Trials = 1,
     seed: int = 0,
     sweep: Sweep | None = None,
+    each: Mapping[str, Any] | None = None,
     every: int = 1,
     summary: Summary | None = None,
     dims: Dims | None = None,
@@ -58,6 +59,7 @@ def run(
     Args:
         trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
         sweep: Field names and their values. Each entry adds a leading dimension; all share one compilation.
+        each: Field names with one value for each trial, for parameters that differ between individuals.
         every: Average the records over bins of this many steps.
         summary: A pure function of one trial's final state and records. It runs on the device, and only the
             dict that it returns is kept.
@@ -72,7 +74,13 @@ def run(
         raise InputError("A model needs the methods init(key) and step(state, key, t).")
     trial = Trial(check_count("steps", steps, at_most=2**31 - 1), check_count("every", every), summary)
     state_bytes = byte_size(eqx.filter(eqx.filter_eval_shape(model.init, seed_key(seed)), _has_shape))
-    batch = Batch(trial, model, Grid(model, sweep), trial_numbers(trials), seed, state_bytes, chunk, cores)
+    numbers, grid = trial_numbers(trials), Grid(model, sweep)
+    individual = Grid(model, {"trial": Linked(np.asarray(numbers), each)} if each else None)
+    for values in (grid, individual):
+        check_values(values.spread(model))
+    batch = Batch(
+        trial, model, grid, numbers, seed, state_bytes, chunk, cores, individual.values(np.arange(individual.size))
+    )
     batch.check_fits(byte_size(batch.shapes), "Use fewer trials, longer bins (every) or a summary.")
     given = dict(getattr(model, "dims", {})) | dict(dims or {})
     leading = () if summary else ("step",)

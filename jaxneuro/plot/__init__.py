@@ -1,17 +1,5 @@
 """Figures. Each function takes a result and, where it draws one panel, an optional Axes."""
 
-from jaxneuro.plot.choices import chronometric, decisions, psychometric
-from jaxneuro.plot.spiking import outcomes, overview, raster, rates, single_trials
-from jaxneuro.plot.style import save
+import lazy_loader
 
-__all__ = [
-    "chronometric",
-    "decisions",
-    "outcomes",
-    "overview",
-    "psychometric",
-    "raster",
-    "rates",
-    "save",
-    "single_trials",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,4 +1,4 @@
-"""Statistics against an independent simulation at dt = 0.02 to 0.05 ms, within 3.5 standard errors of the difference."""
+"""Statistics against an independent simulation at a finer step, within 3.5 standard errors of the difference."""
 
 import numpy as np
 

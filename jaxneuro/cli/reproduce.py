@@ -1,0 +1,30 @@
+"""jaxneuro reproduce"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxneuro as jn
+from jaxneuro.cli import options
+
+_STUDIES = "loh-visuomotor, loh-prefrontal, loh-stability, loh-learning, moustafa, okatan, hasselmo or koene"
+
+
+def reproduce(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for figures and claims.csv.")],
+    studies: Annotated[
+        list[str] | None, typer.Argument(metavar="[STUDY]...", help=f"{_STUDIES}. [default: all]")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Use far fewer trials. Verdicts will be noisy.")] = False,
+    seed: options.Seed = 0,
+) -> None:
+    """Run published studies, and see which of their claims hold."""
+    import matplotlib as mpl
+
+    mpl.use("agg")
+    for study, claims in jn.reproduce(studies, out, quick=quick, seed=seed).groupby("study", sort=False):
+        print(f"\n{study}")
+        for row in claims.itertuples():
+            print(f"  {row.verdict:12}{row.claim}: {row.measured:g} (published: {row.published})")
+    print(f"\nWrote the figures and claims.csv to {out}")

@@ -1,0 +1,41 @@
+"""Compile a whole loop as one CPU kernel, as Numba would, in place of one dispatch for each operation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+
+from jaxneuro.engine.lanes import ELEMENTWISE, REDUCTIONS
+
+# Operations that XLA can emit inline. Others, such as sorts and scatters, need its runtime.
+_INLINE = ELEMENTWISE.union(
+    REDUCTIONS,
+    ["argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice"],
+    ["erf_inv", "gather", "iota", "jit", "pad", "random_unwrap", "random_wrap", "reshape", "scan", "slice", "split", "squeeze", "stack"],
+    ["transpose", "unstack", "while"],
+)
+
+
+def one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    """The same function, for use inside `jit`. It is left as it is where it cannot be made one kernel.
+
+    The result must depend on every argument, and on no other traced value: XLA aborts on an unused input.
+    """
+
+    def fused(*arguments: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        first, *others = jax.jit(jaxpr_as_fun(traced))(*jax.tree.leaves(arguments))
+        if _is_inline(traced.jaxpr):  # the attributes with which XLA itself marks its smallest loops
+            first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(jax.tree.structure(shapes), [first, *others])
+
+    return fused if platform == "cpu" else function
+
+
+def _is_inline(jaxpr: Any) -> bool:
+    return all(
+        equation.primitive.name in _INLINE and all(map(_is_inline, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

@@ -1,0 +1,129 @@
+"""A `vmap` that keeps the mapped axis last in every intermediate value.
+
+A learner's arrays hold two or three numbers each. `jax.vmap` moves the batch to the front, so a CPU ends up
+vectorising over those few, and turns indexing into gathers. Here the lanes stay innermost and small indexing
+becomes selection, which is several times faster. Any operation without a rule falls back to `jax.vmap`, so rules
+affect speed alone. Differentiate first: custom derivative rules do not survive this.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+from jaxtyping import Array
+
+from jaxneuro.engine import elementary
+
+_SMALL = 32  # most entries that a reduction or a lookup is unrolled over
+ELEMENTWISE = frozenset(
+    ["abs", "add", "add_any", "and", "clamp", "convert_element_type", "div", "eq", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor"]
+)
+REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": jnp.add,
+    "reduce_max": jnp.maximum,
+    "reduce_min": jnp.minimum,
+    "reduce_or": jnp.bitwise_or,
+    "reduce_and": jnp.bitwise_and,
+}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same as ``jax.vmap(function, in_axes=-1, out_axes=-1)``."""
+
+    def mapped(*arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        one_lane = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
+        lanes = leaves[0].shape[-1]
+        results = _evaluate(traced, leaves, lanes)
+        results = [_spread(x, like.shape, lanes) for x, like in zip(results, jax.tree.leaves(shapes), strict=True)]
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return mapped
+
+
+def _spread(value: Any, shape: tuple[int, ...], lanes: int) -> Array:
+    """A value with its lane axis, given its `shape` in one lane."""
+    return value if np.ndim(value) > len(shape) else lax.broadcast_in_dim(value, (*shape, lanes), range(len(shape)))
+
+
+def _evaluate(traced: Any, arguments: list[Any], lanes: int) -> list[Any]:
+    jaxpr = traced.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+
+    def read(var: Any) -> Any:
+        return jnp.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+
+    for equation in jaxpr.eqns:
+        inputs, primitive = [read(var) for var in equation.invars], equation.primitive
+        axes = [-1 if np.ndim(x) > var.aval.ndim else None for x, var in zip(inputs, equation.invars, strict=True)]
+        apply = functools.partial(primitive.bind, **equation.params)
+        if primitive.name in _CALLS:
+            result = _evaluate(equation.params[_CALLS[primitive.name]], inputs, lanes)
+        elif -1 not in axes:
+            result = apply(*inputs)
+        else:
+            spread = [_spread(x, var.aval.shape, lanes) for x, var in zip(inputs, equation.invars, strict=True)]
+            result = _rule(equation, spread, (*equation.outvars[0].aval.shape, lanes))
+            if result is None:
+                result = jax.vmap(apply, axes, -1)(*inputs)
+        values.update(zip(equation.outvars, result if primitive.multiple_results else [result], strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _rule(equation: Any, inputs: list[Array], shape: tuple[int, ...]) -> Array | None:
+    """The result, of the given shape, or None where there is no rule."""
+    name, params, x = equation.primitive.name, equation.params, inputs[0]
+    last = x.ndim - 1
+    if name == "log":
+        return elementary.log(x)
+    if name in ELEMENTWISE:
+        return equation.primitive.bind(*(jnp.broadcast_to(value, shape) for value in inputs), **params)
+    if name == "broadcast_in_dim":
+        return lax.broadcast_in_dim(x, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return x.reshape(shape)
+    if name == "concatenate":
+        return lax.concatenate(inputs, params["dimension"])
+    if name == "transpose":
+        return x.transpose(*params["permutation"], last)
+    if name in REDUCTIONS and 0 < x.size // math.prod(shape) <= _SMALL:
+        ranges = [range(size) if axis in params["axes"] else [slice(None)] for axis, size in enumerate(x.shape)]
+        return functools.reduce(REDUCTIONS[name], (x[index] for index in itertools.product(*ranges)))
+    if name == "dynamic_slice" and all(a - b < _SMALL for a, b in zip(x.shape, shape, strict=True)):
+        return _select_slice(x, inputs[1:], shape)
+    if name in ("scatter", "scatter-add") and inputs[1].ndim == 2:
+        return _select_update(name, *inputs, params)  # type: ignore[call-arg]
+    return None
+
+
+def _select_slice(x: Array, starts: list[Array], shape: tuple[int, ...]) -> Array:
+    for axis, start in enumerate(starts):
+        chosen = lax.slice_in_dim(x, 0, shape[axis], axis=axis)
+        for first in range(1, x.shape[axis] - shape[axis] + 1):
+            later = lax.slice_in_dim(x, first, first + shape[axis], axis=axis)
+            chosen = jnp.where(jnp.broadcast_to(start >= first, later.shape), later, chosen)
+        x = chosen
+    return x
+
+
+def _select_update(name: str, x: Array, index: Array, update: Array, params: dict[str, Any]) -> Array | None:
+    """``x.at[i, j].set(update)`` or ``.add(update)``, at one place."""
+    numbers = params["dimension_numbers"]
+    whole = [axis for axis in range(x.ndim) if axis not in numbers.inserted_window_dims]
+    plain = set(numbers.scatter_dims_to_operand_dims) == set(numbers.inserted_window_dims)
+    if not plain or update.shape != tuple(x.shape[axis] for axis in whole) or params["mode"].name == "CLIP":
+        return None
+    here = jnp.ones(x.shape, bool)
+    for position, axis in zip(index, numbers.scatter_dims_to_operand_dims, strict=True):
+        here &= lax.broadcasted_iota(position.dtype, x.shape, axis) == jnp.broadcast_to(position, x.shape)
+    update = lax.broadcast_in_dim(update, x.shape, whole)
+    return jnp.where(here, update if name == "scatter" else x + update, x)

@@ -1,0 +1,90 @@
+"""Fields that hold either a number or a `Free`, which asks for that number to be fitted."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import equinox as eqx
+
+from jaxneuro.engine.checks import as_real, check_number, check_order
+from jaxneuro.errors import InputError, unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class Free:
+    """A parameter to be fitted. What is left out comes from the model's own default.
+
+    Args:
+        low, high: Its bounds.
+        prior: A frozen SciPy distribution, a NumPyro one, or a JAX function that gives the log density.
+        by: A column of the data. The parameter takes a separate value for each of that column's values.
+        plausible: The range within the bounds where the search starts and from which recovery draws.
+    """
+
+    low: float | None = None
+    high: float | None = None
+    _: dataclasses.KW_ONLY
+    prior: Any = None
+    by: str | None = None
+    plausible: tuple[float, float] | None = None
+
+
+def parameter(default: Free | float, free: Free | None = None, low: float = -math.inf, high: float = math.inf) -> Any:
+    """A field with a default, the bounds it gets when freed, and the limits that no value may pass."""
+    return eqx.field(default=default, converter=as_real, metadata={"free": free, "at_least": low, "at_most": high})
+
+
+def fraction(default: Free | float, free: Free | None = None) -> Any:
+    return parameter(default, free or Free(0, 1), 0, 1)
+
+
+def is_off(value: Any) -> bool:
+    """Whether a parameter is known, while tracing, to be zero, so that its term can be left out."""
+    return isinstance(value, float) and value == 0
+
+
+class Parameters(eqx.Module):
+    """A module whose fields are checked against their limits and may be `Free`."""
+
+    def __check_init__(self) -> None:
+        self._check_values()
+
+    def _check_values(self) -> None:
+        free = self._free()
+        for field in dataclasses.fields(self):
+            limits = {key: field.metadata[key] for key in ("at_least", "at_most") if key in field.metadata}
+            if field.name in free:
+                check_number(f"Each bound of {field.name}", [free[field.name].low, free[field.name].high], **limits)  # type: ignore[arg-type]
+            elif limits:
+                check_number(field.name, getattr(self, field.name), **limits)
+
+    def _free(self) -> dict[str, Free]:
+        """The parameters to be fitted, with everything filled in."""
+        fields = (field for field in dataclasses.fields(self) if isinstance(getattr(self, field.name), Free))
+        return {field.name: _complete(field, getattr(self, field.name)) for field in fields}
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed."""
+        known = [field.name for field in dataclasses.fields(self)]
+        for name in changes.keys() - known:
+            raise unknown(f"parameter of {type(self).__name__}:", name, known)
+        return dataclasses.replace(self, **changes)
+
+
+def check_all_set(model: Any) -> None:
+    free = list(model._free()) if isinstance(model, Parameters) else []
+    if free:
+        raise InputError(f"To simulate {type(model).__name__}, give numbers for: {', '.join(free)}.")
+
+
+def _complete(field: dataclasses.Field[Any], given: Free) -> Free:
+    usual = field.default if isinstance(field.default, Free) else field.metadata.get("free") or Free()
+    low, high = (getattr(usual, end) if getattr(given, end) is None else getattr(given, end) for end in ("low", "high"))
+    if low is None or high is None:
+        raise InputError(f"{field.name} needs bounds to be fitted, as in Free(0, 1).")
+    check_number(f"Each bound of {field.name}", [low, high])
+    check_order(f"The lower bound of {field.name}", low, "its upper bound", high)
+    first, last = given.plausible or usual.plausible or (low, high)
+    plausible = (max(first, low), min(last, high)) if first < high and last > low else (low, high)
+    prior = usual.prior if given.prior is None else given.prior
+    return Free(float(low), float(high), prior=prior, by=given.by or usual.by, plausible=plausible)

@@ -1,0 +1,1 @@
+"""Likelihoods, fits, comparisons and recovery, for any learner."""

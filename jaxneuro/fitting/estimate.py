@@ -1,0 +1,124 @@
+"""The best parameters of each subject, and how well they are determined, for any likelihood."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxneuro.engine.machine import count_cores, map_on_cores
+from jaxneuro.engine.progress import show_progress
+from jaxneuro.errors import InputError
+from jaxneuro.fitting.optimiser import minimise
+from jaxneuro.fitting.space import Space
+
+# Subject numbers and parameter rows, to log-likelihoods, gradients and information matrices.
+Likelihood = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+_PROBLEMS_A_SHARE = 6000  # enough to hide Python's cost of a step
+_TRIALS_A_SHARE = 3e6  # few enough for progress to show
+_Z = stats.norm.ppf(0.975)
+
+
+class Estimate(NamedTuple):
+    theta: np.ndarray  # (subjects, parameters)
+    log_likelihood: np.ndarray
+    converged: np.ndarray
+    error: np.ndarray  # standard errors, at most the width of the bounds
+    low: np.ndarray  # 95% intervals
+    high: np.ndarray
+
+
+def estimate(
+    likelihood: Likelihood, space: Space, sizes: np.ndarray, starts: np.ndarray, cores: int | None, progress: bool
+) -> Estimate:
+    """Maximise likelihood times prior from every start, for subjects with `sizes` trials."""
+    cores = count_cores(cores)
+    needed = max(len(sizes) / _PROBLEMS_A_SHARE, sizes.sum() / _TRIALS_A_SHARE) * len(starts)
+    count = min(int(np.ceil(needed / cores)) * cores, len(sizes))
+    if sizes.sum() * len(starts) < 1e5:  # threads would only wait for each other
+        count = 1
+    shares = np.array_split(np.arange(len(sizes)), count)
+    parts = []
+    with show_progress("Subjects fitted", len(sizes), progress) as advance:
+        for part in map_on_cores(lambda share: _estimate_share(likelihood, space, share, starts), shares, cores):
+            parts.append(part)
+            advance(len(part.theta))
+    return Estimate(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _estimate_share(likelihood: Likelihood, space: Space, subjects: np.ndarray, starts: np.ndarray) -> Estimate:
+    def posterior(who: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        value, gradient, information = likelihood(who, theta)
+        if not space.has_priors:
+            return value, gradient, information
+        prior, slope, bend = space.prior_terms(theta)
+        return value + prior, gradient + slope, information + np.abs(bend)
+
+    def objective(which: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        theta, slope = space.from_unit(unit)
+        value, gradient, information = posterior(subjects[which // len(starts)], theta)
+        return -value, -gradient * slope, information * slope[:, :, None] * slope[:, None]
+
+    found = minimise(objective, np.tile(starts, (len(subjects), 1)))
+    values = (found.value - 1e-6 * found.converged).reshape(len(subjects), -1)  # a tie goes to one that converged
+    best = np.arange(len(subjects)) * len(starts) + values.argmin(1)
+    if not np.isfinite(found.value[best]).all():
+        raise InputError(
+            "The likelihood or its gradient is not finite at any starting point. Check that the model gives "
+            "every observed choice some probability, and that each prior covers its parameter's bounds."
+        )
+    unit = found.point[best]
+    theta, slope = space.from_unit(unit)
+    gradient = posterior(subjects, theta)[1]
+    precision = -hessian(lambda points: posterior(subjects, points)[1], theta, 1e-5 * slope, space.low, space.high)
+    # Against a bound the posterior falls off exponentially, with the variance 1 / gradient².
+    pressed = np.where((unit <= 0) | (unit >= 1), gradient, 0)
+    precision += pressed[:, :, None] ** 2 * np.eye(len(space))
+    error = np.minimum(standard_errors(precision, space.width), space.width)
+    low, high = (space.from_unit(np.clip(unit + sign * _Z * error / slope, 0, 1))[0] for sign in (-1, 1))
+    return Estimate(theta, likelihood(subjects, theta)[0], found.converged[best], error, low, high)
+
+
+def hessian(
+    gradient: Callable[[np.ndarray], np.ndarray], points: np.ndarray, steps: np.ndarray, low: Any, high: Any
+) -> np.ndarray:
+    """Central differences of exact gradients, one-sided at a bound."""
+    size = points.shape[1]
+    result = np.zeros((len(points), size, size))
+    for j, direction in enumerate(np.eye(size)):
+        above, below = (np.clip(points + sign * steps * direction, low, high) for sign in (1, -1))
+        result[:, j] = (gradient(above) - gradient(below)) / (above - below)[:, j, None]
+    return np.nan_to_num((result + result.swapaxes(1, 2)) / 2, posinf=0, neginf=0)
+
+
+def standard_errors(precision: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """A direction that is flat, or curves the wrong way, gives huge errors to the parameters that it involves."""
+    curvatures, directions = np.linalg.eigh(precision * np.outer(width, width))
+    return width * np.sqrt(np.einsum("nij,nj->ni", directions**2, 1 / np.maximum(curvatures, 1e-5)))
+
+
+def summarise(found: Estimate, space: Space, sizes: np.ndarray, subjects: pd.Index) -> pd.DataFrame:
+    """The table of a fit."""
+    count = len(space)
+    columns: dict[str, Any] = dict(zip(space.names, found.theta.T, strict=True))
+    scores = {
+        "log_likelihood": found.log_likelihood,
+        "aic": 2 * count - 2 * found.log_likelihood,
+        "bic": count * np.log(np.maximum(sizes, 1)) - 2 * found.log_likelihood,
+        "trials": sizes,
+        "converged": found.converged,
+        "at_bound": _names(space, np.minimum(found.theta - space.low, space.high - found.theta) < 1e-4 * space.width),
+        "unidentified": _names(space, found.error > space.width / 2),
+    }
+    for name in columns.keys() & {*scores, "subject", "model"}:
+        raise InputError(f"A parameter cannot be called {name!r}: the table of results uses that name.")
+    columns |= scores
+    for j, name in enumerate(space.names):
+        columns |= {f"{name}_se": found.error[:, j], f"{name}_low": found.low[:, j], f"{name}_high": found.high[:, j]}
+    return pd.DataFrame(columns, subjects)
+
+
+def _names(space: Space, flagged: np.ndarray) -> list[str]:
+    return [" ".join(name for name, flag in zip(space.names, row, strict=True) if flag) for row in flagged.tolist()]

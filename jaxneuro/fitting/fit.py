@@ -1,0 +1,100 @@
+"""Fit a learner to every subject."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxneuro.engine.checks import check_count
+from jaxneuro.errors import InputError
+from jaxneuro.fitting import hierarchy
+from jaxneuro.fitting.estimate import estimate, summarise
+from jaxneuro.fitting.gradient import Gradient
+from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.trials import Trials
+from jaxneuro.io.trials import read_trials
+from jaxneuro.learning.catalogue import learner_named, name_of
+from jaxneuro.learning.learner import Learner
+
+DEFAULT_STARTS = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `fit` returns.
+
+    Attributes:
+        table: A row for each subject: the parameters, `log_likelihood`, `aic`, `bic`, `trials`, the flags
+            `converged`, `at_bound` and `unidentified`, and each parameter's `_se`, `_low` and `_high` (95%).
+        parameters: The names of the fitted parameters.
+        group: For a hierarchical fit, each parameter's distribution across subjects.
+        ibic: For a hierarchical fit, the integrated BIC.
+    """
+
+    name: str
+    model: Learner
+    trials: Trials
+    table: pd.DataFrame
+    parameters: tuple[str, ...]
+    group: pd.DataFrame | None
+    ibic: float | None
+    _options: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"{self.name}\n{self.table.loc[:, :'unidentified']!r}"
+
+    @property
+    def _theta(self) -> np.ndarray:
+        return self.table[list(self.parameters)].to_numpy(float)
+
+
+def fit(
+    model: Learner | str,
+    trials: Any,
+    *,
+    hierarchical: bool = False,
+    starts: int = DEFAULT_STARTS,
+    seed: int = 0,
+    name: str | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Fit the model's `Free` parameters to each subject by maximum likelihood, or by MAP where they have priors.
+
+    Args:
+        model: A learner, or the name of a built-in one.
+        trials: The result of `read_trials`, or anything that it reads without options.
+        hierarchical: Estimate the group's distribution too, and use it as every subject's prior.
+        starts: Starting points for each subject.
+        seed: Chooses the starting points.
+        name: The model's label in comparisons and plots.
+    """
+    model = learner_named(model) if isinstance(model, str) else model
+    starts, seed = check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0)
+    problem = Problem(model, trials if isinstance(trials, Trials) else read_trials(trials))
+    trials, space, sizes = problem.trials, problem.space, problem.trials._counts
+    if hierarchical and (len(sizes) < 3 or not len(space)):
+        raise InputError("A hierarchical fit needs at least three subjects and one free parameter.")
+    if hierarchical and space.has_priors:
+        raise InputError("A hierarchical fit learns its priors from the group. Remove those on the parameters.")
+    group, ibic, evidence = None, None, {}
+    with jax.enable_x64(True):
+        likelihood = Gradient(problem)
+        found = estimate(likelihood, space, sizes, space.starts(starts, seed), cores, progress)
+        if hierarchical:
+            pooled = hierarchy.fit_group(likelihood, space, found, progress)
+            found, group = hierarchy.subject_estimates(likelihood, space, pooled), hierarchy.group_table(space, pooled)
+            evidence = {"log_evidence": hierarchy.log_evidence(likelihood, space, pooled, seed)}
+            ibic = float(2 * len(space) * np.log(sizes.sum()) - 2 * evidence["log_evidence"].sum())
+    name = name or name_of(model)
+    if not found.converged.all():
+        count = (~found.converged).sum()
+        warnings.warn(
+            f"{name}: {count} of {len(sizes)} fits did not converge. See the column `converged`.", stacklevel=2
+        )
+    table = summarise(found, space, sizes, trials.subjects).assign(**evidence)
+    options = {"hierarchical": hierarchical, "starts": starts, "seed": seed, "cores": cores, "progress": progress}
+    return Fit(name, model, trials, table, space.names, group, ibic, options)

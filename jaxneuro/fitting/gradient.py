@@ -1,0 +1,170 @@
+"""Log-likelihoods and exact gradients for many parameter sets at once: the inner loop of every fit.
+
+Derivatives go forward through the trials beside the state, so nothing is stored. A lane is one block at one
+parameter set. Lanes are sorted by length, and each group of them stops at its own longest.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jaxtyping import Array
+
+from jaxneuro.engine.kernel import one_kernel
+from jaxneuro.engine.lanes import lanes_last
+from jaxneuro.engine.machine import compiler_options, current_platform
+from jaxneuro.fitting.problem import Form, Problem, Row
+
+_LAYOUT = {"cpu": (64, 32)}  # groups in a call, and lanes in a group
+_ACCELERATOR_LAYOUT = (1, 16384)
+
+
+class Evaluation(NamedTuple):
+    value: np.ndarray  # (points,)
+    gradient: np.ndarray  # (points, parameters)
+    information: np.ndarray  # summed outer products of the trials' gradients: near the optimum, minus the Hessian
+
+
+class Gradient:
+    """Call it with subject numbers and a row of parameters for each. Needs float64 enabled."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._blocks, self.size = problem.blocks, len(problem.space)
+        padded = max(2 ** len(problem.blocks.rows).bit_length(), 4096)  # data of like size share compiled code
+        rows = jax.tree.map(lambda column: np.resize(column, padded), problem.rows)
+        leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, (problem.fixed, rows)))
+        self._packed = jnp.asarray(np.concatenate([leaf.ravel() for leaf in leaves], dtype=float))
+        parts = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        self._layout = _LAYOUT.get(current_platform(), _ACCELERATOR_LAYOUT)
+        self.jitted = _program(problem.form, structure, parts, current_platform())
+        nothing = np.zeros(0, int)
+        self._program = self.jitted.lower(*self.arguments(nothing, np.zeros((0, self.size)))).compile()
+
+    def __call__(self, subjects: np.ndarray, theta: np.ndarray) -> Evaluation:
+        blocks, size, capacity = self._blocks, self.size, self._layout[0] * self._layout[1]
+        counts = blocks.first[subjects + 1] - blocks.first[subjects]
+        offsets, point = np.cumsum(counts) - counts, np.repeat(np.arange(len(subjects)), counts)
+        block = np.arange(len(point)) + (blocks.first[subjects] - offsets)[point]
+        order = np.argsort(-blocks.length[block], kind="stable")
+        sums = np.empty((len(point), 1 + size + size**2))
+        for first in range(0, len(order), capacity):
+            lanes = order[first : first + capacity]
+            result = np.asarray(self._program(*self.arguments(block[lanes], theta[point[lanes]])))
+            sums[lanes] = (
+                result[: -(-len(lanes) // self._layout[1])].swapaxes(1, 2).reshape(-1, sums.shape[1])[: len(lanes)]
+            )
+        if len(point) > len(subjects):
+            sums = np.add.reduceat(sums, offsets)
+        return Evaluation(sums[:, 0], sums[:, 1 : 1 + size], sums[:, 1 + size :].reshape(len(sums), size, size))
+
+    def arguments(self, block: np.ndarray, theta: np.ndarray) -> tuple[Any, ...]:
+        groups, width = self._layout
+        lanes = np.zeros((groups * width, 3 + self.size))
+        lanes[: len(block), :3] = np.transpose([column[block] for column in self._blocks[1:4]])
+        lanes[: len(block), 3:] = theta
+        return self._packed, lanes.reshape(groups, width, -1).swapaxes(1, 2), np.int32(-(-len(block) // width))
+
+
+@functools.lru_cache(maxsize=64)
+def _program(form: Form, structure: Any, parts: tuple[jax.ShapeDtypeStruct, ...], platform: str) -> Any:
+    """The fixed parameters and the trials come packed in one array, because `one_kernel` must use every argument."""
+    offsets = np.cumsum([0, *(part.size for part in parts)]).tolist()
+    fixed_places, row_places = jax.tree.unflatten(structure, range(len(parts)))
+
+    def group(packed: Array, lanes: Array) -> Array:
+        fixed = jax.tree.map(
+            lambda i: packed[offsets[i] : offsets[i + 1]].reshape(parts[i].shape).astype(parts[i].dtype), fixed_places
+        )
+        start, length, set_size, theta = lanes[0].astype(jnp.int32), lanes[1], lanes[2], tuple(lanes[3:])
+
+        def row_at(t: Any) -> Row:
+            at = start + jnp.minimum(t, jnp.maximum(length - 1, 0)).astype(jnp.int32)
+            row = jax.tree.map(lambda i: packed.at[offsets[i] + at].get(mode="clip").astype(parts[i].dtype), row_places)
+            return row._replace(scored=row.scored & (t < length))
+
+        one_lane = jax.tree.map(lambda x: x[..., 0], (theta, row_at(0), set_size))
+        begin, advance = _differentiated(form, fixed, *one_lane)
+        carry = jax.lax.fori_loop(
+            0,
+            length[0].astype(jnp.int32),
+            lambda t, carry: lanes_last(advance)(theta, carry, row_at(t), set_size),
+            lanes_last(begin)(theta, row_at(0)),
+        )
+        value, gradient, information = carry[2]
+        return jnp.concatenate([value[None], gradient, information.reshape(len(theta) ** 2, len(value))])
+
+    def program(packed: Array, lanes: Array, groups: Array) -> Array:
+        size = len(form.fields)
+        results = jnp.zeros((len(lanes), 1 + size + size**2, lanes.shape[-1]))
+        fused = one_kernel(group, platform)
+        return jax.lax.fori_loop(0, groups, lambda i, done: done.at[i].set(fused(packed, lanes[i])), results)
+
+    return jax.jit(program, compiler_options=compiler_options(platform))
+
+
+def _differentiated(form: Form, fixed: Any, theta: tuple[Array, ...], row: Row, set_size: Array) -> tuple[Any, Any]:
+    """For one lane, functions that begin and advance (state, its derivative by each parameter, the sums)."""
+    state, structure = jax.tree.flatten(form.init(fixed, theta, row))
+
+    def init(theta: tuple[Array, ...], row: Row) -> list[Array]:
+        return jax.tree.leaves(form.init(fixed, theta, row))
+
+    def step(theta: tuple[Array, ...], state: list[Array], row: Row, set_size: Array) -> tuple[list[Array], Array]:
+        after, term = form.score(form.learner(fixed, theta, row), jax.tree.unflatten(structure, state), row, set_size)
+        return jax.tree.leaves(after), term
+
+    # Most parameters reach only some of the state. The rest needs no derivative.
+    from_init = _dependence(jax.make_jaxpr(init)(theta, row).jaxpr)
+    from_step = _dependence(jax.make_jaxpr(step)(theta, state, row, set_size).jaxpr)
+    reach = []
+    for j in range(len(theta)):
+        parts = from_init({j})
+        for _ in state:
+            parts |= from_step({j} | {len(theta) + part for part in parts}) - {len(state)}
+        reach.append([part for part in sorted(parts) if jnp.issubdtype(state[part].dtype, jnp.floating)])
+
+    def begin(theta: tuple[Array, ...], row: Row) -> Any:
+        slopes = []
+        for j, parts in enumerate(reach):
+            slope = jax.jvp(lambda x, j=j: init(_with(theta, [j], [x]), row), (theta[j],), (1.0,))[1]
+            slopes.append([slope[part] for part in parts])
+        return init(theta, row), slopes, (jnp.zeros(()), jnp.zeros(len(theta)), jnp.zeros((len(theta),) * 2))
+
+    def advance(theta: tuple[Array, ...], carry: Any, row: Row, set_size: Array) -> Any:
+        state, slopes, (value, gradient, information) = carry
+        new_slopes, scores = [], []
+        for j, parts in enumerate(reach):  # XLA merges the copies of the undifferentiated step
+
+            def varied(x: Array, moving: list[Array], j: int = j, parts: list[int] = parts) -> Any:
+                return step(_with(theta, [j], [x]), list(_with(state, parts, moving)), row, set_size)
+
+            slope, score = jax.jvp(varied, (theta[j], [state[part] for part in parts]), (1.0, slopes[j]))[1]
+            new_slopes.append([slope[part] for part in parts])
+            scores.append(score[None])
+        state, term = step(theta, state, row, set_size)
+        score = jnp.concatenate(scores) if scores else gradient
+        return state, new_slopes, (value + term, gradient + score, information + score[:, None] * score[None])
+
+    return begin, advance
+
+
+def _with(items: Any, places: list[int], values: list[Array]) -> tuple[Array, ...]:
+    changed = dict(zip(places, values, strict=True))
+    return tuple(changed.get(place, item) for place, item in enumerate(items))
+
+
+def _dependence(jaxpr: Any) -> Callable[[set[int]], set[int]]:
+    """A function from some of the inputs to the outputs that may depend on them."""
+
+    def reached(inputs: set[int]) -> set[int]:
+        touched = {jaxpr.invars[i] for i in inputs}
+        for equation in jaxpr.eqns:
+            if any(not isinstance(var, Literal) and var in touched for var in equation.invars):
+                touched.update(equation.outvars)
+        return {i for i, var in enumerate(jaxpr.outvars) if not isinstance(var, Literal) and var in touched}
+
+    return reached

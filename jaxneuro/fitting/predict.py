@@ -1,0 +1,89 @@
+"""What a fitted model says about each trial, and what it would have done in the subject's place."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxneuro.engine.checks import check_count
+from jaxneuro.fitting.fit import Fit
+from jaxneuro.fitting.likelihood import by_trial, observe, replay
+from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.trials import Trials
+
+
+def regressors(fitted: Fit) -> pd.DataFrame:
+    """The trials in their original order, with the model's values at each subject's fitted parameters.
+
+    `probability` is that of the choice made, and ``p[action]`` that of each action. The other columns are the
+    learner's own, such as `value` and `prediction_error`. They are NaN on missed trials, and the learner's own
+    are also NaN where there was no feedback.
+    """
+    problem, trials = Problem(fitted.model, fitted.trials), fitted.trials
+    seen = by_trial(problem, fitted._theta, observe)
+    chances = seen.pop("chances")
+    feedback = np.isfinite(trials._reward[problem.blocks.rows])
+    columns = {name: np.where(feedback, column, np.nan) for name, column in seen.items() if column.ndim == 1}
+    columns["probability"] = chances[np.arange(len(chances)), problem.rows.choice]
+    columns |= {f"p[{action}]": chances[:, i] for i, action in enumerate(trials.actions)}
+    filled = pd.DataFrame(columns, problem.blocks.rows).reindex(range(len(trials)))
+    return pd.concat([trials.table, filled.set_axis(trials.table.index)], axis=1)
+
+
+def _situations(problem: Problem) -> np.ndarray:
+    """A number for each stimulus of each block."""
+    blocks = problem.blocks
+    return np.repeat(np.arange(len(blocks.start)), blocks.length) * problem.form.stimuli + problem.rows.stimulus
+
+
+def _payoffs(problem: Problem) -> np.ndarray:
+    """What each action would have paid: as at its nearest use with this stimulus, or else the lowest reward."""
+    rows, situation = problem.rows, _situations(problem)
+    reward = problem.trials._reward[problem.blocks.rows]
+    payoffs = np.empty((len(reward), problem.form.actions))
+    for action in range(problem.form.actions):
+        used = pd.Series(np.where((rows.choice == action) & np.isfinite(reward), np.arange(len(reward)), np.nan))
+        before, after = used.groupby(situation).ffill(), used.groupby(situation).bfill()
+        nearest = before.where(after.isna() | (used.index - before <= after - used.index), after)
+        payoffs[:, action] = np.where(nearest.isna(), np.nanmin(reward), reward[nearest.fillna(0).astype(int)])
+    return payoffs
+
+
+def replayed(problem: Problem, theta: np.ndarray, seed: int, runs: int = 1) -> list[Trials]:
+    """Simulated copies of the data: the same stimuli and misses, with the model's own choices."""
+    trials, order, payoffs = problem.trials, problem.blocks.rows, _payoffs(problem)
+    generator, copies = np.random.default_rng(check_count("seed", seed, at_least=0)), []
+    for _ in range(runs):
+        played = by_trial(problem, theta, replay, (generator.random(len(order)), payoffs))
+        choice, reward = trials._choice.copy(), trials._reward.copy()
+        choice[order], reward[order] = played["choice"], np.where(np.isnan(reward[order]), np.nan, played["reward"])
+        table = trials.table.assign(choice=pd.Categorical.from_codes(choice, trials.actions), reward=reward)
+        copies.append(dataclasses.replace(trials, table=table, _choice=choice, _reward=reward))
+    return copies
+
+
+def predictive_curves(fitted: Fit, *, by: str | None = None, runs: int = 10, seed: int = 0) -> pd.DataFrame:
+    """How often the best action is chosen at each presentation of a stimulus, by the subjects and by the model.
+
+    The best action is the one with the highest mean reward for that stimulus in that block. `observed` comes with
+    its `sem` and number of `trials`. `predicted` is the model's probability given the subject's past choices;
+    `simulated` comes from `runs` in which it makes its own. `by` names a column that gets a curve for each value.
+    """
+    problem = Problem(fitted.model, fitted.trials)
+    rows, situation, order = problem.rows, _situations(problem), problem.blocks.rows
+    paid = pd.Series(fitted.trials._reward[order]).groupby([situation, rows.choice]).mean().unstack(fill_value=-np.inf)
+    best = paid.fillna(-np.inf).idxmax(axis=1).loc[situation].to_numpy()
+    copies = replayed(problem, fitted._theta, seed, check_count("runs", runs))
+    frame = pd.DataFrame(
+        {
+            "presentation": pd.Series(situation).groupby(situation).cumcount() + 1,
+            "observed": (rows.choice == best).astype(float),
+            "predicted": by_trial(problem, fitted._theta, observe)["chances"][np.arange(len(best)), best],
+            "simulated": np.mean([copy._choice[order] == best for copy in copies], axis=0),
+        }
+    )
+    if by is not None:
+        codes, names = problem.read_levels(by)
+        frame[by] = pd.Categorical.from_codes(codes, pd.Index(names))
+    groups = frame.groupby([by, "presentation"] if by else "presentation", observed=True)
+    return groups.mean().assign(sem=groups["observed"].sem().fillna(0.5), trials=groups.size())

@@ -1,0 +1,138 @@
+"""A learner bound to data: what the likelihood, its gradient and the regressors have in common."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxneuro.engine.fields import set_fields
+from jaxneuro.engine.parameters import is_off
+from jaxneuro.errors import InputError
+from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.trials import Trials
+from jaxneuro.io.cells import find_column, labels_of
+from jaxneuro.learning.learner import Learner, Trial
+
+
+class Row(NamedTuple):
+    """One answered trial, or an array of them."""
+
+    stimulus: Any
+    choice: Any
+    reward: Any
+    scored: Any
+    feedback: Any  # None if every trial has it
+    levels: dict[str, Any]  # for each parameter that is split
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """All of a problem that is compiled in."""
+
+    structure: Any
+    constants: tuple[Any, ...]
+    fields: tuple[str, ...]
+    stimuli: int
+    actions: int
+
+    def learner(self, fixed: Any, theta: tuple[Array, ...], row: Row) -> Learner:
+        """The learner with each free field at its value for this trial."""
+        values: dict[str, Array] = {}
+        for entry, (field, value) in enumerate(zip(self.fields, theta, strict=True)):
+            level = entry - self.fields.index(field)
+            values[field] = jnp.where(row.levels[field] == level, value, values[field]) if level else value
+        return set_fields(eqx.combine(fixed, jax.tree.unflatten(self.structure, self.constants)), values)
+
+    def init(self, fixed: Any, theta: tuple[Array, ...], row: Row) -> Any:
+        return jax.tree.map(jnp.asarray, self.learner(fixed, theta, row).init(self.stimuli, self.actions))
+
+    def log_chances(self, learner: Learner, state: Any, row: Row, set_size: Array) -> Float[Array, " actions"]:
+        logits = learner.policy(state, Trial(row.stimulus, set_size))
+        if jnp.shape(logits) != (self.actions,):
+            raise InputError(
+                f"policy must return one number for each action, not an array of shape {jnp.shape(logits)}."
+            )
+        shifted = logits - jax.lax.stop_gradient(logits.max())
+        return shifted - jnp.log(jnp.exp(shifted).sum())
+
+    def learn(self, learner: Learner, state: Any, row: Row, set_size: Array) -> tuple[Any, dict[str, Array]]:
+        result = learner.update(state, Trial(row.stimulus, set_size, row.choice, row.reward))
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+            raise InputError("update must return the new state and a dict of regressors, which may be empty.")
+        if jax.tree.map(jnp.shape, result[0]) != jax.tree.map(jnp.shape, state):
+            raise InputError("update must return a state with the same parts and shapes as the one from init.")
+        after = jax.tree.map(_keep_type, result[0], state)
+        if row.feedback is not None:
+            after = jax.tree.map(lambda new, old: jnp.where(row.feedback, new, old), after, state)
+        return after, result[1]
+
+    def score(self, learner: Learner, state: Any, row: Row, set_size: Array) -> tuple[Any, Array]:
+        """The next state and this trial's log-likelihood."""
+        log_chance = self.log_chances(learner, state, row, set_size)[row.choice]
+        return self.learn(learner, state, row, set_size)[0], jnp.where(row.scored, log_chance, 0)
+
+
+def _keep_type(new: Any, old: Array) -> Array:
+    if jnp.issubdtype(jnp.result_type(new), jnp.floating) and not jnp.issubdtype(old.dtype, jnp.floating):
+        raise InputError(
+            "init made part of the state whole numbers, but update fills it with fractions. Use 0.0, not 0."
+        )
+    return jnp.asarray(new, old.dtype)
+
+
+class Problem:
+    def __init__(self, model: Learner, trials: Trials) -> None:
+        if not isinstance(model, Learner):
+            raise InputError(f"The model must be a learner, such as QLearning(), not {model!r}.")
+        self.model, self.trials, self.blocks = model, trials, trials._blocks
+        free = model._free()
+        self._levels = {spec.by: self.read_levels(spec.by) for spec in free.values() if spec.by}
+        self.space = Space.of(free, {column: names for column, (_, names) in self._levels.items()})
+        self._split = {field: spec.by for field, spec in free.items() if spec.by}
+        # A parameter at zero is compiled in, which removes its term. Other fixed values can change freely.
+        self.fixed, rest = eqx.partition(model, lambda x: eqx.is_array(x) or (isinstance(x, float) and not is_off(x)))
+        constants, structure = jax.tree.flatten(set_fields(rest, dict.fromkeys(free, 0)))
+        self.form = Form(structure, tuple(constants), self.space.fields, trials._stimuli, len(trials.actions))
+
+    @functools.cached_property
+    def rows(self) -> Row:
+        trials, order = self.trials, self.blocks.rows
+        feedback = np.isfinite(trials._reward[order])
+        return Row(
+            trials._stimulus[order].astype(np.int32),
+            trials._choice[order].astype(np.int32),
+            np.where(feedback, trials._reward[order], 0),
+            trials._scored[order],
+            None if feedback.all() else feedback,
+            {field: self._levels[column][0] for field, column in self._split.items()},
+        )
+
+    def read_levels(self, column: str) -> tuple[np.ndarray, list[str]]:
+        source = self.trials.source
+        cells = source[find_column(source.columns, column)].iloc[self.blocks.rows]
+        codes, names = labels_of(cells)
+        if (codes < 0).any():
+            raise InputError(f"Cannot split by {column!r}: it is blank in an answered trial.")
+        return codes.astype(np.int32), list(map(str, names))
+
+    def theta(self, values: Any) -> Any:
+        """A (subjects, parameters) array from a mapping of names to numbers, or to one number a subject."""
+        names, count = self.space.names, len(self.trials.subjects)
+        values = {} if values is None else values
+        if isinstance(values, pd.DataFrame):
+            aligned = values.loc[self.trials.subjects] if self.trials.subjects.isin(values.index).all() else values
+            values = {name: aligned[name].to_numpy(float) for name in names if name in values}
+        if set(values) != set(names):
+            wanted, given = ", ".join(names) or "none", ", ".join(map(str, values)) or "none"
+            raise InputError(f"Values are needed for exactly the free parameters ({wanted}), but got: {given}.")
+        for name in names:
+            if np.shape(values[name]) not in ((), (count,)):
+                raise InputError(f"{name} needs one number, or one for each of the {count} subjects.")
+        columns = [jnp.broadcast_to(jnp.asarray(values[name], float), (count,)) for name in names]
+        return jnp.stack(columns, 1) if columns else jnp.zeros((count, 0))

@@ -1,0 +1,131 @@
+"""Whether a design can tell parameters, or models, apart: simulate, fit, and compare with the truth."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.errors import InputError
+from jaxneuro.fitting.fit import Fit, fit
+from jaxneuro.fitting.predict import replayed
+from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.trials import Trials
+from jaxneuro.io.trials import read_trials
+from jaxneuro.learning.catalogue import name_of
+from jaxneuro.learning.learner import Learner
+from jaxneuro.learning.session import play
+
+
+@dataclasses.dataclass(frozen=True)
+class Recovery:
+    """The true parameters of simulated subjects, and the table of their fits."""
+
+    truth: pd.DataFrame
+    table: pd.DataFrame
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """For each parameter: rank correlation, median error, RMS error and the coverage of the 95% intervals."""
+        rows = {}
+        for name, true in self.truth.items():
+            found = self.table[name]
+            rows[name] = {
+                "correlation": found.corr(true, method="spearman") if true.nunique() > 1 else np.nan,
+                "bias": (found - true).median(),
+                "rmse": ((found - true) ** 2).mean() ** 0.5,
+                "coverage": true.between(self.table[f"{name}_low"], self.table[f"{name}_high"]).mean(),
+            }
+        return pd.DataFrame(rows).T.rename_axis("parameter")
+
+
+def recover(
+    model: Learner | Fit,
+    design: Any = None,
+    *,
+    steps: int = 300,
+    subjects: int = 100,
+    blocks: int = 1,
+    values: Mapping[str, Any] | pd.DataFrame | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Recovery:
+    """Simulate subjects with known parameters, and fit them. `options` go to `fit`.
+
+    Args:
+        model: A learner; or a fit, which supplies the learner, the design and the true values.
+        design: A task, played by `subjects` for `blocks` of `steps`; or trials, whose stimuli are replayed.
+        values: The true values. The default is uniform draws from each parameter's plausible range.
+    """
+    if isinstance(model, Fit):
+        model, design, values, options = model.model, model.trials, model.table, model._options | options
+        options.pop("seed")
+    truth, data = _simulate(model, design, steps, subjects, blocks, values, seed)
+    return Recovery(truth, fit(model, data, seed=seed, **options).table)
+
+
+def recover_models(
+    models: Sequence[Learner | Fit] | Mapping[str, Learner | Fit],
+    design: Any = None,
+    *,
+    steps: int = 300,
+    subjects: int = 100,
+    blocks: int = 1,
+    criterion: str = "bic",
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """The share of each model's simulated subjects (rows) that each model (columns) fits best, by "bic" or "aic".
+
+    The other arguments are those of `recover`.
+    """
+    if criterion not in ("aic", "bic"):
+        raise InputError(f"criterion must be 'aic' or 'bic', not {criterion!r}.")
+    named = models if isinstance(models, Mapping) else {m.name if isinstance(m, Fit) else name_of(m): m for m in models}
+    if len(named) < max(len(models), 2):
+        raise InputError("Model recovery needs two or more models with different names. A dict can name them.")
+    learners = [m.model if isinstance(m, Fit) else m for m in named.values()]
+    shares = []
+    for number, source in enumerate(named.values()):
+        own, values = (source.trials, source.table) if isinstance(source, Fit) else (design, None)
+        data = _simulate(learners[number], own, steps, subjects, blocks, values, seed + number)[1]
+        best = np.argmin([fit(learner, data, seed=seed, **options).table[criterion] for learner in learners], axis=0)
+        shares.append(np.bincount(best, minlength=len(learners)) / len(best))
+    return pd.DataFrame(shares, pd.Index(list(named), name="simulated"), pd.Index(list(named), name="best fit"))
+
+
+def draw_plausible(space: Space, count: int, seed: int) -> dict[str, np.ndarray]:
+    generator = np.random.default_rng([check_count("seed", seed, at_least=0), 1])
+    return dict(zip(space.names, generator.uniform(*space.plausible, (count, len(space))).T, strict=True))
+
+
+def _simulate(
+    model: Learner, design: Any, steps: int, subjects: int, blocks: int, values: Any, seed: int
+) -> tuple[pd.DataFrame, Trials]:
+    if isinstance(design, Trials):
+        problem = Problem(model, design)
+        with jax.enable_x64(True):
+            drawn = draw_plausible(problem.space, len(design.subjects), seed) if values is None else values
+            theta = np.asarray(problem.theta(drawn))
+        for name, column, low, high in zip(
+            problem.space.names, theta.T, problem.space.low, problem.space.high, strict=True
+        ):
+            check_number(name, column, at_least=low, at_most=high)
+        return pd.DataFrame(theta, design.subjects, list(problem.space.names)), replayed(problem, theta, seed)[0]
+    if not hasattr(design, "respond"):
+        raise InputError("design must be a task, such as Bandit(), or the result of read_trials.")
+    if any(spec.by for spec in model._free().values()):
+        raise InputError("A parameter split by a column can be recovered only on trials that have that column.")
+    space = Space.of(model._free())
+    subjects = check_count("subjects", subjects)
+    drawn = pd.DataFrame(draw_plausible(space, subjects, seed), range(subjects)) if values is None else values
+    truth = pd.DataFrame(
+        {name: np.asarray(drawn[name]) for name in space.names if name in drawn}, range(1, subjects + 1)
+    )
+    played = play(model, design, steps, subjects=subjects, blocks=blocks, values=truth, seed=seed, progress=False)
+    roles = played[["subject", "block", "stimulus", "choice", "reward"]]
+    return truth.rename_axis("subject"), read_trials(roles, actions=range(design.actions))

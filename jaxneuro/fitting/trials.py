@@ -1,0 +1,87 @@
+"""Behavioural data, coded for learners."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxneuro.errors import InputError
+
+MAX_ACTIONS = 64
+MAX_TABLE = 4096  # stimuli in a block, times actions
+
+
+class Blocks(NamedTuple):
+    """The answered trials, ordered by subject and block. Blocks are independent, so each can be a lane."""
+
+    rows: np.ndarray  # positions in the table
+    start: np.ndarray  # of each block, in `rows`
+    length: np.ndarray
+    set_size: np.ndarray
+    subject: np.ndarray
+    first: np.ndarray  # each subject's first block, and then the number of blocks
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Trials:
+    """What `read_trials` returns.
+
+    Attributes:
+        table: A row for each trial as it was understood: subject, block, stimulus, choice, reward and missed.
+        source: The same rows with all their original columns.
+        columns: Which column played each role.
+        subjects, actions: Their names, in the order of every result.
+    """
+
+    table: pd.DataFrame
+    source: pd.DataFrame
+    columns: Mapping[str, Any]
+    subjects: pd.Index
+    actions: tuple[Any, ...]
+    _subject: np.ndarray
+    _block: np.ndarray  # numbered across subjects
+    _stimulus: np.ndarray  # numbered within the block; -1 if blank
+    _choice: np.ndarray  # -1 if missed
+    _reward: np.ndarray  # NaN without feedback
+    _scored: np.ndarray  # whether the choice enters the likelihood
+
+    def __post_init__(self) -> None:
+        if self._stimuli * len(self.actions) > MAX_TABLE:
+            raise InputError(
+                f"A block has {self._stimuli:,} stimuli and {len(self.actions)} actions, and the limit on their "
+                f"product is {MAX_TABLE:,}. Is {self.columns['stimulus']!r} the stimulus, and is there a block column?"
+            )
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        roles = ", ".join(f"{role} = {name or '(none)'}" for role, name in self.columns.items())
+        subjects, blocks = len(self.subjects), len(self._blocks.start)
+        return (
+            f"{len(self):,} trials ({(self._choice < 0).sum():,} missed), {subjects:,} subject{'s' * (subjects > 1)}, "
+            f"{blocks:,} block{'s' * (blocks > 1)}, actions {', '.join(map(str, self.actions))}\nColumns: {roles}"
+        )
+
+    @property
+    def _stimuli(self) -> int:
+        return int(self._stimulus.max()) + 1
+
+    @functools.cached_property
+    def _blocks(self) -> Blocks:
+        answered = np.flatnonzero(self._choice >= 0)
+        rows = answered[np.lexsort((self._block[answered], self._subject[answered]))]
+        start = np.flatnonzero(np.diff(self._block[rows], prepend=-1))
+        set_size = np.zeros(self._block.max() + 1)
+        np.maximum.at(set_size, self._block, self._stimulus + 1.0)
+        subject = self._subject[rows[start]]
+        first = np.searchsorted(subject, np.arange(len(self.subjects) + 1))
+        return Blocks(rows, start, np.diff(start, append=len(rows)), set_size[self._block[rows[start]]], subject, first)
+
+    @property
+    def _counts(self) -> np.ndarray:
+        """Each subject's choices that enter the likelihood."""
+        return np.bincount(self._subject[self._scored], minlength=len(self.subjects))

@@ -1,0 +1,45 @@
+"""Models that any account of learning should beat."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxneuro.engine.parameters import Free, fraction
+from jaxneuro.learning.learner import Learner, Trial, one_hot, safe_log
+
+_CHANCE = Free(0.001, 0.999, plausible=(0.2, 0.9))
+
+
+class WinStayLoseShift(Learner):
+    """Repeat or change the last response to this stimulus, by whether it was rewarded."""
+
+    win_stay: Any = fraction(_CHANCE)
+    lose_shift: Any = fraction(_CHANCE)
+
+    def init(self, stimuli: int, actions: int) -> Array:
+        return jnp.zeros((stimuli, actions))  # +1 on a last response that won, -1 on one that lost
+
+    def policy(self, state: Array, trial: Trial) -> Array:
+        last = state[trial.stimulus]
+        stay = jnp.where(last.sum() > 0, self.win_stay, 1 - self.lose_shift)
+        return safe_log(jnp.where(last != 0, stay, jnp.where(last.sum() == 0, 1, 1 - stay) / (len(last) - 1)))
+
+    def update(self, state: Array, trial: Trial) -> tuple[Array, dict[str, Array]]:
+        mark = jnp.where(trial.reward > 0, 1, -1) * one_hot(trial.choice, state.shape[1])
+        return state.at[trial.stimulus].set(mark), {}
+
+
+class BiasedRandom(Learner):
+    """No learning: the first action has the probability `bias`, and the others share the rest."""
+
+    bias: Any = fraction(_CHANCE)
+
+    def init(self, stimuli: int, actions: int) -> Array:
+        return jnp.arange(actions) == 0
+
+    def policy(self, state: Array, trial: Trial) -> Array:
+        return safe_log(jnp.where(state, self.bias, (1 - self.bias) / (len(state) - 1)))
+
+    def update(self, state: Array, trial: Trial) -> tuple[Array, dict[str, Array]]:
+        return state, {}

@@ -1,0 +1,65 @@
+"""Q-learning with a softmax, with one learning rate or two."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxneuro.engine.parameters import Free, fraction, is_off, parameter
+from jaxneuro.learning.learner import RATE, Learner, Trial, no_index, one_hot, with_lapse
+
+
+class Values(NamedTuple):
+    q: Float[Array, "stimuli actions"]
+    previous: Array  # the last choice
+
+
+class _ValueLearner(Learner):
+    beta: Any = parameter(Free(0, 100, plausible=(1, 12)), low=0)  # inverse temperature
+    forget: Any = fraction(0.0, Free(0, 1, plausible=(0.01, 0.3)))  # a trial, of unused values towards `initial`
+    stickiness: Any = parameter(0.0, Free(-10, 10, plausible=(-1, 1)))  # added to the last choice's logit
+    lapse: Any = fraction(0.0, Free(0, 1, plausible=(0.01, 0.2)))  # the share of choices made at random
+    initial: Any = parameter(0.5, Free(0, 1))
+
+    @abc.abstractmethod
+    def _rate(self, reward: Array) -> Any: ...
+
+    def init(self, stimuli: int, actions: int) -> Values:
+        return Values(jnp.full((stimuli, actions), self.initial, float), no_index())
+
+    def policy(self, state: Values, trial: Trial) -> Array:
+        logits = self.beta * state.q[trial.stimulus]
+        if not is_off(self.stickiness):
+            logits = logits + self.stickiness * one_hot(state.previous, len(logits))
+        return with_lapse(logits, self.lapse)
+
+    def update(self, state: Values, trial: Trial) -> tuple[Values, dict[str, Array]]:
+        value = state.q[trial.stimulus, trial.choice]
+        error = trial.reward - value
+        q = state.q if is_off(self.forget) else state.q + self.forget * (self.initial - state.q)
+        q = q.at[trial.stimulus, trial.choice].set(value + self._rate(trial.reward) * error)
+        return Values(q, trial.choice), {"value": value, "prediction_error": error}
+
+
+class QLearning(_ValueLearner):
+    """The chosen value moves towards the reward at the rate `alpha`. Choices follow softmax(beta Q).
+
+    >>> QLearning(alpha=0.3, lapse=Free()).alpha
+    0.3
+    """
+
+    alpha: Any = fraction(RATE)
+
+    def _rate(self, reward: Array) -> Any:
+        return self.alpha
+
+
+class QLearningDual(_ValueLearner):
+    """Q-learning with one rate after a reward above zero, and another after none."""
+
+    alpha_reward: Any = fraction(RATE)
+    alpha_no_reward: Any = fraction(RATE)
+
+    def _rate(self, reward: Array) -> Any:
+        return jnp.where(reward > 0, self.alpha_reward, self.alpha_no_reward)

@@ -1,0 +1,49 @@
+"""Reinforcement learning beside a working memory (Collins & Frank 2012)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxneuro.engine.parameters import Free, fraction, parameter
+from jaxneuro.learning.learner import Learner, Trial, no_index, one_hot, safe_log, softmax
+
+
+class Tables(NamedTuple):
+    q: Float[Array, "stimuli actions"]
+    memory: Float[Array, "stimuli actions"]
+    previous: Array
+
+
+class RLWM(Learner):
+    """A slow Q-learner mixed with a one-shot memory that decays and holds only `capacity` stimuli."""
+
+    alpha: Any = fraction(Free(0, 1, plausible=(0.01, 0.2)))
+    stickiness: Any = parameter(Free(-1, 1, plausible=(-0.05, 0.05)))  # added to the last choice's value
+    rho: Any = fraction(Free(0, 1, plausible=(0.5, 1)))  # the weight of memory, within its capacity
+    forget: Any = fraction(Free(0, 1, plausible=(0.01, 0.4)))  # of memory, a trial
+    lapse: Any = fraction(Free(0, 1, plausible=(0.005, 0.1)))  # ε
+    capacity: Any = parameter(Free(2, 6), low=0)  # K; it need not be whole
+    beta: Any = parameter(25.0, Free(0, 100, plausible=(5, 50)), low=0)
+
+    def init(self, stimuli: int, actions: int) -> Tables:
+        even = jnp.full((stimuli, actions), 1 / actions)
+        return Tables(even, even, no_index())
+
+    def policy(self, state: Tables, trial: Trial) -> Array:
+        actions = state.q.shape[1]
+        stick = self.stickiness * one_hot(state.previous, actions)
+        slow, fast = (softmax(self.beta * (table[trial.stimulus] + stick)) for table in (state.q, state.memory))
+        mixed = slow + self._memory_weight(trial) * (fast - slow)
+        return safe_log((1 - self.lapse) * mixed + self.lapse / actions)
+
+    def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
+        place = (trial.stimulus, trial.choice)
+        error = trial.reward - state.q[place]
+        memory = state.memory + self.forget * (1 / state.q.shape[1] - state.memory)
+        after = Tables(state.q.at[place].add(self.alpha * error), memory.at[place].set(trial.reward), trial.choice)
+        seen = {"value": state.q[place], "prediction_error": error, "memory_value": state.memory[place]}
+        return after, seen | {"memory_weight": self._memory_weight(trial)}
+
+    def _memory_weight(self, trial: Trial) -> Array:
+        return self.rho * jnp.minimum(1, self.capacity / trial.set_size)

@@ -1,0 +1,16 @@
+from .choices import chronometric as chronometric
+from .choices import decisions as decisions
+from .choices import psychometric as psychometric
+from .fitting import comparison as comparison
+from .fitting import fits as fits
+from .fitting import model_recovery as model_recovery
+from .fitting import parameters as parameters
+from .fitting import predictive_curves as predictive_curves
+from .fitting import recovery as recovery
+from .fitting import regressors as regressors
+from .spiking import outcomes as outcomes
+from .spiking import overview as overview
+from .spiking import raster as raster
+from .spiking import rates as rates
+from .spiking import single_trials as single_trials
+from .style import save as save

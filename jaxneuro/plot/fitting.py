@@ -1,0 +1,142 @@
+"""Figures of fits, comparisons and recovery."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxneuro.errors import unknown
+from jaxneuro.fitting import compare, predict
+from jaxneuro.fitting.fit import Fit
+from jaxneuro.fitting.recovery import Recovery
+from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels
+
+_FEW_TRIALS = 0.1  # a curve ends where it rests on less than this share of its first point's trials
+_CURVE_POINTS = 40
+
+
+def _grid(count: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    columns = min(max(count, 1), 4)
+    figure, axes = panels(math.ceil(max(count, 1) / columns), columns, size)
+    for spare in axes[count:]:
+        spare.set_visible(False)
+    return figure, axes
+
+
+def _parameter(fitted: Fit, name: str, ax: Axes) -> None:
+    table = fitted.table.sort_values(name)
+    flagged = np.array(
+        [name in f"{a} {b}".split() for a, b in zip(table["at_bound"], table["unidentified"], strict=True)]
+    )
+    rank, many = np.arange(1, len(table) + 1), len(table) > 40
+    ax.vlines(rank, table[f"{name}_low"], table[f"{name}_high"], color="0.8", lw=0.5 if many else 1.5)
+    for shown, hue, label in ((~flagged, colour(0), None), (flagged, colour(3), "at a bound or unidentified")):
+        if shown.any():
+            ax.plot(rank[shown], table[name][shown], "o", color=hue, ms=2 if many else 4, label=label)
+    if len(table) <= 12:
+        ax.set_xticks(rank, [literal(subject) for subject in table.index], rotation=45 if len(table) > 3 else 0)
+    ax.set(xlabel="Subjects, sorted", title=f"{literal(name)}, with 95% interval")
+    legend(ax, fontsize="x-small")
+
+
+def parameters(fitted: Fit) -> Figure:
+    """Each subject's estimates and intervals."""
+    figure, axes = _grid(len(fitted.parameters), (3.6, 2.9))
+    for name, ax in zip(fitted.parameters, axes, strict=False):
+        _parameter(fitted, name, ax)
+    return figure
+
+
+def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The result of `compare`: each model's distance from the best, with its protected exceedance probability."""
+    ax, score = axes_or_new(ax), "ibic" if "ibic" in table else "bic"
+    bars = ax.barh([literal(name) for name in table.index], table[score] - table[score].min(), color=colour(0))
+    ax.bar_label(bars, [f"PXP {pxp:.2f}" for pxp in table["pxp"]], padding=3, fontsize="small")
+    ax.margins(x=0.3)
+    ax.invert_yaxis()
+    ax.set(xlabel=f"{'Integrated ' * (score == 'ibic')}BIC above the best (lower is better)", title="Model comparison")
+    return ax
+
+
+def predictive_curves(curves: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The result of `jaxneuro.predictive_curves`: data as points, the model as lines."""
+    ax, split = axes_or_new(ax), curves.index.nlevels > 1
+    for index, (level, curve) in enumerate(curves.groupby(level=0, observed=True) if split else [("", curves)]):
+        curve = curve[curve["trials"] >= _FEW_TRIALS * curve["trials"].max()].reset_index()
+        span = max(
+            math.ceil(len(curve) / _CURVE_POINTS), min(math.ceil(20 / curve["trials"].max()), len(curve) // 6), 1
+        )
+        groups = curve.groupby(curve.index // span)
+        curve = groups.mean(numeric_only=True).assign(sem=groups["sem"].mean() / np.sqrt(groups.size()))
+        x, hue = curve["presentation"], colour(index)
+        name = literal(f"{curves.index.names[0]} = {level}") if split else "data"
+        ax.errorbar(
+            x, curve["observed"], curve["sem"], fmt="o", color=hue if split else "0.2", ms=3, lw=0.8, label=name
+        )
+        ax.plot(x, curve["simulated"], color=hue, label=None if index else "model, choosing freely")
+        ax.plot(x, curve["predicted"], "--", color=hue, lw=1, label=None if index else "model, one trial ahead")
+    ax.set(xlabel="Presentation of the stimulus in its block", ylabel="Share choosing the best action")
+    legend(ax)
+    return ax
+
+
+def regressors(table: pd.DataFrame, subject: Any = None, ax: Axes | None = None, *, trials: int = 200) -> Axes:
+    """Values and prediction errors from `jaxneuro.regressors`, over a subject's first `trials` trials."""
+    ax, subjects = axes_or_new(ax), table["subject"].unique().tolist()
+    subject = subjects[0] if subject is None else subject
+    if subject not in subjects:
+        raise unknown("subject", subject, subjects)
+    own = table[table["subject"] == subject].head(trials)
+    x = np.arange(1, len(own) + 1)
+    if "prediction_error" in own:
+        ax.vlines(x, 0, own["prediction_error"].to_numpy(), color=colour(3), lw=1, label="prediction error")
+    for index, name in enumerate(name for name in ("value", "probability") if name in own):
+        ax.plot(x, own[name].to_numpy(), color=colour(2 * index), lw=1, label=f"{name} of the choice")
+    for start in x[np.diff(own["block"], prepend=own["block"].iloc[0]) != 0]:
+        ax.axvline(start - 0.5, color="0.7", lw=0.8)
+    ax.set(xlabel="Trial", title=f"Subject {literal(subject)}")
+    legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, fontsize="x-small")
+    return ax
+
+
+def recovery(result: Recovery) -> Figure:
+    """Fitted against true values."""
+    figure, axes = _grid(result.truth.shape[1], (3.3, 3.3))
+    for (name, row), ax in zip(result.summary.iterrows(), axes, strict=False):
+        ax.scatter(result.truth[name], result.table[name], s=9, color=colour(0), alpha=0.6, linewidths=0)
+        ax.axline((result.truth[name].mean(),) * 2, slope=1, color="0.4", lw=0.8)
+        title = f"{literal(name)}\nρ = {row['correlation']:.2f}, coverage {row['coverage']:.0%}"
+        ax.set(xlabel="True (simulated)", ylabel="Fitted", title=title)
+    return figure
+
+
+def model_recovery(shares: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The confusion matrix from `recover_models`."""
+    ax = axes_or_new(ax)
+    ax.imshow(shares, vmin=0, vmax=1, cmap="Blues")
+    for (row, column), share in np.ndenumerate(shares.to_numpy()):
+        ax.text(column, row, f"{share:.2f}", ha="center", va="center", color="white" if share > 0.6 else "black")
+    ax.set_xticks(range(shares.shape[1]), [literal(name) for name in shares.columns], rotation=25, ha="right")
+    ax.set_yticks(range(shares.shape[0]), [literal(name) for name in shares.index])
+    ax.set(xlabel="Best fit", ylabel="Simulated", title="Model recovery")
+    return ax
+
+
+def fits(fitted: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Figure:
+    """The comparison, and the best model's learning curve, regressors and parameters."""
+    named = compare.by_name(fitted)  # type: ignore[arg-type]
+    table = compare.compare(named)
+    best = named[table.index[0]]
+    figure, axes = _grid(2 + (len(named) > 1) + len(best.parameters), (4.3, 3.3))
+    if len(named) > 1:
+        comparison(table, axes.pop(0))
+    predictive_curves(predict.predictive_curves(best), axes[0]).set_title("Learning curve")
+    regressors(predict.regressors(best), ax=axes[1], trials=100)
+    for name, ax in zip(best.parameters, axes[2:], strict=False):
+        _parameter(best, name, ax)
+    figure.suptitle(f"{'Best model' if len(named) > 1 else 'Model'}: {literal(table.index[0])}")
+    return figure

@@ -1,0 +1,1 @@
+"""The published studies: for each, its set-up, its figures and its claims."""

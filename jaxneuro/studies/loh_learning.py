@@ -1,0 +1,218 @@
+"""Loh (2007), chapter 5: Hebbian learning, error reset and strategies in visuomotor mapping."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array
+
+from jaxneuro.engine import run as engine
+from jaxneuro.engine.sweep import Linked
+from jaxneuro.learning.associative import Associative
+from jaxneuro.learning.learner import Trial, softmax
+from jaxneuro.learning.session import Session
+from jaxneuro.plot.style import legend, panels
+from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, ratio, trend
+from jaxneuro.studies.drawing import heat_map
+from jaxneuro.tasks.mapping import MappingTask
+
+Records = dict[str, Array]
+
+BRASTED = MappingTask(corrections=-1)
+MURRAY = MappingTask(corrections=2)
+ASAAD = MappingTask(stimuli=4, actions=2, familiar=2, reverse_every=100)
+LESION = {"alpha_hebb": [0.4, 0.1]}
+CONDITIONS = ["errorless,\nnext trial", "errorless,\nlater", "error,\nnext trial", "error,\nlater"]
+
+
+def second_presentations(_: Any, records: Records) -> Records:
+    """For each of CONDITIONS, the stimuli in it and how many were answered correctly when shown again."""
+    shown = (records["stimulus"][:, None] == jnp.arange(3)[None]) & (records["attempt"] == 1)[:, None]
+    count = jnp.cumsum(shown, 0)
+    first, second = (jnp.argmax(count >= n, 0) for n in (1, 2))
+    later = records["trial_number"][second] - records["trial_number"][first] > 1
+    met = ((2 * ~records["correct"][first] + later)[None] == jnp.arange(4)[:, None]) & (count[-1] >= 2)[None]
+    return {"total": met.sum(1), "hits": (met & records["correct"][second][None]).sum(1)}
+
+
+def _errors_to_criterion(_: Any, records: Records) -> Records:
+    block = (records["trial_number"] - 1) // 100
+    errors = jnp.zeros(50).at[block].add((records["attempt"] == 1) & ~records["correct"], mode="drop")
+    passed = (errors <= 10) & (jnp.arange(50) < block[-1])
+    return {
+        "errors": jnp.where(passed.any(), jnp.cumsum(errors)[passed.argmax()], errors.sum()),
+        "passed": passed.any(),
+    }
+
+
+def _reversals(_: Any, records: Records) -> Records:
+    """Accuracy by novel trial since a reversal, and on a stimulus's next showing after a late error."""
+    novel, correct, steps = records["stimulus"] < 2, records["correct"], jnp.arange(len(records["correct"]))
+    number = jnp.cumsum(novel) - 1
+    used = novel & (number >= 100)
+    last = jnp.maximum.accumulate(jnp.where(records["stimulus"][:, None] == jnp.arange(2)[None], steps[:, None], 0))
+    before = jnp.roll(last, 1, 0)[steps, records["stimulus"] % 2]
+    after_error = used & (number % 100 >= 50) & ~correct[before]
+    hits, total = (jnp.zeros(100).at[number % 100].add(marks) for marks in (used & correct, used))
+    return {"hits": hits, "total": total, "after": after_error.sum(), "recovered": (after_error & correct).sum()}
+
+
+def _strategy(_: Any, records: Records) -> Records:
+    """First-attempt errors by trial, on (change, repeat) trials; and trials left unresolved."""
+    first = records["attempt"] == 1
+    place = (jnp.int32(records["stimulus"] == jnp.roll(records["stimulus"], 1)), records["trial_number"] - 1)
+    errors, total = (jnp.zeros((2, 50)).at[place].add(m, mode="drop") for m in (first & ~records["correct"], first))
+    failed = (records["attempt"] == 3) & ~records["correct"] & (records["trial_number"] <= 50)
+    return {"errors": errors, "total": total, "unresolved": failed.sum() / 50}
+
+
+def _play(task: MappingTask, steps: int, summary: Any, runs: int, seed: int, sweep: Any) -> xr.Dataset:
+    session = Session(Associative.published(), task)
+    return engine.run(session, steps, trials=runs, seed=seed, sweep=sweep, summary=summary)
+
+
+def _over_plane(task: MappingTask, steps: int, summary: Any, runs: int, seed: int, **axes: np.ndarray) -> xr.Dataset:
+    """Sums over runs on a grid. Every grid has one axis of the same two fields, so that they share compiled code."""
+    reference, grids = vars(Associative.published()), np.meshgrid(*axes.values(), indexing="ij")
+    rates = {name: np.full(grids[0].size, reference[name]) for name in reference if name.startswith("alpha")}
+    points = Linked(np.arange(grids[0].size), rates | {name: g.ravel() for name, g in zip(axes, grids, strict=True)})
+    sums = _play(task, steps, summary, runs, seed, {"point": points}).sum("trial")
+    return (
+        sums.assign_coords({name: ("point", points.fields[name]) for name in axes})
+        .set_index(point=list(axes))
+        .unstack()
+    )
+
+
+def run(quick: bool, seed: int) -> Findings:
+    runs, grid = (300, 4) if quick else (4000, 11)
+    yield from _second_trial(runs, seed)
+    yield from _parameter_planes(runs, grid, seed)
+    yield from _sessions(runs, seed)
+    yield from _strategies(runs, seed)
+    figure, (ax,) = panels(size=(5.5, 3.8))
+    strengths, learner = np.linspace(0, 1, 41), Associative.published()
+    for actions in (2, 3, 4, 8):
+        states = (learner.init(1, actions)._replace(strength=v * np.eye(1, actions)) for v in strengths)
+        ax.plot(
+            strengths,
+            [softmax(jnp.asarray(learner.policy(s, Trial(0, 1))))[0] for s in states],
+            label=f"{actions} actions",
+        )
+    ax.set(xlabel="Associative strength of one action", ylabel="Its probability", title="The choice rule, τ = 0.15")
+    legend(ax)
+    yield Plate("5.8", figure)
+
+
+def _second_trial(runs: int, seed: int) -> Findings:
+    result = _play(BRASTED, 80, second_presentations, 5 * runs, seed, LESION)
+    bars = [[ratio(result["hits"][g, :, c], result["total"][g, :, c]) for c in range(4)] for g in range(2)]
+    figure, (ax,) = panels(size=(6.5, 4))
+    for group, (label, shade) in enumerate([("α_hebb = 0.4 (control)", "0.85"), ("α_hebb = 0.1 (lesion)", "0.45")]):
+        heights, errors = np.transpose(bars[group])
+        ax.bar(np.arange(4) + 0.4 * group - 0.2, heights, 0.38, yerr=errors, color=shade, ec="black", label=label)
+    ax.set_xticks(range(4), CONDITIONS)
+    ax.set(ylabel="Share correct", ylim=(0, 1), title="Second presentation, by the outcome of the first")
+    legend(ax)
+    yield Plate("5.1", figure)
+    control = bars[0]
+    yield near("Second presentation correct after an errorless first", 0.9, control[0], 0.05)
+    yield near("Second presentation correct after an error", 0.6, control[2], 0.05, (0.4, 0.8))
+    yield near("Cost of intervening trials, errorless", 0.1, control[0].minus(control[1]), 0.05, (0.02, 1))
+    yield near("Cost of intervening trials, after an error", 0.1, control[2].minus(control[3]), 0.05, (0.02, 1))
+    yield trend(
+        "Loss on the errorless second presentation with α_hebb = 0.1", "impaired", control[0].minus(bars[1][0]), 0.05
+    )
+
+
+def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
+    def accuracy(**axes: np.ndarray) -> list[xr.DataArray]:
+        sums = _over_plane(BRASTED, 80, second_presentations, runs, seed, **axes)
+        return [sums["hits"][c] / sums["total"][c] for c in range(4)]
+
+    half, whole = np.linspace(0, 0.5, grid), np.linspace(0, 1, grid)
+    learning, decay = accuracy(alpha_hebb=half, alpha_corr=half), accuracy(alpha_res=whole, alpha_forg=0.4 * half)
+    figure, axes = panels(2, 2)
+    heat_map(axes[0], learning[0], "Correct: errorless, next trial", (0.1, 0.4))
+    heat_map(axes[1], learning[2], "Correct: after an error, next trial", (0.1, 0.4))
+    heat_map(axes[2], decay[0] - decay[1], "Cost of intervening trials, errorless", (0.05, 0.7))
+    heat_map(axes[3], decay[2] - decay[3], "Cost of intervening trials, after an error", (0.05, 0.7))
+    yield Plate("5.2", figure)
+    yield trend(
+        "Correct after an error with no reward learning, α_hebb = 0.5",
+        "above chance",
+        Measure(float(learning[2][-1, 0])),
+        0.4,
+    )
+
+    errors = accuracy(alpha_res=whole, alpha_hebb=half)
+    reset = _over_plane(ASAAD, 1500, _reversals, runs // 40, seed, alpha_res=whole, alpha_hebb=half)
+    cost, recovery = errors[0] - errors[2], reset["recovered"] / reset["after"].where(reset["after"] > 0)
+    figure, axes = panels(1, 2)
+    heat_map(axes[0], cost, "Errorless minus error (data: 0.3)", (0.4, 0.7))
+    heat_map(axes[1], recovery, "Correct after an error, 2:2 task (data: 0.5)", (0.4, 0.7))
+    yield Plate("5.3", figure)
+    both = Measure(float(((abs(cost - 0.3) < 0.05) & (abs(recovery - 0.5) < 0.05)).sum()))
+    yield trend("Grid points that fit both the cost of errors and the reset, to 0.05", "none", both, 0, 0)
+
+
+def _sessions(runs: int, seed: int) -> Findings:
+    errors = _play(BRASTED, 8000, _errors_to_criterion, runs // 2, seed, LESION)["errors"]
+    yield near("Errors to criterion", 12.2, mean(errors[0]), 2)
+    yield near("Errors to criterion with α_hebb = 0.1", 140, mean(errors[1]), 25)
+    result = _play(ASAAD, 1500, _reversals, runs // 4, seed, None)
+    curve = (result["hits"].sum("trial") / result["total"].sum("trial")).values
+    figure, (ax,) = panels(size=(5.5, 3.8))
+    ax.plot(np.arange(-30, 70), np.roll(curve, 30), ".-")
+    ax.axhline(0.5, color="0.6", ls=":")
+    ax.set(xlabel="Novel trials since the reversal", ylabel="Share correct", ylim=(0, 1), title="Reversal, 2:2 task")
+    yield Plate("5.4", figure)
+    yield near(
+        "Plateau before a reversal", 0.9, ratio(*(result[n][:, 80:].sum(axis=1) for n in ("hits", "total"))), 0.03
+    )
+    early = ratio(*(result[n][:, 2:6].sum(axis=1) for n in ("hits", "total")))
+    yield trend("Correct on trials 3 to 6 after a reversal", "no reset to chance", early, high=0.45)
+
+
+def _strategies(runs: int, seed: int) -> Findings:
+    weights = np.linspace(0, 0.6, 13).round(2)
+    result = _play(MURRAY, 150, _strategy, runs, seed, LESION | {"sc": weights})
+
+    def error_rate(part: xr.Dataset, kind: Any, trials: slice) -> Measure:
+        return ratio(*(part[n].values[:, kind, trials].reshape(runs, -1).sum(1) for n in ("errors", "total")))
+
+    control = [result.sel(alpha_hebb=0.4, sc=weight) for weight in weights]
+    gaps = [error_rate(part, 0, slice(1, 8)).minus(error_rate(part, 1, slice(1, 8))) for part in control]
+    scores = [Measure(gap.value / 0.5, gap.error / 0.5) for gap in gaps]
+    figure, (ax,) = panels(size=(5.5, 3.8))
+    ax.errorbar(weights, *np.transpose(scores), label="strategy score, trials 2 to 8")
+    ax.plot(
+        weights, [1 - error_rate(p, slice(2), slice(39, 50)).value for p in control], label="correct, trials 40 to 50"
+    )
+    ax.axhline(0.55, color="0.5", ls=":", label="monkeys' score")
+    ax.set(xlabel="Weight of the strategy, sc", ylim=(0, 1), title="Strategy on top of learning")
+    legend(ax)
+    yield Plate("5.5", figure)
+    yield near("Strategy score without the strategy", 0.15, scores[0], 0.05)
+    yield near("Strategy score at its plateau (sc = 0.5)", 0.55, scores[10], 0.05, (0.4, 0.7))
+
+    normal, lesion = (result.sel(alpha_hebb=rate, sc=0.3) for rate in LESION["alpha_hebb"])
+    figure, (ax,) = panels(size=(6, 3.8))
+    for part, name, hue in ((normal, "control", "C0"), (lesion, "lesion", "C3")):
+        rates = (part["errors"].sum("trial") / part["total"].sum("trial")).values[:, 1:]
+        for kind, (label, style) in enumerate([("change", "-"), ("repeat", "--")]):
+            ax.plot(np.arange(2, 51), rates[kind], style, color=hue, label=f"{name}, {label} trials")
+    ax.set(xlabel="Trial", ylabel="Share of errors", ylim=(0, 0.7), title="Repeat and change trials, sc = 0.3")
+    legend(ax, ncols=2)
+    yield Plate("5.6", figure)
+    late = slice(39, 50)
+    yield near("Trials unresolved after two corrections", 0.09, mean(normal["unresolved"]), 0.02)
+    lesion_cost = error_rate(lesion, 1, slice(1, 50)).minus(error_rate(normal, 1, slice(1, 50)))
+    yield bounded("Extra errors on repeat trials after the lesion", "none", lesion_cost, -0.02, 0.02)
+    yield trend(
+        "Late errors, change minus repeat trials",
+        "still apart",
+        error_rate(normal, 0, late).minus(error_rate(normal, 1, late)),
+        0.02,
+    )

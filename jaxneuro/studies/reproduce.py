@@ -1,0 +1,80 @@
+"""Run studies, and write their figures and claims."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from jaxneuro.engine.random import seed_key
+from jaxneuro.errors import InputError, unknown
+from jaxneuro.files import PathLike, atomic, check_format, check_writable
+from jaxneuro.io.export import FORMAT_VERSION, write_table
+from jaxneuro.plot.style import save
+from jaxneuro.studies.claims import Plate
+
+STUDIES = ("loh-learning",)
+
+
+def reproduce(
+    studies: str | Sequence[str] | None, out: PathLike, *, quick: bool = False, seed: int = 0, progress: bool = True
+) -> pd.DataFrame:
+    """Run the named studies, or all for None, and return their claims.
+
+    The folder `out` gets a PNG for each figure, `claims.csv` and `claims.md`. Claims of other studies that are
+    already there are kept. `quick` uses far fewer trials, so its verdicts are noisy.
+    """
+    names = [studies] if isinstance(studies, str) else list(dict.fromkeys(studies or STUDIES))
+    for name in set(names) - set(STUDIES):
+        raise unknown("study", name, STUDIES)
+    seed_key(seed)
+    folder = Path(out).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. The results need a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    tables = _earlier(check_writable(folder / "claims.csv"))
+    for name in names:
+        rows = []
+        for finding in importlib.import_module(f"jaxneuro.studies.{name.replace('-', '_')}").run(quick, seed):
+            if isinstance(finding, Plate):
+                save(finding.figure, folder / f"{name}-{finding.number}.png")
+                if progress:
+                    print(f"{name}: figure {finding.number}", file=sys.stderr)
+            else:
+                rows.append({"study": name} | finding.row() | {"quick": quick})
+        tables = _earlier(folder / "claims.csv") | {name: pd.DataFrame(rows)}
+        ordered = pd.concat([tables[study] for study in STUDIES if study in tables])
+        write_table(ordered, folder / "claims.csv")
+        with atomic(folder / "claims.md") as partial:
+            partial.write_text(as_markdown(ordered), encoding="utf-8")
+    return pd.concat([tables[name] for name in names], ignore_index=True)
+
+
+def _earlier(path: Path) -> dict[str, pd.DataFrame]:
+    if not path.exists():
+        return {}
+    try:
+        table = pd.read_csv(path, dtype={"published": str})
+        check_format(table.pop("format_version").max(), FORMAT_VERSION, path)
+        return {str(name): rows for name, rows in table.groupby("study")}
+    except (KeyError, UnicodeDecodeError, pd.errors.ParserError, pd.errors.EmptyDataError):
+        raise InputError(f"{path} is not a table of claims, and would be overwritten. Choose another folder.") from None
+
+
+def as_markdown(claims: pd.DataFrame) -> str:
+    lines = [
+        "# Published claims",
+        "",
+        "Written by `jaxneuro reproduce`. Every measured value is simulated; ± is its standard error.",
+        "The verdict is computed from the ranges in the last column. Outside them, the claim `differs`.",
+    ]
+    for study, rows in claims.groupby("study", sort=False):
+        lines += ["", f"## {study}" + " (quick run)" * bool(rows["quick"].any()), ""]
+        lines += ["| Claim | Published | Measured | Verdict | Tolerance |", "| --- | --- | --- | --- | --- |"]
+        for row in rows.to_dict("records"):
+            measured = f"{row['measured']:g}" + f" ± {row['standard_error']:g}" * (row["standard_error"] > 0)
+            lines.append(
+                f"| {row['claim']} | {row['published']} | {measured} | {row['verdict']} | {row['tolerance']} |"
+            )
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,1 @@
+"""Tasks, each of which serves every agent that can play it."""

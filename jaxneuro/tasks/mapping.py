@@ -1,0 +1,65 @@
+"""Learning which response belongs to each stimulus."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.parameters import fraction, parameter
+from jaxneuro.engine.random import uniforms
+from jaxneuro.tasks.task import Task
+
+
+class Progress(NamedTuple):
+    stimulus: Array
+    trial: Array  # trials finished
+    attempt: Array  # corrections so far in this trial
+    novel: Array  # trials finished with a novel stimulus
+
+
+class MappingTask(Task):
+    """Stimuli come at random, and stimulus s wants action s (modulo the number of actions).
+
+    A step is one attempt. After an error the stimulus is repeated up to `corrections` times; -1 is without limit.
+    The last `familiar` stimuli take `familiar_share` of the trials and never change. For the others the right
+    action moves on by one after every `reverse_every` of their trials; 0 is never.
+    """
+
+    stimuli: int = eqx.field(static=True, default=3)
+    actions: int = eqx.field(static=True, default=3)
+    familiar: int = eqx.field(static=True, default=0)
+    corrections: Any = parameter(0.0, low=-1)
+    reverse_every: Any = parameter(0.0, low=0)
+    familiar_share: Any = fraction(1 / 3)
+    validity: Any = fraction(1.0)  # the chance that feedback is truthful
+
+    def __check_init__(self) -> None:
+        check_count("actions", self.actions, at_least=2)
+        check_count("familiar", self.familiar, at_least=0, at_most=check_count("stimuli", self.stimuli) - 1)
+
+    def init(self, key: PRNGKeyArray) -> Progress:
+        zero = jnp.zeros((), jnp.int32)
+        return Progress(self._draw(*uniforms(key, 2)), zero, zero, zero)
+
+    def respond(self, state: Progress, choice: Array, key: PRNGKeyArray) -> tuple[Progress, Array, dict[str, Array]]:
+        kind, which, feedback = uniforms(key, 3)
+        novel = state.stimulus < self.stimuli - self.familiar
+        period = jnp.asarray(self.reverse_every).astype(jnp.int32)
+        reversals = jnp.where(novel & (period > 0), state.novel // jnp.maximum(period, 1), 0)
+        correct = choice == (state.stimulus + reversals) % self.actions
+        done = correct | ((self.corrections >= 0) & (state.attempt >= self.corrections))
+        after = Progress(
+            jnp.where(done, self._draw(kind, which), state.stimulus),
+            state.trial + done,
+            jnp.where(done, 0, state.attempt + 1),
+            state.novel + (done & novel),
+        )
+        seen = {"correct": correct, "trial_number": state.trial + 1, "attempt": state.attempt + 1}
+        return after, (correct == (feedback < self.validity)).astype(float), seen
+
+    def _draw(self, kind: Array, which: Array) -> Array:
+        novel = self.stimuli - self.familiar
+        familiar = (kind < self.familiar_share) & (self.familiar > 0)
+        return jnp.where(familiar, novel + jnp.floor(which * self.familiar), which * novel).astype(jnp.int32)

@@ -1,0 +1,24 @@
+"""What a task is."""
+
+import abc
+from typing import Any
+
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxneuro.engine.parameters import Parameters
+
+
+class Task(Parameters):
+    """A stimulus, a choice and a reward at every step. Subclasses also have the counts `stimuli` and `actions`."""
+
+    @abc.abstractmethod
+    def init(self, key: PRNGKeyArray) -> Any:
+        """The state at the start. Its attribute `stimulus` is what the agent sees."""
+
+    @abc.abstractmethod
+    def respond(self, state: Any, choice: Array, key: PRNGKeyArray) -> tuple[Any, Array, dict[str, Array]]:
+        """The next state, the reward, and a dict of single numbers that describe this step."""
+
+    def allowed(self, state: Any) -> Array | None:
+        """Which actions can be chosen now. None allows all."""
+        return None
