@@ -1,9 +1,22 @@
 # The public names. Everything else may change between releases.
 from . import plot as plot
+from .analysis.change import adaptive_rate as adaptive_rate
+from .analysis.change import change_point as change_point
+from .analysis.change import slope_test as slope_test
 from .analysis.choices import choices as choices
 from .analysis.choices import psychometric as psychometric
+from .analysis.learning_curve import learning_curve as learning_curve
 from .analysis.rates import mean_rates as mean_rates
 from .analysis.rates import spike_table as spike_table
+from .analysis.selectivity import explained_variance as explained_variance
+from .attractor.meanfield.calibration import Target as Target
+from .attractor.meanfield.calibration import calibrate as calibrate
+from .attractor.meanfield.continuation import branches as branches
+from .attractor.meanfield.fixed_point import fixed_point as fixed_point
+from .attractor.meanfield.landscape import flow as flow
+from .attractor.meanfield.landscape import relax as relax
+from .attractor.meanfield.search import fixed_points as fixed_points
+from .attractor.meanfield.search import phase_diagram as phase_diagram
 from .attractor.network import Network as Network
 from .attractor.network import balanced_weights as balanced_weights
 from .attractor.presets import preset as preset
@@ -18,6 +31,7 @@ from .engine.run import run as run
 from .engine.sweep import Linked as Linked
 from .engine.time import rollout as rollout
 from .errors import InputError as InputError
+from .fitting.basal_ganglia import fit_delayed_response as fit_delayed_response
 from .fitting.compare import compare as compare
 from .fitting.compare import held_out as held_out
 from .fitting.fit import Fit as Fit
@@ -28,15 +42,22 @@ from .fitting.predict import predictive_curves as predictive_curves
 from .fitting.predict import regressors as regressors
 from .fitting.recovery import recover as recover
 from .fitting.recovery import recover_models as recover_models
+from .fitting.td_cells import cell_rates as cell_rates
+from .fitting.td_cells import fit_cell as fit_cell
+from .fitting.td_cells import fit_link as fit_link
+from .fitting.td_cells import fit_network as fit_network
 from .fitting.trials import Trials as Trials
 from .io.example import example_trials as example_trials
 from .io.network_file import read_network as read_network
 from .io.network_file import write_network as write_network
+from .io.outcomes import read_outcomes as read_outcomes
 from .io.results import load_run as load_run
 from .io.results import save_run as save_run
 from .io.trials import read_trials as read_trials
 from .learning.actor_critic import ActorCritic as ActorCritic
 from .learning.associative import Associative as Associative
+from .learning.basal_ganglia import BasalGanglia as BasalGanglia
+from .learning.basal_ganglia import DelayedResponse as DelayedResponse
 from .learning.baselines import BiasedRandom as BiasedRandom
 from .learning.baselines import WinStayLoseShift as WinStayLoseShift
 from .learning.learner import Learner as Learner
@@ -46,8 +67,12 @@ from .learning.q_learning import QLearningDual as QLearningDual
 from .learning.rlwm import RLWM as RLWM
 from .learning.session import Session as Session
 from .learning.session import play as play
+from .learning.td_cells import ChangingCells as ChangingCells
+from .learning.td_cells import LocationScene as LocationScene
 from .studies.reproduce import reproduce as reproduce
 from .tasks.bandit import Bandit as Bandit
+from .tasks.delayed_response import DelayedResponseTask as DelayedResponseTask
+from .tasks.location_scene import LocationSceneTask as LocationSceneTask
 from .tasks.mapping import MappingTask as MappingTask
 from .tasks.task import Task as Task
 

@@ -193,9 +193,9 @@ def balanced_weights(pools: Mapping[str, int], w_plus: Any, selective: Sequence[
         raise unknown("pool", name, pools)
     if len(pools) == 1:
         raise InputError("Balancing needs at least two pools: a selective one and the rest.")
-    chosen = np.isin(list(pools), selective)
+    chosen = np.isin(list(pools), selective)[None]
     share = np.array(list(pools.values())) / sum(pools.values())
-    check_number("w_plus", w_plus, at_least=0, at_most=1 / share[chosen].max(initial=1e-9), scalar=True)
-    w_minus = (1 - share * w_plus) / (1 - share)
+    check_number("w_plus", w_plus, at_least=0, at_most=1 / share[chosen[0]].max(initial=1e-9), scalar=True)
+    w_minus = ((1 - share * w_plus) / (1 - share))[None]
     own = np.eye(len(pools))
     return chosen * (own * w_plus + (1 - own) * w_minus) + ~chosen

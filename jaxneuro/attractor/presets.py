@@ -51,7 +51,7 @@ def prefrontal(w_plus: float = 1.8, w_m: float = 0.7, cue: float = 80.0, directi
     w_a = (1 - 0.1 * (w_plus + w_m)) / 0.8
     # The text's pairs: those of the appendix's table make AL and BL fire together.
     links = dict.fromkeys([("AL", "BL"), ("BL", "AL"), ("AR", "BR"), ("BR", "AR")], w_m)
-    weights = _with_nonselective(_selective_weights(pools, w_plus, w_a, links), np.full(4, w_a))
+    weights = _with_nonselective(_selective_weights(pools, w_plus, w_a, links), np.ones(4) * w_a)
     stimuli = [Stimulus(pool, cue, 500, 1000, name="cue") for pool in ("AL", "AR")]
     stimuli += [Stimulus(pool, direction, 500, 2000, name="direction") for pool in ("AL", "BL")]
     return Setup(Network(pools, 200, weights), Protocol(2000, stimuli))

@@ -17,6 +17,7 @@ from jaxneuro.attractor.setup import Setup, describe, from_description
 from jaxneuro.attractor.spiking import SpikingModel
 from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.machine import check_memory
 from jaxneuro.engine.run import check_names, collect, label, versions
 from jaxneuro.engine.sweep import Grid, Linked, Sweep
@@ -116,6 +117,14 @@ def setup_of(run: xr.Dataset) -> Setup:
     if not {"network", "protocol", "settings"} <= getattr(run, "attrs", {}).keys():
         raise InputError("This is not a result of simulate: it does not hold its network and protocol.")
     return from_description({name: json.loads(run.attrs[name]) for name in ("network", "protocol")})
+
+
+def setup_at(run: xr.Dataset) -> Setup:
+    """The network and protocol at the one point of its sweep that a result has been narrowed to."""
+    setup, values = setup_of(run), {}
+    for name, axis in json.loads(run.attrs["settings"])["sweep"].items():
+        values |= {field: column[axis["labels"].index(run[name].item())] for field, column in axis["fields"].items()}
+    return set_fields(setup, {field: np.asarray(value) for field, value in values.items()})
 
 
 def swept_fields(run: xr.Dataset) -> list[str]:

@@ -19,10 +19,7 @@ _ROWS_SHOWN = 20
 
 
 def fit(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="CSV, TSV, xlsx or MATLAB files; or 'example' for simulated data."),
-    ],
+    files: options.DataFiles,
     model: Annotated[
         Repeated, typer.Option(metavar="NAME", help=f"{_MODELS}. Repeat to compare. [default: q-learning]")
     ] = None,

@@ -16,6 +16,10 @@ Seed = Annotated[int, typer.Option(help="The random seed.")]
 Cores = Annotated[int | None, typer.Option(help="Cores to use. [default: all]")]
 Plot = Annotated[Path | None, typer.Option(help="Write a figure here (.png, .pdf or .svg).")]
 Column = Annotated[str | None, typer.Option(metavar="COL", help="The column, if it has an unusual name.")]
+DataFiles = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE...", help="CSV, TSV, xlsx or MATLAB files; or 'example' for simulated data."),
+]
 Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet or the MATLAB variable to read.")]
 
 _MAX_ROWS = 60
@@ -101,4 +105,4 @@ def data_files(files: list[Path]) -> list[Path]:
 
 def files_read(table: "pd.DataFrame") -> list[Path]:
     """The files behind a table, once folders and patterns have been expanded."""
-    return [Path(name) for name in table.index.unique("file")]
+    return [Path(name) for name in table.index.unique(0)]

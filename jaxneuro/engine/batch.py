@@ -11,11 +11,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.fields import set_fields
+from jaxneuro.engine.lanes import lanes_last
 from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, current_platform, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.random import fold_in, seed_key
@@ -25,6 +27,7 @@ from jaxneuro.errors import InputError
 MAX_TRIALS = 2**31 - 1
 CACHE_BYTES = 512 * 1024  # state that stays in one core's second-level cache
 _MAX_CHUNK = 512
+_SMALL_STATE = 400  # bytes, below which a CPU does better with trials on the last axis
 _CHUNK_BYTES = 256e6  # ceiling on one chunk's output
 
 TrialFunction = Callable[[Any, PRNGKeyArray], dict[str, Array]]
@@ -52,7 +55,7 @@ def split_model(model: PyTree) -> tuple[PyTree, PyTree]:
 
 
 @functools.lru_cache(maxsize=64)
-def _program(trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platform: str) -> Any:
+def _program(trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platform: str, small: bool) -> Any:
     """The pure batched program. Each lane has its own swept values and its own trial number."""
 
     @jax.jit  # one trace serves every chunk size
@@ -60,7 +63,14 @@ def _program(trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platfo
         model = eqx.combine(numbers, jax.tree.unflatten(structure, rest))
         return trial(set_fields(model, values), fold_in(root, number))
 
-    return jax.jit(jax.vmap(lane, (None, None, 0, 0)), compiler_options=compiler_options(platform))
+    def small_lanes(numbers: PyTree, root: PRNGKeyArray, *each: PyTree) -> dict[str, Array]:
+        results = lanes_last(functools.partial(lane, numbers, root))(
+            *jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), each)
+        )
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+
+    lanes = small_lanes if small and platform == "cpu" else jax.vmap(lane, (None, None, 0, 0))
+    return jax.jit(lanes, compiler_options=compiler_options(platform))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,7 +144,7 @@ class Batch:
     @functools.cached_property
     def _jitted(self) -> Any:
         rest, structure = jax.tree.flatten(self._split[1])
-        return _program(self.trial, tuple(rest), structure, current_platform())
+        return _program(self.trial, tuple(rest), structure, current_platform(), self.lane_bytes <= _SMALL_STATE)
 
     def _arguments(self, lanes: range, size: int) -> tuple[Any, ...]:
         # XLA rewrites a batch of one, which changes its rounding.

@@ -10,8 +10,9 @@ from jaxtyping import Array
 _TINY = float(np.finfo(np.float64).tiny)
 
 
+@jax.custom_jvp
 def log(x: Array) -> Array:
-    """`jnp.log` to within rounding, several times sooner. It has no derivative."""
+    """`jnp.log` to within rounding, several times sooner."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
@@ -23,3 +24,6 @@ def log(x: Array) -> Array:
         series = series * (ratio * ratio) + 2 / (2 * k + 1)
     value = jnp.where(x < jnp.inf, twos.astype(jnp.float64) * math.log(2) + ratio * series, x)
     return jnp.where(x < _TINY, jnp.where(x < 0, jnp.nan, -jnp.inf), value)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)

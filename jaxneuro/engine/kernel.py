@@ -12,9 +12,9 @@ from jaxneuro.engine.lanes import ELEMENTWISE, REDUCTIONS
 # Operations that XLA can emit inline. Others, such as sorts and scatters, need its runtime.
 _INLINE = ELEMENTWISE.union(
     REDUCTIONS,
-    ["argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice"],
-    ["erf_inv", "gather", "iota", "jit", "pad", "random_unwrap", "random_wrap", "reshape", "scan", "slice", "split", "squeeze", "stack"],
-    ["transpose", "unstack", "while"],
+    "argmax argmin bitcast_convert_type broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice".split(),
+    "custom_jvp_call gather iota jit pad random_unwrap random_wrap reshape scan slice split squeeze stack".split(),
+    "transpose unstack while".split(),
 )
 
 

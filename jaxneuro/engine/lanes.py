@@ -23,7 +23,9 @@ from jaxneuro.engine import elementary
 
 _SMALL = 32  # most entries that a reduction or a lookup is unrolled over
 ELEMENTWISE = frozenset(
-    ["abs", "add", "add_any", "and", "clamp", "convert_element_type", "div", "eq", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor"]
+    "abs add add_any and clamp convert_element_type div eq erf_inv exp expm1 floor ge gt integer_pow is_finite le log log1p "
+    "logistic lt max min mul ne neg not or pow rem round select_n shift_left shift_right_arithmetic "
+    "shift_right_logical sign sqrt square stop_gradient sub tanh xor".split()
 )
 REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": jnp.add,
@@ -70,6 +72,8 @@ def _evaluate(traced: Any, arguments: list[Any], lanes: int) -> list[Any]:
             result = _evaluate(equation.params[_CALLS[primitive.name]], inputs, lanes)
         elif -1 not in axes:
             result = apply(*inputs)
+        elif primitive.name == "scan":
+            result = _scan(equation, inputs, lanes)
         else:
             spread = [_spread(x, var.aval.shape, lanes) for x, var in zip(inputs, equation.invars, strict=True)]
             result = _rule(equation, spread, (*equation.outvars[0].aval.shape, lanes))
@@ -77,6 +81,24 @@ def _evaluate(traced: Any, arguments: list[Any], lanes: int) -> list[Any]:
                 result = jax.vmap(apply, axes, -1)(*inputs)
         values.update(zip(equation.outvars, result if primitive.multiple_results else [result], strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def _scan(equation: Any, inputs: list[Any], lanes: int) -> list[Array]:
+    # The ranks tell which operands are scanned over. The parameters that say so differ between JAX versions.
+    body, options = equation.params["jaxpr"], {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, body.jaxpr.outvars, strict=True))
+    whole = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, body.jaxpr.invars, strict=True))
+    shapes = [var.aval.shape for var in body.jaxpr.outvars[:carried]]
+
+    def spread(carry: list[Any]) -> list[Array]:
+        return [_spread(x, shape, lanes) for x, shape in zip(carry, shapes, strict=True)]
+
+    def step(carry: list[Array], sliced: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = _evaluate(body, [*inputs[: whole - carried], *carry, *sliced], lanes)
+        return spread(results[:carried]), results[carried:]
+
+    carry, stacked = lax.scan(step, spread(inputs[whole - carried : whole]), inputs[whole:], **options)
+    return [*carry, *stacked]
 
 
 def _rule(equation: Any, inputs: list[Array], shape: tuple[int, ...]) -> Array | None:
@@ -91,6 +113,8 @@ def _rule(equation: Any, inputs: list[Array], shape: tuple[int, ...]) -> Array |
         return lax.broadcast_in_dim(x, shape, (*params["broadcast_dimensions"], len(shape) - 1))
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return x.reshape(shape)
+    if name == "stack":
+        return jnp.stack(inputs, params["axis"])
     if name == "concatenate":
         return lax.concatenate(inputs, params["dimension"])
     if name == "transpose":

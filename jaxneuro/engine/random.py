@@ -1,6 +1,7 @@
 """Keys for trials, and Poisson counts cheap enough to draw for every neuron at every step."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -49,6 +50,12 @@ def uniforms(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     """Draws from (0, 1) that are the same in either precision."""
     words = random_pairs(key, -(-count // 2)).ravel()[:count]
     return ((words >> 9).astype(float) + 0.5) * 2.0**-23
+
+
+def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Standard normal draws from one `random_words` each, for models that need many at every step."""
+    words = random_words(stream_ids(math.prod(shape)).reshape(shape), random_pairs(key, 1)[0])
+    return math.sqrt(2) * jax.lax.erf_inv(((words >> 9).astype(float) + 0.5) * 2.0**-22 - 1)
 
 
 def pick(weights: Float[Array, " options"], uniform: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxneuro.engine.checks import check_count, check_values
 from jaxneuro.engine.random import seed_key
 from jaxneuro.engine.sweep import Grid, Linked, Sweep
 from jaxneuro.engine.time import Model, rollout
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, unknown
 
 Summary = Callable[[Any, dict[str, Array]], dict[str, Array]]
 Dims = Mapping[str, Sequence[str]]
@@ -29,9 +29,14 @@ class Trial:
     steps: int
     every: int = 1
     summary: Summary | None = None
+    keep: tuple[str, ...] | None = None
 
     def __call__(self, model: Model, key: PRNGKeyArray) -> dict[str, Array]:
         state, records = rollout(model, key, self.steps, every=self.every)
+        if self.keep is not None:  # the compiler then drops whatever only the other records need
+            for name in set(self.keep) - set(records):
+                raise unknown("record", name, records)
+            records = {name: records[name] for name in self.keep}
         kept = self.summary(state, records) if self.summary else records
         if not isinstance(kept, dict) or not all(eqx.is_array(value) for value in kept.values()):
             source = "summary must return" if self.summary else "step must return its state and"
@@ -48,6 +53,7 @@ def run(
     sweep: Sweep | None = None,
     each: Mapping[str, Any] | None = None,
     every: int = 1,
+    keep: Sequence[str] | None = None,
     summary: Summary | None = None,
     dims: Dims | None = None,
     chunk: int | None = None,
@@ -61,9 +67,11 @@ def run(
         sweep: Field names and their values. Each entry adds a leading dimension; all share one compilation.
         each: Field names with one value for each trial, for parameters that differ between individuals.
         every: Average the records over bins of this many steps.
+        keep: The names of the records to keep. The default is all.
         summary: A pure function of one trial's final state and records. It runs on the device, and only the
             dict that it returns is kept.
-        dims: Names for a variable's own axes. The default is the model's `dims` attribute, if it has one.
+        dims: Names for a variable's own axes. The default is the model's `dims` attribute, if it has one;
+            its `coords` attribute labels them.
         chunk: Trials computed together. The default suits the cache.
         cores: Cores to use. The default is all of them.
 
@@ -72,7 +80,8 @@ def run(
     """
     if not (callable(getattr(model, "init", None)) and callable(getattr(model, "step", None))):
         raise InputError("A model needs the methods init(key) and step(state, key, t).")
-    trial = Trial(check_count("steps", steps, at_most=2**31 - 1), check_count("every", every), summary)
+    kept = None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
+    trial = Trial(check_count("steps", steps, at_most=2**31 - 1), check_count("every", every), summary, kept)
     state_bytes = byte_size(eqx.filter(eqx.filter_eval_shape(model.init, seed_key(seed)), _has_shape))
     numbers, grid = trial_numbers(trials), Grid(model, sweep)
     individual = Grid(model, {"trial": Linked(np.asarray(numbers), each)} if each else None)
@@ -84,9 +93,12 @@ def run(
     batch.check_fits(byte_size(batch.shapes), "Use fewer trials, longer bins (every) or a summary.")
     given = dict(getattr(model, "dims", {})) | dict(dims or {})
     leading = () if summary else ("step",)
-    own = {name: _name_axes(name, like.ndim, leading, given) for name, like in batch.shapes.items()}
+    own = {name: _name_axes(name, like.shape[len(leading) :], leading, given) for name, like in batch.shapes.items()}
     check_names(batch.grid, own)
     result = label(batch, collect(batch, batch.chunks(progress)), own)
+    result = result.assign_coords(
+        {dim: labels for dim, labels in getattr(model, "coords", {}).items() if dim in result.dims}
+    )
     if not summary:
         result = result.assign_coords(step=np.arange(0, trial.steps, trial.every))
     return result.assign_attrs({"seed": seed} | versions())
@@ -129,9 +141,9 @@ def _has_shape(leaf: Any) -> bool:
     return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def _name_axes(name: str, ndim: int, leading: tuple[str, ...], given: Dims) -> tuple[str, ...]:
-    count = ndim - len(leading)
-    axes = given.get(name, [f"{name}_axis{i}" for i in range(count)])
-    if len(axes) != count:
-        raise InputError(f"dims names {len(axes)} axes for {name!r}, which has {count}.")
+def _name_axes(name: str, shape: tuple[int, ...], leading: tuple[str, ...], given: Dims) -> tuple[str, ...]:
+    # Variables of one shape share their default names, so that arithmetic between them lines up.
+    axes = given.get(name, [f"axis{i}_of_{size}" for i, size in enumerate(shape)])
+    if len(axes) != len(shape):
+        raise InputError(f"dims names {len(axes)} axes for {name!r}, which has {len(shape)}.")
     return (*leading, *axes)

@@ -1,5 +1,6 @@
 """The best parameters of each subject, and how well they are determined, for any likelihood."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -97,6 +98,12 @@ def standard_errors(precision: np.ndarray, width: np.ndarray) -> np.ndarray:
     """A direction that is flat, or curves the wrong way, gives huge errors to the parameters that it involves."""
     curvatures, directions = np.linalg.eigh(precision * np.outer(width, width))
     return width * np.sqrt(np.einsum("nij,nj->ni", directions**2, 1 / np.maximum(curvatures, 1e-5)))
+
+
+def warn_if_unconverged(found: Estimate, name: str) -> None:
+    if not found.converged.all():
+        share = f"{(~found.converged).sum():,} of {len(found.converged):,}"
+        warnings.warn(f"{name}: {share} did not converge. See the column `converged`.", stacklevel=3)
 
 
 def summarise(found: Estimate, space: Space, sizes: np.ndarray, subjects: pd.Index) -> pd.DataFrame:

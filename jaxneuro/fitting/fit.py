@@ -1,7 +1,6 @@
 """Fit a learner to every subject."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import pandas as pd
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import InputError
 from jaxneuro.fitting import hierarchy
-from jaxneuro.fitting.estimate import estimate, summarise
+from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
 from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.fitting.trials import Trials
@@ -90,11 +89,7 @@ def fit(
             evidence = {"log_evidence": hierarchy.log_evidence(likelihood, space, pooled, seed)}
             ibic = float(2 * len(space) * np.log(sizes.sum()) - 2 * evidence["log_evidence"].sum())
     name = name or name_of(model)
-    if not found.converged.all():
-        count = (~found.converged).sum()
-        warnings.warn(
-            f"{name}: {count} of {len(sizes)} fits did not converge. See the column `converged`.", stacklevel=2
-        )
+    warn_if_unconverged(found, name)
     table = summarise(found, space, sizes, trials.subjects).assign(**evidence)
     options = {"hierarchical": hierarchical, "starts": starts, "seed": seed, "cores": cores, "progress": progress}
     return Fit(name, model, trials, table, space.names, group, ibic, options)

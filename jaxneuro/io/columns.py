@@ -139,7 +139,7 @@ def _choose(table: pd.DataFrame, role: str, given: Column, required: bool) -> li
             if name in keys and (column := table.iloc[:, keys.index(name)]).notna().any() and column.ne("").any():
                 if name == "id" and column.is_unique and len(column) > 1:  # a row number, not a person
                     continue
-                if role != "trial" and keys.count(name) > 1:
+                if role != "trial" and (required or role != "choice") and keys.count(name) > 1:
                     raise InputError(f"Several columns could be the {role}: name one, or rename the others.")
                 chosen += [column.name] * (keys.count(name) == 1)
                 break
@@ -181,6 +181,6 @@ def subjects_and_blocks(roles: pd.DataFrame, answered: np.ndarray) -> tuple[np.n
                 "so sort them, or name the column that marks blocks.",
                 stacklevel=3,
             )
-    if begins.sum() > max(len(roles) / 3, len(names)):
+    if begins.sum() > max(len(roles) / 3, len(names), 10):
         warnings.warn("Most blocks last only a trial or two. Is the block column right?", stacklevel=3)
     return subject, names, block

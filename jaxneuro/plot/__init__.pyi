@@ -8,6 +8,12 @@ from .fitting import parameters as parameters
 from .fitting import predictive_curves as predictive_curves
 from .fitting import recovery as recovery
 from .fitting import regressors as regressors
+from .learning import learning_curve as learning_curve
+from .learning import learning_curves as learning_curves
+from .meanfield import bifurcation as bifurcation
+from .meanfield import flow as flow
+from .meanfield import meanfield_overlay as meanfield_overlay
+from .meanfield import phases as phases
 from .spiking import outcomes as outcomes
 from .spiking import overview as overview
 from .spiking import raster as raster

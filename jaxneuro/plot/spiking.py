@@ -21,7 +21,7 @@ def swept_dims(run: xr.Dataset) -> list[Any]:
     return [dim for dim in run["rate"].dims if dim not in ("trial", "time", "pool")]
 
 
-def _one_point(run: xr.Dataset) -> xr.Dataset:
+def one_point(run: xr.Dataset) -> xr.Dataset:
     check_run(run)
     run = run.squeeze([dim for dim in swept_dims(run) if run.sizes[dim] == 1])
     if swept_dims(run):
@@ -44,7 +44,7 @@ def _pool_rate(rate: xr.DataArray, pool: str) -> xr.DataArray:
 
 def rates(run: xr.Dataset, pools: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """Each pool's rate, averaged over trials."""
-    run, ax = _one_point(run), axes_or_new(ax)
+    run, ax = one_point(run), axes_or_new(ax)
     for pool, hue in _pools(run, pools):
         ax.plot(run["time"], _pool_rate(run["rate"], pool).mean("trial"), color=hue, lw=1.2, label=literal(pool))
     ax.set(xlabel="Time (ms)", ylabel="Rate (Hz)", title=f"Mean of {run.sizes.get('trial', 1):,} trials")
@@ -57,7 +57,7 @@ def single_trials(
     run: xr.Dataset, pool: str | None = None, ax: Axes | None = None, *, count: int = 8, smooth: float = 100.0
 ) -> Axes:
     """One pool's rate in the first `count` trials, averaged over `smooth` ms. The default is the first pool."""
-    run, ax = _one_point(run), axes_or_new(ax)
+    run, ax = one_point(run), axes_or_new(ax)
     pool, hue = _pools(run, pool)[0]
     bins = int(np.clip(round(smooth / float(run["bin_width"][0])), 1, max(run.sizes["time"] // 10, 1)))
     rate = _pool_rate(run["rate"], pool).isel(trial=slice(count)).rolling(time=bins, center=True, min_periods=1)
@@ -69,7 +69,7 @@ def single_trials(
 
 def raster(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None) -> Axes:
     """The spikes of 20 cells a pool in one trial, which is simulated again if its spikes were not kept."""
-    run, ax = _one_point(run), axes_or_new(ax)
+    run, ax = one_point(run), axes_or_new(ax)
     numbers = np.atleast_1d(run["trial"].values).tolist()
     trial = numbers[0] if trial is None else trial
     if trial not in numbers:
@@ -100,7 +100,7 @@ def outcomes(
 
     The default pools are the two whose rates vary most between trials.
     """
-    run, ax = _one_point(run), axes_or_new(ax)
+    run, ax = one_point(run), axes_or_new(ax)
     start, stop = window or readout_window(trial_end(run))
     means = mean_rates(run, start, stop)
     shown = _pools(run, pools or _most_variable(means)[:2])

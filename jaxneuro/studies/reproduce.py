@@ -14,7 +14,16 @@ from jaxneuro.io.export import FORMAT_VERSION, write_table
 from jaxneuro.plot.style import save
 from jaxneuro.studies.claims import Plate
 
-STUDIES = ("loh-learning",)
+STUDIES = (
+    "loh-visuomotor",
+    "loh-prefrontal",
+    "loh-stability",
+    "loh-learning",
+    "moustafa",
+    "okatan",
+    "hasselmo",
+    "koene",
+)
 
 
 def reproduce(

@@ -49,5 +49,5 @@ def test_the_bids_file_fits_by_the_command_alone(data, command):
 def test_the_psychopy_script(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["", str(next(data.glob("turi2017-psychopy/*.csv")))])
-    table = runpy.run_path(Path(__file__).parents[2] / "fits/psychopy.py")["trials"].table
+    table = runpy.run_path(str(Path(__file__).parents[2] / "fits/psychopy.py"))["trials"].table
     assert (table["missed"].sum(), table["reward"].sum()) == (79, 171)

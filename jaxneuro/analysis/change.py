@@ -1,0 +1,101 @@
+"""When, and whether, a neuron's activity changed across trials."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from jaxneuro.analysis.spike_counts import check_counts
+from jaxneuro.engine.checks import as_real_array, check_count, check_number
+from jaxneuro.errors import InputError
+
+
+class ChangePoint(NamedTuple):
+    trial: Any  # the last before the change, counted from 1
+    statistic: Any
+    p_value: Any
+
+
+class Slope(NamedTuple):
+    slope: float
+    p_value: float
+
+
+def change_point(values: Any) -> ChangePoint:
+    """The rank test for one change along the last axis (Siegel & Castellan 1988), with Pettitt's approximate p."""
+    values = as_real_array("values", values)
+    check_number("values", values)
+    count = check_count("The number of trials", values.shape[-1] if values.ndim else 0, at_least=3)
+    gaps = np.abs(2 * np.cumsum(stats.rankdata(values, axis=-1), -1) - np.arange(1, count + 1) * (count + 1))
+    largest = gaps.max(-1)
+    return ChangePoint(gaps.argmax(-1) + 1, largest, np.minimum(2 * np.exp(-6 * largest**2 / (count**3 + count**2)), 1))
+
+
+def slope_test(
+    counts: Any, before: int | None = None, *, degree: int = 1, permutations: int = 10_000, seed: int = 0
+) -> Slope:
+    """Whether spike counts drift over the trials before trial number `before`.
+
+    The slope is the highest coefficient of a Poisson regression on a polynomial in the trial number. The p-value is
+    the share of shuffles whose slope is at least as far from zero.
+    """
+    counts = check_counts("counts", as_real_array("counts", counts))
+    degree, permutations = (
+        check_count("degree", degree, at_most=3),
+        check_count("permutations", permutations, at_most=10**7),
+    )
+    if counts.ndim != 1:
+        raise InputError("counts must have one number for each trial.")
+    counts = counts[: None if before is None else check_count("before", before, at_most=len(counts) + 1) - 1]
+    size = check_count("The number of trials before learning", len(counts), at_least=degree + 2)
+    if np.count_nonzero(counts) <= 2 * degree:
+        raise InputError(f"A slope of degree {degree} needs spikes on more than {2 * degree} trials.")
+    design = np.vander(np.linspace(-1, 1, size), degree + 1)
+    random, slope = (
+        np.random.default_rng(check_count("seed", seed, at_least=0)),
+        _poisson_slopes(design, counts[None])[0],
+    )
+    extreme, batch = 0, max(2_000_000 // size, 1)
+    for done in range(0, permutations, batch):
+        shuffled = random.permuted(np.tile(counts, (min(batch, permutations - done), 1)), axis=1)
+        extreme += int((np.abs(_poisson_slopes(design, shuffled)) >= abs(slope) - 1e-9).sum())
+    return Slope(float(slope * (2 / (size - 1)) ** degree), (extreme + 1) / (permutations + 1))
+
+
+def _poisson_slopes(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    weights, products = np.zeros((len(counts), design.shape[1])), np.einsum("ti,tj->tij", design, design)
+    weights[:, -1] = np.log(counts.mean(1))
+    for _ in range(500):
+        mean = np.exp(weights @ design.T)
+        step = np.linalg.solve(np.tensordot(mean, products, 1), ((counts - mean) @ design)[..., None])[..., 0]
+        weights += step / np.maximum(np.abs(step).max(1, keepdims=True) / 2, 1)
+        if np.abs(step).max() < 1e-8:
+            return weights[:, 0]
+    raise FloatingPointError("The Poisson regression did not converge. There may be too few spikes.")
+
+
+def adaptive_rate(
+    counts: Any, *, bin_width: float = 1.0, knot_spacing: float = 100.0, gain: float = 0.15, initial: Any = None
+) -> np.ndarray:
+    """A point-process adaptive filter (Brown et al. 2001): the rate in Hz through each trial, as it changes over trials.
+
+    `counts` has the shape (..., trials, bins), and so has the result. The rate is linear between knots. After each
+    trial the knots move along the innovation dN - λ dt, by the share `gain` of the error that it implies.
+    `initial` is the rate before the first trial; the default is the mean of the first three.
+    """
+    counts = check_counts("counts", as_real_array("counts", counts))
+    check_number("bin_width and knot_spacing", [bin_width, knot_spacing], above=0)
+    check_number("gain", gain, above=0, at_most=1, scalar=True)
+    if counts.ndim < 2 or not counts.size or knot_spacing < bin_width:
+        raise InputError("counts needs the shape (trials, bins), and knots cannot be closer together than bins.")
+    centres = (np.arange(counts.shape[-1]) + 0.5) * bin_width / knot_spacing
+    basis = np.maximum(1 - np.abs(centres[:, None] - np.arange(np.ceil(centres[-1]) + 1)), 0)
+    observed = counts * (1000 / bin_width)
+    initial = observed[..., :3, :].mean((-2, -1)) if initial is None else as_real_array("initial", initial)
+    check_number("initial", initial, at_least=0)
+    knots, rates = np.zeros((*counts.shape[:-2], basis.shape[1])) + initial[..., None], np.empty(counts.shape)
+    for trial in range(counts.shape[-2]):
+        innovation = observed[..., trial, :] - knots @ basis.T
+        knots = np.maximum(knots + gain * (innovation @ basis) / basis.sum(0), 0)
+        rates[..., trial, :] = knots @ basis.T
+    return rates

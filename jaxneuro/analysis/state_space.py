@@ -1,0 +1,128 @@
+"""EM for the state-space learning curve (Smith et al. 2004), on many sessions at once.
+
+logit p = logit(chance) + x, where x is a random walk. Sessions lie on the last axis, in groups that fill a vector.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxneuro.engine.kernel import one_kernel
+from jaxneuro.engine.machine import compiler_options, count_cores, current_platform, map_on_cores
+from jaxneuro.engine.progress import show_progress
+
+MAX_STEPS = 4000
+TOLERANCE = 1e-8
+_ROUND = 250  # EM steps between regroupings, at which finished sessions are retired
+_LANES = {"cpu": 32}
+
+
+class Walk(NamedTuple):
+    """One number for each session."""
+
+    variance: Any  # σ²
+    x0: Any
+    v0: Any
+    steps: Any
+    done: Any
+    length: Any
+    offset: Any  # logit(chance)
+
+
+def _mode(guess: Array, mean: Array, spread: Array, hits: Array, total: Array, offset: Array) -> tuple[Array, Array]:
+    """The posterior mode and variance at one trial: Newton's method, which bisects when it would overshoot."""
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, _, _ = state
+        p = 1 / (1 + jnp.exp(-(offset + x)))
+        excess, shrink = x - mean - spread * (hits - total * p), 1 / (1 + spread * total * p * (1 - p))
+        low, high = jnp.where(excess < 0, x, low), jnp.where(excess > 0, x, high)
+        step = excess * shrink
+        after = jnp.where(jnp.abs(step) <= jnp.maximum((high - low) / 2, 1), x - step, (low + high) / 2)
+        return after, low, high, shrink, jnp.abs(after - x).max()
+
+    low, high = mean + spread * (hits - total), mean + spread * hits
+    first = jnp.clip(guess, low, high), low, high, spread, jnp.ones(())
+    x, _, _, shrink, _ = lax.while_loop(lambda state: state[-1] > 1e-5, improve, first)
+    return x, spread * shrink
+
+
+def _round(start: int, data: Array, packed: Array) -> Array:
+    """Up to _ROUND steps. `packed` holds the Walk, then the filtered, smoothed and smoothed-variance rows."""
+    first, size = Walk(*packed[: len(Walk._fields)]), data.shape[1]
+    trials = first.length.max().astype(jnp.int32)
+
+    def em_step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, walk, modes, variances, _, _ = state
+
+        def forward(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, v, modes, variances = carry
+            x, v = _mode(modes[k], x, v + walk.variance, data[0, k], data[1, k], walk.offset)  # from the last step's
+            return x, v, modes.at[k].set(x), variances.at[k].set(v)
+
+        x, v, modes, variances = lax.fori_loop(0, trials, forward, (walk.x0, walk.v0, modes, variances))
+
+        def backward(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            (later_x, later_v, jumps, xs, vs), k = carry, trials - 2 - i
+            gain = variances[k] / (variances[k] + walk.variance)
+            x = modes[k] + gain * (later_x - modes[k])
+            v = variances[k] + gain**2 * (later_v - variances[k] - walk.variance)
+            jump = (later_x - x) ** 2 + later_v + v - 2 * gain * later_v
+            return x, v, jumps + jnp.where(k + 1 < walk.length, jump, 0), xs.at[k].set(x), vs.at[k].set(v)
+
+        ends = x, v, 0 * x, state[4].at[trials - 1].set(x), state[5].at[trials - 1].set(v)
+        x1, v1, jumps, xs, vs = lax.fori_loop(0, trials - 1, backward, ends)
+        x0 = x1 * (start / 2)  # the three start conditions: 0, x₁ / 2 and x₁
+        variance = (jumps + v1 + x1**2 * (1 - start / 2)) / (walk.length + (start < 2))
+        settled = (jnp.abs(variance - walk.variance) < TOLERANCE) & (jnp.abs(x0 - walk.x0) < TOLERANCE)
+        new = walk._replace(variance=variance, x0=x0, v0=v1 if start == 2 else variance, steps=walk.steps + 1)
+        done = (walk.done > 0) | settled
+        walk = jax.tree.map(lambda old, new: jnp.where(done, old, new), walk, new)._replace(done=done.astype(float))
+        return count + 1, walk, modes, variances, xs, vs
+
+    modes = packed[len(first) : len(first) + size]
+    state = 0, first, modes, 0 * modes, 0 * modes, 0 * modes
+    _, walk, modes, _, xs, vs = lax.while_loop(lambda s: (s[0] < _ROUND) & (s[1].done.min() == 0), em_step, state)
+    return jnp.concatenate([jnp.stack(walk), modes, xs, vs])
+
+
+@functools.cache
+def _program(start: int, platform: str) -> Any:
+    return jax.jit(one_kernel(functools.partial(_round, start), platform), compiler_options=compiler_options(platform))
+
+
+def smooth(
+    hits: list[np.ndarray], totals: list[np.ndarray], chance: float, start: int, variance: float, progress: bool
+) -> tuple[Walk, list[np.ndarray]]:
+    """Each session's fitted walk, and its smoothed means and variances as a (2, trials) array."""
+    head, width = len(Walk._fields), _LANES.get(current_platform(), 1024)
+    lengths = np.array([len(session) for session in hits])
+    walks = np.zeros((head, len(hits)))
+    walks[[0, 2]], walks[5], walks[6] = variance, lengths, np.log(chance / (1 - chance))
+    rows = [np.zeros((3, length)) for length in lengths]
+
+    def advance_group(group: np.ndarray) -> None:
+        size, lanes = max(2 ** int(lengths[group].max() - 1).bit_length(), 64), np.resize(group, width)
+        data, packed = np.zeros((2, size, width)), np.zeros((head + 3 * size, width))
+        packed[:head] = walks[:, lanes]
+        for lane, i in enumerate(lanes):
+            data[:, : lengths[i], lane], packed[head : head + lengths[i], lane] = (hits[i], totals[i]), rows[i][0]
+        packed = np.asarray(_program(start, current_platform())(data, packed))
+        walks[:, group] = packed[:head, : len(group)]
+        for lane, i in enumerate(group):
+            rows[i] = packed[head:, lane].reshape(3, size)[:, : lengths[i]].copy()
+
+    active = np.argsort(-lengths, kind="stable")
+    with jax.enable_x64(True), show_progress("EM steps", MAX_STEPS, progress) as advance:
+        for _ in range(MAX_STEPS // _ROUND):
+            groups = [active[i : i + width] for i in range(0, len(active), width)]
+
+            list(map_on_cores(advance_group, groups, count_cores(None)))
+            active = active[walks[4, active] == 0]
+            advance(_ROUND)
+    return Walk(*walks), [row[1:] for row in rows]

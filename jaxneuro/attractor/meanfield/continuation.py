@@ -1,0 +1,138 @@
+"""Branches of fixed points along one parameter, followed through folds by pseudo-arclength continuation."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxneuro.attractor.meanfield.family import Family, Source
+from jaxneuro.attractor.meanfield.fixed_point import ByPool, FixedPoint, assess, warn_of_failures
+from jaxneuro.attractor.meanfield.search import labelled, search
+from jaxneuro.attractor.meanfield.transfer import MeanField
+from jaxneuro.engine.checks import check_count, check_number, check_order
+from jaxneuro.engine.progress import show_progress
+
+# A point is asinh of the rates, followed by the parameter, scaled so that its range is this long.
+_RANGE = 3.0
+_LONGEST, _SHORTEST = 0.05, 1e-5
+_MAX_POINTS = 5000
+
+System = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def branches(
+    network: Source,
+    parameter: str,
+    low: float,
+    high: float,
+    *,
+    drive: ByPool = None,
+    searches: int = 7,
+    progress: bool = True,
+) -> xr.Dataset:
+    """A bifurcation diagram: every branch through the fixed points found at `searches` values from `low` to `high`.
+
+    `network` and `parameter` are as in `phase_diagram`. The result has the variables of `fixed_point` along `point`,
+    in order on each `branch`, with the parameter's `value` and a flag at each `fold`.
+    """
+    check_number(f"The range of {parameter}", [low, high])
+    check_order(f"The lowest {parameter}", low, "the highest", high)
+    family, searches = Family(network, drive), check_count("searches", searches, at_least=2, at_most=1000)
+    example, _ = family({parameter: float(low)})[0], family({parameter: float(high)})
+
+    def value_of(point: Any) -> Any:
+        return low + (high - low) * point[..., -1] / _RANGE
+
+    def field_at(point: Any) -> MeanField:
+        return MeanField.of(*family({parameter: value_of(point)}))
+
+    @jax.jit
+    def evaluate(point: Any) -> tuple[Any, Any, FixedPoint]:
+        field, rates = field_at(point), jnp.sinh(point[:-1])
+        by_value = jax.jvp(lambda at: field_at(at).residual(rates), (point,), (jnp.ones_like(point),))[1]
+        response, by_rates = field.linearise(rates)
+        jacobian = jnp.column_stack([by_rates * jnp.cosh(point[None, :-1]), by_value])
+        return response.rate - rates, jacobian, assess(field, rates)
+
+    def system(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        residual, jacobian, _ = evaluate(point)
+        return np.asarray(residual), np.asarray(jacobian)
+
+    curves: list[np.ndarray] = []
+    with jax.enable_x64(True), show_progress("Searches", searches, progress) as advance:
+        for place in np.linspace(0, _RANGE, searches):
+            for rates in search(*family({parameter: float(value_of(np.array([place])))}), 128, 0).rates:
+                seed = np.append(np.arcsinh(rates), place)
+                if all(_distance(seed, curve) > _LONGEST / 10 for curve in curves):
+                    curves.append(_both_ways(system, seed))
+            advance(1)
+        path = np.concatenate(curves)
+        points = FixedPoint(*map(np.array, zip(*(jax.device_get(evaluate(point)[2]) for point in path), strict=True)))
+    warn_of_failures(points.converged, points.valid)
+    turns = [
+        np.diff(curve[:, -1], prepend=curve[0, -1]) * np.diff(curve[:, -1], append=curve[-1, -1]) for curve in curves
+    ]
+    return (
+        labelled(points, ("point",), example)
+        .assign(
+            value=("point", value_of(path)),
+            branch=("point", np.repeat(np.arange(len(curves)), [len(curve) for curve in curves])),
+            fold=("point", np.concatenate(turns) < 0),
+        )
+        .assign_attrs(parameter=parameter)
+    )
+
+
+def _distance(point: np.ndarray, curve: np.ndarray) -> float:
+    along = np.diff(curve, axis=0, append=curve[-1:])
+    share = np.clip(((point - curve) * along).sum(1) / ((along**2).sum(1) + 1e-30), 0, 1)
+    return np.linalg.norm(curve + share[:, None] * along - point, axis=1).min()
+
+
+def _both_ways(system: System, seed: np.ndarray) -> np.ndarray:
+    tangent = np.linalg.svd(system(seed)[1])[2][-1]
+    forward, closed = _follow(system, seed, tangent)
+    return np.array(forward if closed else _follow(system, seed, -tangent)[0][:0:-1] + forward)
+
+
+def _follow(system: System, seed: np.ndarray, tangent: np.ndarray) -> tuple[list[np.ndarray], bool]:
+    """Points until the branch leaves the range, and whether it came back to its seed."""
+    points, step, last = [seed], _LONGEST / 4, np.eye(len(seed))[-1]
+    while len(points) < _MAX_POINTS and step > _SHORTEST:
+        guess = points[-1] + step * tangent
+        edge = np.clip(guess[-1], 0, _RANGE)
+        leaving = edge != guess[-1]
+        if leaving:
+            guess = points[-1] + tangent * (edge - points[-1][-1]) / tangent[-1]
+        point, jacobian = _correct(system, guess, last if leaving else tangent)
+        if point is not None:
+            turned = np.linalg.solve(np.vstack([jacobian, tangent]), last)
+            turned /= np.linalg.norm(turned)
+        past_fold = point is not None and turned[-1] * tangent[-1] < 0 and step > _LONGEST / 20
+        if point is None or past_fold or turned @ tangent < 0.985 or np.linalg.norm(point - guess) > step / 4:
+            step /= 2
+            continue
+        if leaving:
+            return points + [point] * bool(np.abs(point - points[-1]).max() > 1e-9), False
+        if len(points) > 8 and _distance(seed, np.array([points[-1], point])) < step / 10:
+            return [*points, seed], True
+        points.append(point)
+        tangent, step = turned, min(step * 1.5, _LONGEST)
+    warnings.warn("A branch could not be followed to its end, and stops short.", stacklevel=4)
+    return points, False
+
+
+def _correct(system: System, point: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """Newton's method within the plane through `point` that has this normal."""
+    for _ in range(8):
+        residual, jacobian = system(point)
+        if not np.isfinite(jacobian).all():
+            break
+        if np.abs(residual).max() < 1e-10:
+            return point, jacobian
+        point = point - np.linalg.lstsq(np.vstack([jacobian, normal]), np.append(residual, 0))[0]
+    return None, jacobian

@@ -1,0 +1,124 @@
+"""The attractor that a network reaches from a start, differentiable in every parameter."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxneuro.attractor.meanfield.solver import is_settled, settle
+from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
+from jaxneuro.attractor.network import Network, pool_index
+from jaxneuro.engine.checks import as_real_array, check_count, check_number, is_traced
+from jaxneuro.errors import InputError
+
+ByPool = Mapping[str, Any] | Any | None
+
+MAX_POOLS = 200
+LIMITS = (
+    "The mean field needs noisy external input, an effective membrane time constant above tau_ampa, a drive not far "
+    "past threshold, and nmda_alpha * tau_nmda_rise of at most 10."
+)
+
+
+class FixedPoint(NamedTuple):
+    """Arrays are in pool order, with IH last."""
+
+    rates: Pools  # Hz
+    voltages: Pools  # the mean voltage in mV
+    residual: Array  # the largest |φ - ν| in Hz
+    converged: Array
+    stable: Array
+    growth_rate: Array  # of the least stable mode of the relaxation, in 1/ms
+    valid: Array  # whether the assumptions behind the mean field hold here
+
+
+def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None) -> FixedPoint:
+    """The fixed point that the mean field relaxes to. Pure: it works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    Derivatives come from the implicit function theorem, so they cost no memory for the iterations.
+    Outside `jit`, a result that is not `converged` or not `valid` also gives a warning.
+
+    Args:
+        start: Rates in Hz by pool, or an array of them. Pools left out start at 3 Hz, and IH at 9 Hz.
+        drive: Hz above background into each neuron, by pool.
+    """
+    start, drive = start_rates(network, start), drive_rates(network, drive)
+    point = solve(network.explicit(), start, drive)
+    if not is_traced(point):
+        warn_of_failures(point.converged, point.valid)
+    return point
+
+
+@jax.jit
+def solve(network: Network, start: Pools, drive: Pools) -> FixedPoint:
+    field = MeanField.of(network, drive)
+    return assess(field, _attractor(field, start))
+
+
+@jax.custom_jvp
+def _attractor(field: MeanField, start: Pools) -> Pools:
+    return settle(field, start)[0]
+
+
+@_attractor.defjvp
+def _attractor_derivative(primals: Any, tangents: Any) -> tuple[Pools, Pools]:
+    field, rates = primals[0], _attractor(*primals)
+    shift = jax.jvp(lambda varied: varied.residual(rates), (field,), (tangents[0],))[1]
+    return rates, -jnp.linalg.solve(field.linearise(rates)[1], shift)
+
+
+def assess(field: MeanField, rates: Pools) -> FixedPoint:
+    response, jacobian = field.linearise(rates)
+    residual = response.rate - rates
+    flow = jax.lax.stop_gradient(jnp.nan_to_num(jacobian / response.tau[:, None]))
+    growth = jnp.linalg.eigvals(flow).real.max()
+    converged = is_settled(rates, residual, slack=3)
+    size = jnp.abs(residual).max()
+    return FixedPoint(rates, response.voltage, size, converged, converged & (growth < 0), growth, response.valid.all())
+
+
+def warn_of_failures(converged: Any, valid: Any) -> None:
+    for flags, message in (
+        (converged, "did not converge. The rates may oscillate, or lie very near a bifurcation."),
+        (np.asarray(valid) | ~np.asarray(converged), f"fell outside the approximation (see `valid`). {LIMITS}"),
+    ):
+        if not np.all(flags):
+            share = (
+                f"{np.size(flags) - np.sum(flags):,} of {np.size(flags):,} solutions"
+                if np.ndim(flags)
+                else "The solution"
+            )
+            warnings.warn(f"{share} {message}", stacklevel=3)
+
+
+def start_rates(network: Network, start: ByPool) -> Pools:
+    rates = _by_pool(network, "start", start, 3.0, 9.0)
+    check_number("Each rate in start", rates, at_least=0, at_most=1e4)
+    return rates
+
+
+def drive_rates(network: Network, drive: ByPool) -> Pools:
+    rates = _by_pool(network, "drive", drive, 0.0, 0.0)
+    check_number("drive", rates)
+    check_number("Background plus drive", network.background + rates, at_least=0)
+    return rates
+
+
+def _by_pool(network: Network, what: str, given: ByPool, excitatory: float, inhibitory: float) -> Any:
+    if not isinstance(network, Network):
+        raise InputError(f"Expected a Network, not a {type(network).__name__}. A preset has one as .network.")
+    check_count("The number of pools in a mean field", len(network.pools), at_most=MAX_POOLS)
+    if given is None or isinstance(given, Mapping):
+        values = [excitatory] * len(network.pools) + [inhibitory]
+        for name, value in (given or {}).items():
+            check_number(f"{what}[{name!r}]", value, scalar=True)
+            values[pool_index(network, name)] = value
+        given = values
+    rates = as_real_array(what, given)
+    if rates.shape != (len(network.names),):
+        raise InputError(f"{what} needs a dict by pool, or one rate for each of {', '.join(network.names)}.")
+    return rates

@@ -1,0 +1,94 @@
+"""The mean field away from its fixed points: the flow along one pool, and the relaxation in time."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, PRNGKeyArray
+from scipy import integrate
+
+from jaxneuro.attractor.meanfield.family import Family, Source
+from jaxneuro.attractor.meanfield.fixed_point import ByPool, start_rates, warn_of_failures
+from jaxneuro.attractor.meanfield.solver import is_settled, settle
+from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
+from jaxneuro.attractor.network import Network, pool_index
+from jaxneuro.engine.checks import as_real_array, check_count, check_number
+from jaxneuro.engine.run import run
+from jaxneuro.errors import InputError
+
+
+class Relaxation(eqx.Module):
+    """The thesis's method: Euler steps of A.34, each with one pass through A.29."""
+
+    network: Network
+    start: Pools
+    drive: Pools
+    dt: float = 0.2
+
+    def init(self, key: PRNGKeyArray) -> tuple[MeanField, Pools, Pools]:
+        field, rates = MeanField.of(self.network, self.drive), jnp.asarray(self.start)
+        return field, rates, field.respond(field.inputs(rates)).voltage
+
+    def step(self, state: tuple[MeanField, Pools, Pools], key: PRNGKeyArray, t: Array) -> tuple[Any, dict[str, Array]]:
+        field, rates, voltage = state
+        response = field.respond(field.inputs(rates), voltage)
+        after = rates + self.dt / response.tau * (response.rate - rates)
+        return (field, after, response.voltage), {"rate": rates, "tau": response.tau.min()}
+
+
+def relax(
+    network: Source, start: ByPool = None, drive: ByPool = None, *, duration: float = 1600.0, dt: float = 0.2
+) -> xr.DataArray:
+    """The rates over (time, pool) as the mean field relaxes.
+
+    Only the end points are the spiking network's: this time course leaves out the slow synapses.
+    """
+    check_number("duration and dt", [duration, dt], above=0)
+    network, steady = Family(network, drive)({})
+    steps = check_count("duration / dt", round(duration / dt))
+    with jax.enable_x64(True):
+        model = Relaxation(network.explicit(), start_rates(network, start), steady, float(dt))
+        result = run(model, steps, dims={"rate": ["pool"]}, progress=False).isel(trial=0, drop=True)
+    if dt > float(result["tau"].min()):
+        raise InputError(f"dt = {dt:g} ms is too coarse: a time constant falls to {float(result['tau'].min()):.2g} ms.")
+    rate = result["rate"].rename(step="time")
+    return rate.assign_coords(time=np.arange(steps) * dt, pool=list(network.names)).assign_attrs(units="Hz")
+
+
+@jax.jit
+def _clamped(network: Network, drive: Pools, starts: Array, held: Array) -> tuple[Array, Array, Array, Array]:
+    field = MeanField.of(network, drive)
+
+    def one(start: Pools) -> tuple[Array, Array, Array, Array]:
+        rates = settle(field, start, held)[0]
+        response = field.respond(field.inputs(rates))
+        residual = response.rate - rates
+        settled = is_settled(rates, jnp.where(held, 0, residual), slack=3)
+        return rates, jnp.where(held, residual, 0).sum(), settled, response.valid.all()
+
+    return jax.lax.map(one, starts, batch_size=64)
+
+
+def flow(network: Source, pool: str, rates: Any = None, *, start: ByPool = None, drive: ByPool = None) -> xr.Dataset:
+    """Hold one pool at each of `rates` (by default 0 to 60 Hz), and let the others settle (Mascaro & Amit 1999).
+
+    Returns `flow`, which is φ - ν of the held pool in Hz; its `potential`, minus the integral of the flow, in Hz²;
+    and every pool's `rate`. They run along `held`.
+    """
+    network, steady = Family(network, drive)({})
+    levels = np.linspace(0, 60, 241) if rates is None else np.atleast_1d(as_real_array("rates", rates))
+    check_number("rates", levels, at_least=0, at_most=1e4)
+    if levels.ndim != 1 or not len(levels) or (np.diff(levels) <= 0).any():
+        raise InputError("rates must be a list of rising numbers.")
+    held = np.arange(len(network.names)) == pool_index(network, pool)
+    with jax.enable_x64(True):
+        starts = np.where(held, levels[:, None], start_rates(network, start))
+        settled, force, converged, valid = jax.device_get(_clamped(network, steady, starts, held))
+    warn_of_failures(converged, valid)
+    potential = -integrate.cumulative_trapezoid(force, levels, initial=0)
+    along = {"flow": force, "potential": potential, "converged": converged, "valid": valid}
+    variables = {name: ("held", value) for name, value in along.items()} | {"rate": (("held", "pool"), settled)}
+    return xr.Dataset(variables, {"held": levels, "pool": list(network.names)}, {"held_pool": pool})

@@ -1,0 +1,143 @@
+"""All the fixed points that a search finds, and the attractors over a grid of parameters."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxneuro.attractor.meanfield.family import Family, Source
+from jaxneuro.attractor.meanfield.fixed_point import ByPool, FixedPoint, assess, solve, start_rates, warn_of_failures
+from jaxneuro.attractor.meanfield.solver import newton, settle
+from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
+from jaxneuro.attractor.network import Network
+from jaxneuro.engine.checks import as_real_array, check_count, check_number
+from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, current_platform, map_on_cores
+from jaxneuro.engine.progress import show_progress
+from jaxneuro.errors import InputError
+
+_BATCH = 64
+_SAME = 1e-3  # relative distance within which two solutions are one
+
+
+def labelled(points: FixedPoint, dims: tuple[str, ...], network: Network, **coords: Any) -> xr.Dataset:
+    names = {"rates": "rate", "voltages": "voltage"}
+    variables = {
+        names.get(name, name): ((*dims, "pool") if name in names else dims, np.asarray(value))
+        for name, value in points._asdict().items()
+    }
+    return xr.Dataset(variables, {"pool": list(network.names)} | coords)
+
+
+def are_same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return (np.abs(a - b) <= _SAME * (a + 1)).all(-1)
+
+
+@jax.jit
+def _roots(network: Network, starts: Any, drive: Pools) -> FixedPoint:
+    field = MeanField.of(network, drive)
+    ends = jax.vmap(lambda start: jnp.stack([settle(field, start)[0], newton(field, start)]))(starts)
+    return jax.vmap(lambda rates: assess(field, rates))(ends.reshape(-1, starts.shape[1]))
+
+
+def search(network: Network, drive: Pools, count: int, seed: int) -> FixedPoint:
+    """Relaxation and Newton's method from raised pools and random starts, then from between the points found."""
+    random, rest, size = np.random.default_rng(seed), np.asarray(start_rates(network, None)), len(network.names)
+    raised = random.random((count, size)) < random.random((count, 1))
+    starts = np.where(
+        raised, np.exp(random.uniform(1, 4.6, (count, size))), np.exp(random.uniform(-1, 1.6, (count, size)))
+    )
+    starts[:, -1] = random.uniform(7, 25, count)
+    starts = np.concatenate([[rest], *(rest + level * np.eye(size)[:-1] for level in (5, 40)), starts])
+    found: list[FixedPoint] = []
+    for _ in range(3):
+        for batch in np.resize(starts, (-(-len(starts) // _BATCH), _BATCH, size)):
+            points = jax.device_get(_roots(network.explicit(), batch, drive))
+            for point in itertools.starmap(FixedPoint, zip(*points, strict=True)):
+                if point.converged and not any(are_same(point.rates, other.rates) for other in found):
+                    found.append(point)
+        if not found:
+            raise FloatingPointError("The search found no fixed point. Are the parameters far out of range?")
+        ends = np.arcsinh([point.rates for point in found])[random.integers(len(found), size=(2, max(count // 2, 1)))]
+        share = random.random((ends.shape[1], 1))
+        starts = np.sinh(share * ends[0] + (1 - share) * ends[1])
+    found.sort(key=lambda point: (not point.stable, round(point.rates[:-1].max(), 6), *-point.rates.round(6)))
+    return FixedPoint(*map(np.array, zip(*found, strict=True)))
+
+
+def fixed_points(network: Source, drive: ByPool = None, *, starts: int = 256, seed: int = 0) -> xr.Dataset:
+    """Every distinct fixed point that a search finds, saddles included, with the stable ones first.
+
+    `network` may be a preset, whose default drive is the stimuli still on at the end of its trial.
+    The variables are those of `fixed_point`, with `rate` over (point, pool). A search cannot prove that none is left.
+    """
+    with jax.enable_x64(True):
+        network, drive = Family(network, drive)({})
+        points = search(
+            network, drive, check_count("starts", starts, at_most=100_000), check_count("seed", seed, at_least=0)
+        )
+    warn_of_failures(points.converged, points.valid)
+    return labelled(points, ("point",), network)
+
+
+def phase_diagram(
+    network: Source,
+    sweep: Mapping[str, Any],
+    *,
+    starts: Sequence[ByPool] | None = None,
+    drive: ByPool = None,
+    cores: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """The attractor reached from each start, at every point of a grid of parameters.
+
+    Args:
+        network: A network or a preset, with fields named in `sweep`; or a JAX-traceable function that returns
+            one, with its keywords named in `sweep`. "drive.S1" names the extra drive to a pool.
+        starts: As for `fixed_point`. The default is rest, and each excitatory pool raised to 40 Hz in turn.
+
+    Returns:
+        The variables of `fixed_point` over (sweep..., start), and `attractors`, the number of distinct stable ones.
+    """
+    axes = {name: as_real_array(f"The sweep of {name}", values) for name, values in sweep.items()}
+    if not axes or any(values.ndim != 1 or not len(values) for values in axes.values()):
+        raise InputError("sweep needs one or more names, each with a list of numbers.")
+    for name, values in axes.items():
+        check_number(f"Each value of {name}", values)
+    family = Family(network, drive)
+    for corner in itertools.product(*((values.min(), values.max()) for values in axes.values())):
+        example = family(dict(zip(axes, map(float, corner), strict=True)))[0]
+    origins = np.array([start_rates(example, s) for s in starts or [None, *({pool: 40} for pool in example.pools)]])
+    shape = (*map(len, axes.values()), len(origins))
+    total = int(np.prod(shape, dtype=float))
+    check_memory(total * 48.0 * (len(example.names) + 2), "The phase diagram", "Use a coarser grid.")
+
+    def lane(values: Any, start: Pools) -> FixedPoint:
+        varied, steady = family(dict(zip(axes, values, strict=True)))
+        return solve(varied, start, jnp.asarray(steady))
+
+    size = _BATCH if current_platform() == "cpu" else min(total, 2**15)
+
+    def arguments(first: int) -> tuple[np.ndarray, np.ndarray]:
+        *where, start = np.unravel_index(np.minimum(np.arange(first, first + size), total - 1), shape)
+        return np.transpose([values[i] for values, i in zip(axes.values(), where, strict=True)]), origins[start]
+
+    parts = []
+    with jax.enable_x64(True), show_progress("Fixed points", total, progress) as advance:
+        program = jax.jit(jax.vmap(lane)).lower(*arguments(0)).compile(compiler_options(current_platform()))
+        for part in map_on_cores(
+            lambda i: jax.device_get(program(*arguments(i))), range(0, total, size), count_cores(cores)
+        ):
+            advance(min(size, total - size * len(parts)))
+            parts.append(part)
+    points = FixedPoint(*(np.concatenate(x)[:total].reshape(shape + x[0].shape[1:]) for x in zip(*parts, strict=True)))
+    warn_of_failures(points.converged, points.valid)
+    new = points.stable.copy()
+    for earlier, later in itertools.combinations(range(len(origins)), 2):
+        new[..., later] &= ~(
+            points.stable[..., earlier] & are_same(points.rates[..., earlier, :], points.rates[..., later, :])
+        )
+    return labelled(points, (*axes, "start"), example, **axes).assign(attractors=(tuple(axes), new.sum(-1)))

@@ -1,0 +1,93 @@
+"""jaxneuro meanfield"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxneuro as jn
+from jaxneuro.cli import options
+from jaxneuro.cli.source import Changes, Source, SourceName
+from jaxneuro.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_GRID = 41
+
+
+def meanfield(
+    source: SourceName,
+    changes: Changes = None,
+    drive: Annotated[
+        list[str] | None,
+        typer.Option(metavar="POOL=HZ", help="Steady input. [default: the stimuli still on at the end of the trial]"),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW,HIGH", help="Once for a bifurcation diagram, twice for a phase diagram."),
+    ] = None,
+    pool: Annotated[str | None, typer.Option(help="The pool that the figure shows. [default: the first]")] = None,
+    over: Annotated[
+        Path | None, typer.Option(metavar="RUN.nc", help="Draw the attractor over this spiking run.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="Write the fixed points or the diagram here, as netCDF.")] = None,
+    plot: options.Plot = None,
+) -> None:
+    """Print a network's fixed points. The figure is the flow along one pool, unless --vary or --over is given."""
+    import numpy as np
+
+    from jaxneuro.attractor.network import pool_index
+
+    origin = Source(source, options.settings("--set", changes))
+    options.check_outputs(origin.files + [over] * bool(over), [out], [plot])  # type: ignore[operator]
+    setup, steady = origin.build(), options.settings("--drive", drive) or None
+    spans = {
+        name: options.numbers(f"--vary {name}", text, 2) for name, text in options.assignments("--vary", vary).items()
+    }
+    pool = setup.network.names[pool_index(setup.network, pool) if pool else 0]
+    if len(spans) > 2 or (over and (spans or not plot)):
+        raise InputError("--vary takes one or two parameters. --over needs --plot, and cannot go with --vary.")
+    run = jn.load_run(over) if over else None
+    if run is not None and ("pool" not in run.coords or tuple(run["pool"].values) != setup.network.names):
+        raise InputError(f"{over} is not a run of a network with the pools {', '.join(setup.network.names)}.")
+    for name, span in spans.items():
+        for end in () if name.startswith("drive.") else span:
+            origin.build(**{name: end})
+
+    result = points = jn.fixed_points(setup, steady)
+    options.print_table(f"Fixed points of {source}, in Hz", _table(points), digits=4)
+    drawn: Any = None
+    if len(spans) == 1:
+        ((name, (low, high)),) = spans.items()
+        result = jn.branches(origin.build, name, low, high, drive=steady)
+        folds = np.unique(result["value"][result["fold"].values].round(4))
+        print(f"\nFolds at {name} = {', '.join(f'{fold:g}' for fold in folds)}" if len(folds) else "\nNo folds.")
+        drawn = plot and jn.plot.bifurcation(result, pool)
+    elif spans:
+        result = jn.phase_diagram(
+            origin.build, {n: np.linspace(a, b, _GRID) for n, (a, b) in spans.items()}, drive=steady
+        )
+        shares = result["attractors"].to_series().value_counts(normalize=True).sort_index().rename("share of the grid")
+        options.print_table("Attractors reached", shares.reset_index())
+        drawn = plot and jn.plot.phases(result)
+    elif run is not None:
+        drawn = jn.plot.meanfield_overlay(run, points)
+    elif plot:
+        top = 1.3 * max(float(points["rate"].sel(pool=pool).max()), 10)
+        drawn = jn.plot.flow(jn.flow(setup, pool, np.linspace(0, top, 241), drive=steady))
+    if out:
+        jn.save_run(result, out)
+    if plot:
+        jn.plot.save(drawn, plot)
+    for path in filter(None, (out, plot)):
+        print(f"Wrote {path}")
+
+
+def _table(points: "xr.Dataset") -> "pd.DataFrame":
+    table: Any = points["rate"].to_pandas().rename_axis(columns=None).round(4)
+    flags = zip(points["stable"].values, points["valid"].values, strict=True)
+    kinds = [("attractor" if stable else "unstable") + ("" if valid else " (not valid)") for stable, valid in flags]
+    table.insert(0, "", kinds)
+    return table

@@ -1,0 +1,49 @@
+"""Fit any model whose log-likelihood is a JAX function, through the same search and summaries as the learners."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxneuro.engine.checks import check_count
+from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
+from jaxneuro.fitting.space import Space
+
+# Parameters, what all subjects share, and one subject's data, to independent terms of the log-likelihood.
+Terms = Callable[[Array, Any, Any], Array]
+
+_BATCH = 8
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(terms: Terms, theta: Array, shared: Any, data: Any) -> tuple[Array, Array, Array]:
+    def one(theta: Array, own: Any) -> tuple[Array, Array, Array]:
+        scores, values = jax.jacfwd(lambda x: (terms(x, shared, own).ravel(),) * 2, has_aux=True)(theta)
+        return values.sum(), scores.sum(0), jnp.matmul(scores.T, scores, precision="highest")
+
+    return jax.vmap(one)(theta, data)
+
+
+def fit_terms(
+    terms: Terms, space: Space, shared: Any, data: Any, sizes: np.ndarray, subjects: pd.Index, starts: int, seed: int
+) -> pd.DataFrame:
+    """A fit's table. Each array in `data` has subjects on its first axis. Equal `terms` share compiled code."""
+
+    def likelihood(who: np.ndarray, theta: np.ndarray) -> Any:
+        batches = np.resize(np.arange(len(who)), (-(-len(who) // _BATCH), _BATCH))
+        parts = [
+            _evaluate(terms, theta[rows], shared, jax.tree.map(lambda x, rows=rows: x[who[rows]], data))
+            for rows in batches
+        ]
+        return [np.concatenate(part)[: len(who)] for part in zip(*parts, strict=True)]
+
+    points = space.starts(check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0))
+    with jax.enable_x64(True):
+        found = estimate(likelihood, space, sizes, points, None, True)
+    warn_if_unconverged(found, "The fit")
+    return summarise(found, space, sizes, subjects)

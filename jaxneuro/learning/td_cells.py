@@ -1,0 +1,120 @@
+"""Hippocampal changing cells as competing TD learners (Okatan 2009)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxneuro.engine.checks import as_real_array, check_number
+from jaxneuro.engine.parameters import Free, Parameters, check_all_set, fraction, parameter
+from jaxneuro.engine.random import fold_in, pick, random_pairs, random_words, stream_ids, uniforms
+from jaxneuro.errors import InputError
+from jaxneuro.tasks.location_scene import DELAY, STEP_MS, STEPS, LocationSceneTask
+
+
+class ChangingCells(Parameters):
+    """The cells that one scene drives. The first five fields take one number, or an array with one for each cell.
+
+    Cell 0 stands for the correct location. By default the rates are `Free`; `published` gives the paper's network.
+    """
+
+    alpha: Any = fraction(Free(0, 1, plausible=(0.1, 0.9)))  # the learning rate (3)
+    gamma: Any = fraction(Free(0, 1, plausible=(0.85, 1)))  # the discount a step (4)
+    beta0: Any = parameter(Free(-5, 6, plausible=(0.5, 3)), high=6.9)  # log Hz at no value (6)
+    beta1: Any = parameter(Free(-8, 8, plausible=(0.5, 2.5)))
+    initial: Any = fraction(0.0)  # the weights at the start
+    theta: Any = parameter(Free(-50, 200, plausible=(8, 25)))  # Hz at which the winner controls half the choices (8)
+    tau: Any = parameter(Free(0.2, 100, plausible=(1.5, 6)), low=1e-3)  # Hz
+
+    @classmethod
+    def published(cls, **changes: Any) -> "ChangingCells":
+        """The four neurons of figure 3. The second starts with a memory of reward."""
+        own = {"alpha": [0.367, 0.76, 0.367, 0.367], "gamma": [1, 0.97, 1, 1], "initial": [0, 1, 0, 0]}
+        arrays = {name: as_real_array(name, values) for name, values in own.items()}
+        return cls(**arrays, beta0=1.870, beta1=1.846, theta=15.789, tau=2.769).replace(**changes)
+
+    def per_cell(self, name: str, cells: int) -> Float[Array, "cells 1"]:
+        value = jnp.asarray(getattr(self, name), float)
+        if value.shape not in ((), (cells,)):
+            raise InputError(f"{name} needs one number, or one for each of the {cells} cells, not {value.size}.")
+        return jnp.broadcast_to(value, (cells,))[:, None]
+
+    def start(self, cells: int) -> Float[Array, "cells steps"]:
+        return jnp.broadcast_to(self.per_cell("initial", cells), (cells, STEPS))
+
+    def learn(self, value: Float[Array, "cells steps"], reward: Float[Array, " cells"]) -> Float[Array, "cells steps"]:
+        """A6, from the old weights. With a tapped delay line, the weights are the value function."""
+        target = jnp.concatenate([self.per_cell("gamma", len(value)) * value[:, 1:], reward[:, None]], axis=1)
+        return value + self.per_cell("alpha", len(value)) * (target - value)
+
+    def log_rate(self, value: Float[Array, "cells steps"]) -> Float[Array, "cells steps"]:
+        return self.per_cell("beta0", len(value)) + self.per_cell("beta1", len(value)) * value
+
+    def control(self, count: Array) -> Array:
+        """The chance that a winner with this many spikes in the delay decides the response (8)."""
+        return jax.nn.sigmoid((count * 1000 / (DELAY[1] - DELAY[0]) - self.theta) / self.tau)
+
+
+def delay_counts(counts: Float[Array, "... steps"]) -> Float[Array, "..."]:
+    return counts[..., DELAY[0] // STEP_MS : DELAY[1] // STEP_MS].sum(-1)
+
+
+def cell_rewards(won: Array, correct: Array) -> Array:
+    """The winner gets the outcome, and its rivals get the opposite."""
+    return won * correct + (1 - won) * (1 - correct)
+
+
+class LocationScene(eqx.Module):
+    """The network of a cell for each scene and location, as a model for `run`. A step is one trial.
+
+    It records `scene`, `choice` and `correct`; and for the scene's cells, the `winner`, their `reward`, and their
+    `value`, `rate` and spike `count` at each 100 ms. With `spikes`, it also records their trains at 1 ms.
+    """
+
+    cells: ChangingCells = eqx.field(default_factory=ChangingCells.published)
+    task: LocationSceneTask = eqx.field(default_factory=LocationSceneTask)
+    spikes: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        check_all_set(self.cells)
+        self._check_values()
+
+    def _check_values(self) -> None:
+        self.cells._check_values()
+        if isinstance(self.cells.beta0, float) and isinstance(self.cells.beta1, float):
+            check_number(
+                "The highest rate in Hz, exp(beta0 + beta1),",
+                np.exp(min(self.cells.beta0 + self.cells.beta1, 99)),
+                at_most=1000,
+            )
+
+    @property
+    def dims(self) -> dict[str, list[str]]:
+        stepped = ["cell", "time_step"]
+        return {"reward": ["cell"], "value": stepped, "rate": stepped, "count": stepped, "spikes": ["cell", "ms"]}
+
+    def init(self, key: PRNGKeyArray) -> Float[Array, "scenes cells steps"]:
+        return jnp.tile(self.cells.start(self.task.locations), (self.task.scenes, 1, 1))
+
+    def step(self, weights: Array, key: PRNGKeyArray, t: Array) -> tuple[Array, dict[str, Array]]:
+        count, cells = self.task.locations, self.cells
+        which, tie, decide, guess = uniforms(key, 4)
+        scene = self.task.scene(which)
+        value = weights[scene]
+        rate = jnp.exp(cells.log_rate(value))
+        ids = stream_ids(count * STEPS * STEP_MS).reshape(count, STEPS, STEP_MS)
+        spikes = (random_words(ids, random_pairs(fold_in(key, 1), 1)[0]) >> 8) < (rate * 2**24 / 1000).astype(
+            jnp.uint32
+        )[..., None]
+        counts = spikes.sum(-1, dtype=jnp.int32)
+        delay = delay_counts(counts)
+        winner = pick((delay == delay.max()).astype(float), tie)
+        chosen = jnp.where(decide < cells.control(delay.max()), winner, jnp.floor(guess * count).astype(int))  # (7)
+        reward = cell_rewards((jnp.arange(count) == winner).astype(float), (chosen == 0).astype(float))
+        seen = {"scene": scene, "choice": (self.task.wanted(scene) + chosen) % count, "correct": chosen == 0}
+        seen |= {"winner": winner, "reward": reward, "value": value, "rate": rate, "count": counts}
+        trains = {"spikes": spikes.reshape(count, -1)} if self.spikes else {}
+        return weights.at[scene].set(cells.learn(value, reward)), seen | trains

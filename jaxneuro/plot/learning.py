@@ -1,0 +1,43 @@
+"""State-space learning curves."""
+
+import math
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxneuro.errors import InputError
+from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels
+
+_MAX_SESSIONS = 12
+
+
+def learning_curve(curve: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """One session of `jaxneuro.learning_curve`: the responses, the curve, its band and the learning trial."""
+    if curve.sizes.get("session", 1) > 1:
+        raise InputError("Select one session, or draw several with learning_curves.")
+    curve, ax = curve.isel(session=0) if "session" in curve.dims else curve, axes_or_new(ax)
+    trial, band = curve["trial"], 2 * curve.attrs["confidence"] - 1
+    ax.plot(trial, curve["observed"], ".", color="0.4", ms=4 if len(trial) < 300 else 1)
+    ax.plot(trial, curve["probability"], color=colour(0))
+    ax.fill_between(trial, curve["low"], curve["high"], color=colour(0), alpha=0.2, lw=0, label=f"{band:.0%} band")
+    ax.axhline(curve.attrs["chance"], color="0.5", ls=":", label="chance")
+    if curve["learned"]:
+        ax.axvline(float(curve["learning_trial"]), color=colour(3), label=f"learned at {int(curve['learning_trial'])}")
+    ax.set(xlabel="Trial", ylabel="Probability correct", ylim=(-0.04, 1.04))
+    legend(ax, loc="lower right", bbox_to_anchor=(1, 0.05))
+    return ax
+
+
+def learning_curves(curves: xr.Dataset) -> Figure:
+    """A panel for each of the first 12 sessions."""
+    curves = curves if "session" in curves.dims else curves.expand_dims(session=[""])
+    count = min(curves.sizes["session"], _MAX_SESSIONS)
+    figure, axes = panels(math.ceil(count / 3), min(count, 3), (4.4, 2.9))
+    for index, ax in enumerate(axes):
+        ax.set_visible(index < count)
+        if index < count:
+            learning_curve(curves.isel(session=index), ax).set_title(literal(curves["session"].values[index]))
+    if count < curves.sizes["session"]:
+        figure.suptitle(f"The first {count} of {curves.sizes['session']:,} sessions")
+    return figure

@@ -1,0 +1,97 @@
+"""Figures of the mean field."""
+
+from collections.abc import Sequence
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from jaxneuro.analysis.rates import mean_rates, readout_window, trial_end
+from jaxneuro.attractor.meanfield import search
+from jaxneuro.attractor.simulate import setup_at
+from jaxneuro.errors import InputError, unknown
+from jaxneuro.plot import spiking
+from jaxneuro.plot.style import axes_or_new, colour, legend, literal
+
+
+def bifurcation(diagram: xr.Dataset, pool: str | None = None, ax: Axes | None = None) -> Axes:
+    """One pool's rate along the result of `branches`. The default is the first pool."""
+    ax, names = axes_or_new(ax), diagram["pool"].values.tolist()
+    pool = pool or names[0]
+    if pool not in names:
+        raise unknown("pool", pool, names)
+    rate, value, stable = diagram["rate"].sel(pool=pool).values, diagram["value"].values, diagram["stable"].values
+    for branch in np.unique(diagram["branch"]):
+        on = diagram["branch"].values == branch
+        ax.plot(value[on], rate[on], "--", color="0.6", lw=0.8)
+        ax.plot(value[on], np.where(stable[on], rate[on], np.nan), color=colour(0), lw=2, zorder=3)
+    folds = diagram["fold"].values
+    marks = ax.plot(value[folds], rate[folds], "o", color=colour(3), ms=3.5, label="fold", zorder=4)
+    keys = [
+        Line2D([], [], color=colour(0), lw=2, label="stable"),
+        Line2D([], [], ls="--", color="0.6", label="unstable"),
+    ]
+    ax.legend(handles=keys + marks, frameon=False, fontsize="small")
+    ax.set(xlabel=literal(diagram.attrs["parameter"]), ylabel=f"Rate of {literal(pool)} (Hz)", title="Fixed points")
+    return ax
+
+
+def phases(diagram: xr.Dataset | xr.DataArray, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
+    """The number of attractors in a two-parameter `phase_diagram`; or any array of categories 0, 1, ... with `names`."""
+    kinds = diagram["attractors"] if isinstance(diagram, xr.Dataset) else diagram
+    if kinds.ndim != 2:
+        raise InputError("A phase diagram is drawn over exactly two parameters.")
+    ax, (across, upwards) = axes_or_new(ax), kinds.dims
+    present, places = np.unique(kinds.values.T, return_inverse=True)
+    palette = mpl.colors.ListedColormap([colour(int(kind) - 1) if kind else "0.92" for kind in present])
+    mesh = ax.pcolormesh(
+        kinds[across],
+        kinds[upwards],
+        places.reshape(kinds.shape[::-1]),
+        cmap=palette,
+        vmin=-0.5,
+        vmax=len(present) - 0.5,
+    )
+    bar = ax.figure.colorbar(mesh, ax=ax, label=None if names else "Attractors reached")
+    bar.set_ticks(range(len(present)), labels=[literal(names[kind] if names else kind) for kind in present])
+    ax.set(xlabel=literal(across), ylabel=literal(upwards))
+    return ax
+
+
+def flow(landscape: xr.Dataset, ax: Axes | None = None, *, potential: bool = False, label: str | None = None) -> Axes:
+    """The result of `jaxneuro.flow`: the flow, or its potential."""
+    ax = axes_or_new(ax)
+    ax.plot(landscape["held"], landscape["potential" if potential else "flow"], label=label and literal(label))
+    if not potential:
+        ax.axhline(0, color="0.6", lw=0.8)
+    ax.set(
+        xlabel=f"Rate of {literal(landscape.attrs['held_pool'])} (Hz)",
+        ylabel="Potential (Hz²)" if potential else "Flow (Hz)",
+    )
+    legend(ax)
+    return ax
+
+
+def meanfield_overlay(run: xr.Dataset, points: xr.Dataset | None = None, ax: Axes | None = None) -> Axes:
+    """A spiking run's mean rates, under the stable state nearest to where most of its trials end.
+
+    Only the trials that end nearest to that state are averaged. `points` defaults to the run's `fixed_points`.
+    """
+    run = spiking.one_point(run)
+    points = search.fixed_points(setup_at(run)) if points is None else points
+    stable = points["rate"][points["stable"].values]
+    if not len(stable):
+        raise InputError("The mean field has no stable state to draw.")
+    run = run if "trial" in run.dims else run.expand_dims("trial")
+    start, stop = readout_window(trial_end(run))
+    nearest = ((mean_rates(run, start, stop) - stable) ** 2).sum("pool").argmin("point").values  # type: ignore[union-attr]
+    usual = np.bincount(nearest).argmax()
+    ax = spiking.rates(run.isel(trial=nearest == usual), ax=ax)
+    for index, rate in enumerate(stable[usual].values):
+        ax.hlines(rate, start, stop, colour(index), "--", lw=2, label=None if index else "mean field")
+    ax.set_title(f"{(nearest == usual).sum():,} of {len(nearest):,} trials, and their attractor")
+    ax.autoscale(axis="y")
+    legend(ax, outside=True)
+    return ax

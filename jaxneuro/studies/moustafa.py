@@ -1,0 +1,231 @@
+"""Moustafa & Maida (2007): TD learning of working-memory gating in the basal ganglia."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array
+
+from jaxneuro.engine import run as engine
+from jaxneuro.engine.fields import get_field
+from jaxneuro.engine.sweep import Linked
+from jaxneuro.learning.basal_ganglia import LESIONS, DelayedResponse
+from jaxneuro.plot.style import legend, panels
+from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, ratio, trend
+from jaxneuro.studies.drawing import band
+
+CONDITIONS: dict[str, dict[str, float]] = {
+    "intact": {},
+    **{f"lesion: {name}": changes for name, changes in LESIONS.items()},
+    **{f"reward probability {p}": {"reward_probability": p} for p in (0.75, 0.5, 0.25)},
+    **{f"reward size {size}": {"reward_size": size} for size in (0.5, 0.25)},
+    "extinction": {"extinction_after": 1000},
+    "reversal": {"reversal_after": 1000},
+}
+LATE = slice(25, None)  # the last 250 trials
+_STAGES = {"trials 1 to 50": slice(1), "trials 151 to 200": slice(3, 4), "last 250 trials": LATE}
+_CUE, _REWARD = 1, 10  # places of time steps 2 and 11
+_DIMS = dict.fromkeys(["motor", "gating", "waiting", "R1", "R2", "rewarded", "wrong"], ("block",))
+_DIMS |= dict.fromkeys(["rewarded_error", "wrong_error"], ("block", "time_step")) | {
+    "actor": ("block", "unit", "input")
+}  # type: ignore[arg-type]
+
+
+def _by_block(_: Any, records: dict[str, Array]) -> dict[str, Array]:
+    kinds = {"rewarded": records["reward"] > 0, "wrong": (records["response"] >= 0) & ~records["correct"]}
+    kept = {"motor": records["correct"], "gating": records["gated"], "waiting": records["waited"]} | kinds
+    kept |= {"R1": records["response"] == 0, "R2": records["response"] == 1}
+    kept |= {f"{name}_error": jnp.where(chosen[:, None], records["td_error"], 0) for name, chosen in kinds.items()}
+    return {name: x.reshape(30, 50, *x.shape[1:]).mean(1) for name, x in kept.items()} | {
+        "actor": records["actor"][49::50]
+    }
+
+
+def simulate(runs: int, seed: int) -> xr.Dataset:
+    model = DelayedResponse()
+    names = {name for changes in CONDITIONS.values() for name in changes}
+    fields = {
+        name: [changes.get(name, get_field(model, name)) for changes in CONDITIONS.values()] for name in sorted(names)
+    }
+    sweep = {"condition": Linked(list(CONDITIONS), fields)}
+    return engine.run(model, 1500, trials=runs, seed=seed, sweep=sweep, summary=_by_block, dims=_DIMS)
+
+
+def late(part: xr.Dataset, measure: str) -> Measure:
+    return mean(part[measure][:, LATE].mean("block"))
+
+
+def error(part: xr.Dataset, step: int, blocks: slice = LATE, kind: str = "rewarded") -> Measure:
+    return ratio(part[f"{kind}_error"][:, blocks, step].sum("block"), part[kind][:, blocks].sum("block"))
+
+
+def block_reaching(part: xr.Dataset) -> Measure:
+    """The first block with 90% correct; 31 if there is none."""
+    good = part["motor"].values >= 0.9 - 1e-6
+    return mean(np.where(good.any(1), good.argmax(1) + 1, 31))
+
+
+def perseverating(part: xr.Dataset) -> Measure:
+    """The share of runs in which one response makes up over 90% of the late ones."""
+    first, second = (part[name][:, LATE].sum("block") for name in ("R1", "R2"))
+    return mean(np.maximum(first, second) > 0.9 * (first + second))
+
+
+def _performance(result: xr.Dataset, number: str, conditions: Sequence[str]) -> Plate:
+    figure, axes = panels(2, len(conditions), (4.6 if len(conditions) > 1 else 6.5, 2.9), sharex=True, sharey=True)
+    blocks = np.arange(1, 31)
+    for top, bottom, name in zip(axes, axes[len(conditions) :], conditions, strict=False):
+        part = result.sel(condition=name)
+        for measure in ("motor", "gating", "waiting"):
+            band(top, blocks, part[measure].values, label=measure)
+        favours_first = (part["R1"][:, LATE].sum("block") >= part["R2"][:, LATE].sum("block")).values[:, None]
+        band(
+            bottom,
+            blocks,
+            np.where(favours_first, part["R1"], part["R2"]),
+            color="C3",
+            label="each run's commoner response",
+        )
+        band(bottom, blocks, np.where(favours_first, part["R2"], part["R1"]), color="C4", label="its other response")
+        top.set(
+            title=name.capitalize().replace("dlpfc", "DLPFC").replace("d-units", "D-units"),
+            ylabel="Share of trials",
+            ylim=(-0.02, 1.02),
+        )
+        bottom.set(xlabel="Block of 50 trials", ylabel="Share of trials")
+    legend(axes[0])
+    legend(axes[len(conditions)])
+    figure.suptitle(f"Mean and middle 80% of {result.sizes['trial']:,} runs", fontsize="medium")
+    return Plate(number, figure)
+
+
+def _errors(result: xr.Dataset, number: str, rows: Sequence[tuple[str, str]]) -> Plate:
+    figure, axes = panels(len(rows), 3, (3.6, 2.5), sharex=True, sharey=True)
+    for row, (name, kind) in enumerate(rows):
+        part = result.sel(condition=name)
+        for ax, (stage, blocks) in zip(axes[3 * row :], _STAGES.items(), strict=False):
+            counts = part[kind][:, blocks].sum("block").values
+            runs = part[f"{kind}_error"][:, blocks].sum("block").values[counts > 0] / counts[counts > 0, None]
+            if len(runs):
+                band(ax, np.arange(1, 12), runs, marker=".")
+            ax.axhline(0, color="0.6", lw=0.6)
+            ax.set_title(f"{name}, {kind} trials\n{stage}", fontsize="medium")
+            ax.set_xticks([2, 10, 11], ["cue", "X", "R"])
+            ax.set_ylabel("TD error")
+    return Plate(number, figure)
+
+
+def run(quick: bool, seed: int) -> Findings:
+    result = simulate(100 if quick else 1000, seed)
+    intact, critic, negative, d_units, dlpfc, *varied, extinction, reversal = (
+        result.sel(condition=n) for n in CONDITIONS
+    )
+    names = list(CONDITIONS)
+    for number, shown in (
+        ("2", names[:1]),
+        ("5", names[1:3]),
+        ("6", names[3:5]),
+        ("7", names[5:8]),
+        ("9", names[8:10]),
+        ("11", names[10:]),
+    ):
+        yield _performance(result, number, shown)
+    yield _errors(result, "4", [("intact", "rewarded"), ("intact", "wrong")])
+    yield _errors(result, "8", [(name, "rewarded") for name in names[5:8]])
+    yield _errors(result, "10", [(name, "rewarded") for name in names[8:10]])
+    figure, axes = panels(1, 2, (5.8, 3.8), sharey=True)
+    for ax, area in zip(axes, ("SAC", "DLPFC"), strict=True):
+        for cue, unit in (("A", "D1"), ("A", "D2"), ("A", "D3"), ("A", "T1"), ("A", "T2"), ("X", "T1")):
+            band(
+                ax,
+                np.arange(1, 31) * 50,
+                intact["actor"].sel(input=f"{area} {cue}", unit=unit).values,
+                label=f"{cue} to {unit}",
+            )
+        ax.set(xlabel="Trial", ylabel="Weight", title=f"From {area} (those of B mirror those of A)")
+    legend(axes[1], outside=True)
+    yield Plate("3", figure)
+
+    weights = intact["actor"][:, -1].sel(input="DLPFC A")
+    yield near("Block in which the intact model reaches 90%", 10, block_reaching(intact), 2)
+    yield bounded("Correct in the first block", "below 0.5", mean(intact["motor"][:, 0]), high=0.5)
+    yield bounded("Correct in the last 250 trials", "near perfect", late(intact, "motor"), 0.95)
+    yield near("Share of response R1 after learning", 0.5, late(intact, "R1"), 0.05)
+    yield trend("Change of the weight from DLPFC A to D1", "rises", mean(weights.sel(unit="D1") - 0.3), 0)
+    yield trend("Change of the weight from DLPFC A to T1", "falls", mean(weights.sel(unit="T1") - 0.3), high=0)
+    yield trend(
+        "Weight from DLPFC A to T1 minus that to T2",
+        "positive",
+        mean(weights.sel(unit="T1") - weights.sel(unit="T2")),
+        0,
+    )
+    yield trend("Late TD error at the cue", "moves to the cue", error(intact, _CUE), 0.8)
+    yield trend("Late TD error at the reward", "vanishes", error(intact, _REWARD), -0.1, 0.1)
+    yield trend(
+        "Late TD error when a wrong response goes unrewarded",
+        "a deep dip",
+        error(intact, _REWARD, kind="wrong"),
+        high=-0.5,
+    )
+    yield near("No critic learning: waits", 0.5, late(critic, "waiting"), 0.1)
+    yield bounded("No critic learning: runs that perseverate", "all", perseverating(critic), 0.95)
+    yield trend("No critic learning: gates", "does not learn to", late(critic, "gating"), high=0.25)
+    yield bounded("No positive reward: waits", "over 0.9", late(negative, "waiting"), 0.9)
+    yield near(
+        "No positive reward: responds",
+        0.4,
+        mean((negative["R1"] + negative["R2"])[:, LATE].mean("block")),
+        0.05,
+        (0.2, 0.6),
+    )
+    for name, part in (("D-unit", d_units), ("DLPFC", dlpfc)):
+        yield trend(f"{name} lesion: runs that perseverate", "typical", perseverating(part), 0.5)
+        yield bounded(f"{name} lesion: gates", "near zero", late(part, "gating"), high=0.05)
+    for name, part, richer in zip(names[5:8], varied, [intact, *varied], strict=False):
+        yield trend(
+            f"Accuracy at {name}, minus the next higher",
+            "lower",
+            late(part, "motor").minus(late(richer, "motor")),
+            high=0,
+        )
+        yield trend(
+            f"Cue TD error at {name}, minus the next higher",
+            "lower",
+            error(part, _CUE).minus(error(richer, _CUE)),
+            high=0,
+        )
+        yield trend(
+            f"Reward TD error at {name}, minus the next higher",
+            "higher",
+            error(part, _REWARD).minus(error(richer, _REWARD)),
+            0,
+        )
+    for name, part, richer in zip(names[8:10], varied[3:], [intact, varied[3]], strict=True):
+        yield trend(
+            f"Extra blocks to 90% at {name}, against twice that",
+            "slower",
+            block_reaching(part).minus(block_reaching(richer)),
+            0,
+        )
+        yield trend(
+            f"Cue TD error at {name}, minus twice that", "lower", error(part, _CUE).minus(error(richer, _CUE)), high=0
+        )
+    yield near("Late accuracy at reward size 0.25", 0.9, late(varied[4], "motor"), 0.05)
+    yield near("Correct 200 trials into extinction", 0, mean(extinction["motor"][:, 24]), 0.05)
+    yield trend(
+        "Gating lost in extinction", "impaired", mean(extinction["gating"][:, 19] - extinction["gating"][:, 29]), 0.05
+    )
+    yield bounded(
+        "Correct in the block after a reversal's first 50 trials", "over 0.8", mean(reversal["motor"][:, 21]), 0.8
+    )
+    yield bounded(
+        "Correct in the block after its first 100 trials", "near perfect", mean(reversal["motor"][:, 22]), 0.95
+    )
+    yield trend(
+        "Gating lost in the first block of a reversal",
+        "drops",
+        mean(reversal["gating"][:, 19] - reversal["gating"][:, 20]),
+        0.05,
+    )

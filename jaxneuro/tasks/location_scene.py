@@ -1,0 +1,25 @@
+"""Learn which of several locations belongs to each scene (Wirth et al. 2003)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxneuro.engine.checks import check_count
+
+STEPS, STEP_MS = 15, 100  # a trial's time steps, and the length of each
+SCENE, DELAY = (0, 500), (500, 1200)  # ms; the response period follows
+
+
+class LocationSceneTask(eqx.Module):
+    """Scenes come at random, and scene s wants location s (modulo the number of locations)."""
+
+    scenes: int = eqx.field(static=True, default=4, converter=lambda n: check_count("scenes", n, at_most=64))
+    locations: int = eqx.field(
+        static=True, default=4, converter=lambda n: check_count("locations", n, at_least=2, at_most=32)
+    )
+
+    def scene(self, uniform: Array) -> Array:
+        return jnp.floor(uniform * self.scenes).astype(int)
+
+    def wanted(self, scene: Array) -> Array:
+        return scene % self.locations
