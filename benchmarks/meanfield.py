@@ -16,7 +16,8 @@ import jaxneuro as jn
 from jaxneuro.attractor.meanfield.family import final_drive
 from jaxneuro.attractor.meanfield.fixed_point import start_rates
 from jaxneuro.attractor.meanfield.landscape import Relaxation
-from jaxneuro.engine.machine import compiler_options, current_platform, map_on_cores
+from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.machine import compiler_options, map_on_cores
 from jaxneuro.studies.loh_visuomotor import PLANE, STARTS
 
 CHUNK = 64

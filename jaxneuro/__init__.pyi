@@ -25,6 +25,7 @@ from .attractor.protocol import Stimulus as Stimulus
 from .attractor.simulate import rerun as rerun
 from .attractor.simulate import simulate as simulate
 from .attractor.spiking import SpikingModel as SpikingModel
+from .engine.devices import use_device as use_device
 from .engine.fields import set_fields as set_fields
 from .engine.parameters import Free as Free
 from .engine.run import run as run
@@ -48,6 +49,7 @@ from .fitting.td_cells import fit_link as fit_link
 from .fitting.td_cells import fit_network as fit_network
 from .fitting.trials import Trials as Trials
 from .io.example import example_trials as example_trials
+from .io.neo_export import to_neo as to_neo
 from .io.network_file import read_network as read_network
 from .io.network_file import write_network as write_network
 from .io.outcomes import read_outcomes as read_outcomes
@@ -69,11 +71,15 @@ from .learning.session import Session as Session
 from .learning.session import play as play
 from .learning.td_cells import ChangingCells as ChangingCells
 from .learning.td_cells import LocationScene as LocationScene
+from .minicolumn.spiking import SpikingMinicolumns as SpikingMinicolumns
+from .minicolumn.threshold import ThresholdMinicolumns as ThresholdMinicolumns
 from .studies.reproduce import reproduce as reproduce
 from .tasks.bandit import Bandit as Bandit
 from .tasks.delayed_response import DelayedResponseTask as DelayedResponseTask
+from .tasks.go_no_go import GoNoGoTask as GoNoGoTask
 from .tasks.location_scene import LocationSceneTask as LocationSceneTask
 from .tasks.mapping import MappingTask as MappingTask
+from .tasks.maze import Maze as Maze
 from .tasks.task import Task as Task
 
 __version__: str

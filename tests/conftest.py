@@ -8,6 +8,7 @@ from hypothesis import settings
 
 from jaxneuro.cli import main
 
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")  # commands under test leave the user's cache alone
 mpl.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.kernel import one_kernel
-from jaxneuro.engine.machine import compiler_options, count_cores, current_platform, map_on_cores
+from jaxneuro.engine.machine import compiler_options, count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 
 MAX_STEPS = 4000

@@ -1,6 +1,7 @@
 """A spiking trial that keeps what was asked for, and nothing else."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxneuro.attractor.layout import in_pool_order
 from jaxneuro.attractor.membrane import CLOCK, PADDING, visible_voltage
 from jaxneuro.attractor.spiking import Conductances, SpikingModel, State
+from jaxneuro.engine.run import check_records
 from jaxneuro.engine.time import rollout
 
 RECEPTORS = ("external", "ampa", "nmda", "gaba")
@@ -25,12 +27,16 @@ class Recording:
     currents: bool = False
     neurons: tuple[int, ...] = ()  # whose voltage is kept
     spike_capacity: int = 0  # `spike_count` goes on counting past it, so an overflow is seen
+    summary: Callable[[dict[str, Array]], dict[str, Array]] | None = None
 
     def __call__(self, model: SpikingModel, key: PRNGKeyArray) -> dict[str, Array]:
         (state, kept), binned = rollout(_Recorder(model, self), key, model.steps, every=self.bin_windows)
         # A voltage that has overflowed never crosses threshold, which would pass for silence.
         sound = jnp.stack([jnp.isfinite(cells).all() for cells in state.fast.cells]).all()
-        return binned | kept | {"rate": jnp.where(sound, binned["rate"], jnp.nan)}
+        records = binned | kept | {"rate": jnp.where(sound, binned["rate"], jnp.nan)}
+        if self.summary is None:
+            return records
+        return check_records(self.summary(records)) | {"mean_rate": records["rate"].mean()}  # which shows any failure
 
 
 class _Recorder(eqx.Module):

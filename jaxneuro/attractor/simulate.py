@@ -1,9 +1,9 @@
 """Spiking trials in, a labelled result out."""
 
-import dataclasses
+import functools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,20 +14,22 @@ from jaxneuro.attractor.network import Network, pool_index
 from jaxneuro.attractor.protocol import Protocol
 from jaxneuro.attractor.recording import RECEPTORS, Recording
 from jaxneuro.attractor.setup import Setup, describe, from_description
+from jaxneuro.attractor.spike_stream import spike_chunks
 from jaxneuro.attractor.spiking import SpikingModel
 from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.engine.collect import collect
+from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.fields import set_fields
-from jaxneuro.engine.machine import check_memory
-from jaxneuro.engine.run import check_names, collect, label, versions
+from jaxneuro.engine.run import name_axes
 from jaxneuro.engine.sweep import Grid, Linked, Sweep
 from jaxneuro.errors import InputError
+from jaxneuro.files import PathLike
 
 Neurons = Sequence[int] | Mapping[str, Sequence[int]]
 
 _DEFAULT_BIN = 10.0  # ms
 _EXPECTED_RATE = 12.0  # Hz: the first guess at room for spikes
-_SPIKE_BYTES = 12
 _DIMS = {
     "rate": ("time", "pool"),
     "current": ("time", "pool", "receptor"),
@@ -38,7 +40,7 @@ _DIMS = {
 _UNITS = {"rate": "Hz", "current": "nA", "voltage": "mV"} | dict.fromkeys(
     ["time", "bin_width", "voltage_time", "spike_time"], "ms"
 )
-_ADVICE = "Use fewer trials or a longer bin_width, or record less."
+_ADVICE = "Use fewer trials or a longer bin_width, record less, or stream to a store."
 
 
 def simulate(
@@ -54,6 +56,9 @@ def simulate(
     spikes: bool = False,
     currents: bool = False,
     voltages: Neurons = (),
+    summary: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
+    store: PathLike | None = None,
+    device: str | None = None,
     chunk: int | None = None,
     cores: int | None = None,
     progress: bool = True,
@@ -69,6 +74,10 @@ def simulate(
         spikes: Keep every spike. Read them with `spike_table`.
         currents: Keep each pool's mean current through each receptor.
         voltages: Neurons whose voltage is kept at every step: numbers in pool order, or ``{"S1": [0, 1]}``.
+        summary: A JAX function from one trial's arrays ("rate", and "current" or "voltage" if asked for) to a
+            dict. It runs on the device, and only what it returns is kept, with the trial's `mean_rate`.
+        store: A folder to stream the result into. The same call resumes an interrupted run.
+        device: "cpu" or "gpu". The default is JAX's choice.
         chunk: Trials computed together. The default suits the machine.
         cores: Cores to use. The default is all of them.
 
@@ -80,36 +89,60 @@ def simulate(
     bin_steps = _bin_steps(protocol, dt, bin_width)
     neurons = _neuron_numbers(network, voltages)
     dtype = _precision(dtype)
-    with jax.enable_x64(dtype == "float64"):
+    if summary and spikes:
+        raise InputError("A summary replaces the other results, so it cannot go with spikes=True.")
+    with jax.enable_x64(dtype == "float64"), use_device(device):
         model = SpikingModel(*setup, dt=dt, sweep=sweep, _bin_steps=bin_steps)
         expected = math.ceil(sum(network.sizes) * protocol.duration / 1000 * _EXPECTED_RATE) if spikes else 0
-        recording = Recording(bin_steps // model.plan.window, bool(currents), neurons, min(expected, 2**30))
-        lane_bytes = sum(len(block.pools) * block.width for block in model.plan.blocks) * 4 * np.dtype(dtype).itemsize
+        recording = Recording(bin_steps // model.plan.window, bool(currents), neurons, min(expected, 2**30), summary)
+        cells = sum(len(block.pools) * block.width for block in model.plan.blocks)
+        lane_bytes = max(cells, 512) * 4 * np.dtype(dtype).itemsize  # even the smallest runs best with trials first
         batch = Batch(recording, model, Grid(model, sweep), trial_numbers(trials), seed, lane_bytes, chunk, cores)
-        check_names(batch.grid, _DIMS)
-        batch.check_fits(byte_size(batch.shapes), _ADVICE)
+        batch.check_fits(0 if store else byte_size(batch.shapes), _ADVICE)  # before the coordinates are made
+        settings = {
+            "trials": len(batch.trials) if isinstance(batch.trials, range) else batch.trials,
+            "seed": int(seed),
+            "sweep": batch.grid.describe(),
+            "dt": float(dt),
+            "bin_width": bin_steps * float(dt),
+            "dtype": dtype,
+            "spikes": bool(spikes),
+            "currents": bool(currents),
+            "voltages": neurons,
+        }
+        attrs = {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
+        labels = xr.Dataset(
+            None, _coordinates(model, bin_steps, recording), attrs | {"dt": float(dt), "neurons": sum(network.sizes)}
+        )
+        for name in _UNITS.keys() & labels.variables.keys():
+            labels[name].attrs["units"] = _UNITS[name]
+        dims = {name: _DIMS[name] for name in [*batch.shapes, "spike_first"] if name in _DIMS}
+        if summary:
+            dims = {
+                name: name_axes(name, like.shape, (), _guess_axes(name, like.shape, labels))
+                for name, like in batch.shapes.items()
+            }
         if spikes:
-            result = _with_spikes(batch, progress)
-        else:
-            result = label(batch, collect(batch, batch.chunks(progress)), _DIMS)
-    settings = {
-        "trials": len(batch.trials) if isinstance(batch.trials, range) else batch.trials,
-        "seed": int(seed),
-        "sweep": batch.grid.describe(),
-        "dt": float(dt),
-        "bin_width": bin_steps * float(dt),
-        "dtype": dtype,
-        "spikes": bool(spikes),
-        "currents": bool(currents),
-        "voltages": neurons,
-    }
-    result = result.assign_coords(_coordinates(model, bin_steps, recording))
-    for name in _UNITS.keys() & result.variables.keys():
-        result[name].attrs["units"] = _UNITS[name]
-    described = {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
-    return result.assign_attrs(
-        described | {"seed": int(seed), "dt": float(dt), "neurons": sum(network.sizes)} | versions()
-    )
+            ragged = {"spike_time": ["spike"], "spike_neuron": ["spike"]}
+            return collect(
+                batch,
+                functools.partial(spike_chunks, batch, progress, _ADVICE),
+                dims,
+                labels,
+                _ADVICE,
+                store,
+                ragged,
+                _UNITS,
+            )
+        return collect(
+            batch,
+            lambda start, _: batch.chunks(progress, start),
+            dims,
+            labels,
+            _ADVICE,
+            store,
+            units=None if summary else _UNITS,
+        )
 
 
 def setup_of(run: xr.Dataset) -> Setup:
@@ -204,38 +237,8 @@ def _coordinates(model: SpikingModel, bin_steps: int, recording: Recording) -> d
     return coords
 
 
-def _with_spikes(batch: Batch, progress: bool) -> xr.Dataset:
-    """Run with spikes kept end to end, each trial's in order of time."""
-    parts: list[np.ndarray] = []
-
-    def without_spikes() -> Iterator[tuple[range, dict[str, np.ndarray]]]:
-        total = 0
-        for lanes, results in _chunks_with_room(batch, progress):
-            for rows, count in zip(results.pop("spikes"), results["spike_count"], strict=True):
-                parts.append(rows[np.lexsort(rows[:count].T[::-1])])
-                total += int(count)
-            expected = total / lanes.stop * batch.lanes
-            check_memory(expected * (_SPIKE_BYTES + 16) - 8 * total, "Keeping every spike", _ADVICE)
-            yield lanes, results
-
-    arrays = collect(batch, without_spikes())
-    arrays["spike_first"] = np.cumsum(arrays["spike_count"], dtype=np.int64) - arrays["spike_count"]
-    rows = np.concatenate(parts)
-    parts.clear()
-    time = (rows[:, 0] * batch.model.plan.dt).round(9)
-    return label(batch, arrays, _DIMS).assign(spike_time=("spike", time), spike_neuron=("spike", rows[:, 1].copy()))
-
-
-def _chunks_with_room(batch: Batch, progress: bool) -> Iterator[tuple[range, dict[str, np.ndarray]]]:
-    """Chunks in which no spike was lost: on overflow, go on from that chunk with a larger buffer."""
-    done = 0
-    while done < batch.lanes:
-        recording: Any = batch.trial
-        for lanes, results in batch.chunks(progress, done):
-            needed = int(results["spike_count"].max())
-            if needed > recording.spike_capacity:
-                batch = dataclasses.replace(batch, trial=dataclasses.replace(recording, spike_capacity=2 * needed))
-                batch.check_fits(0, _ADVICE)
-                break
-            done = lanes.stop
-            yield lanes, results
+def _guess_axes(name: str, shape: tuple[int, ...], labels: xr.Dataset) -> dict[str, list[str]]:
+    """An axis of a summary that is as long as just one of the result's takes that one's name."""
+    matches = [[str(dim) for dim, size in labels.sizes.items() if size == length] for length in shape]
+    axes = [found[0] for found in matches if len(found) == 1]
+    return {name: axes} if len(set(axes)) == len(shape) else {}

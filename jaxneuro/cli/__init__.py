@@ -1,9 +1,12 @@
 """The `jaxneuro` command. Commands import the library inside their bodies, so that --help is quick."""
 
+import contextlib
+import os
 import sys
 import warnings
 from typing import Annotated, Any
 
+import platformdirs
 import typer
 
 from jaxneuro import __version__
@@ -32,7 +35,17 @@ def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _cache_compiled_code() -> None:
+    """Through the environment, so that JAX need not be imported yet and the user's own settings win."""
+    with contextlib.suppress(OSError):  # a home that cannot be written only costs time
+        folder = platformdirs.user_cache_path("jaxneuro", ensure_exists=True)
+        if os.access(folder, os.W_OK):
+            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+
+
 def main(arguments: list[str] | None = None) -> None:
+    _cache_compiled_code()
     with warnings.catch_warnings():
         warnings.showwarning = _print_warning
         try:

@@ -51,6 +51,7 @@ def fit(
     regressors: Annotated[Path | None, typer.Option(help="Write trial-by-trial values and errors here.")] = None,
     plot: options.Plot = None,
     cores: options.Cores = None,
+    device: options.Device = None,
 ) -> None:
     """Fit learning models to behavioural data, and compare them."""
     import pandas as pd

@@ -34,6 +34,7 @@ def meanfield(
     ] = None,
     out: Annotated[Path | None, typer.Option(help="Write the fixed points or the diagram here, as netCDF.")] = None,
     plot: options.Plot = None,
+    device: options.Device = None,
 ) -> None:
     """Print a network's fixed points. The figure is the flow along one pool, unless --vary or --over is given."""
     import numpy as np

@@ -13,6 +13,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Seed = Annotated[int, typer.Option(help="The random seed.")]
+
+
+def _enter_device(context: typer.Context, device: str | None) -> str | None:
+    if device is not None:
+        from jaxneuro.engine.devices import use_device
+
+        context.with_resource(use_device(device))
+    return device
+
+
+# The option takes effect by itself, for the whole command.
+Device = Annotated[str | None, typer.Option(callback=_enter_device, help="cpu or gpu. [default: JAX's choice]")]
 Cores = Annotated[int | None, typer.Option(help="Cores to use. [default: all]")]
 Plot = Annotated[Path | None, typer.Option(help="Write a figure here (.png, .pdf or .svg).")]
 Column = Annotated[str | None, typer.Option(metavar="COL", help="The column, if it has an unusual name.")]

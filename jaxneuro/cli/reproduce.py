@@ -18,6 +18,7 @@ def reproduce(
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Use far fewer trials. Verdicts will be noisy.")] = False,
     seed: options.Seed = 0,
+    device: options.Device = None,
 ) -> None:
     """Run published studies, and see which of their claims hold."""
     import matplotlib as mpl

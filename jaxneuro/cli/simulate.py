@@ -23,6 +23,9 @@ def simulate(
     seed: options.Seed = 0,
     out: Annotated[Path | None, typer.Option(help="Write the result here, as netCDF.")] = None,
     plot: options.Plot = None,
+    store: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Stream trials into this folder. The same command resumes.")
+    ] = None,
     changes: Changes = None,
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="NAME=A,B,C", help="Try several values; or NAME=FIRST:LAST:COUNT.")
@@ -44,6 +47,7 @@ def simulate(
     currents: Annotated[bool, typer.Option("--currents", help="Keep the pools' synaptic currents.")] = False,
     voltages: Annotated[str | None, typer.Option(metavar="N,N", help="Keep these neurons' voltages.")] = None,
     cores: options.Cores = None,
+    device: options.Device = None,
 ) -> None:
     """Run spiking trials of a preset or a network file."""
     from jaxneuro.analysis.choices import check_pools
@@ -77,6 +81,7 @@ def simulate(
         spikes=spikes,
         currents=currents,
         voltages=options.numbers("--voltages", voltages) if voltages else (),  # type: ignore[arg-type]
+        store=store,
         cores=cores,
     )
     total = run["rate"].isel(time=0, pool=0).size
@@ -92,7 +97,7 @@ def simulate(
             jn.plot.save(jn.plot.decisions(jn.psychometric(made, next(iter(axes)))), plot_curves)
     if plot:
         jn.plot.save(jn.plot.overview(run, window=(start, min(stop, float(run["bin_width"].sum())))), plot)
-    for path in filter(None, (out, plot, plot_curves)):
+    for path in filter(None, (store, out, plot, plot_curves)):
         print(f"Wrote {path}")
 
 

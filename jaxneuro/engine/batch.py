@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.devices import current_platform, from_first_process, gather, local_devices, over_devices
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.lanes import lanes_last
-from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, current_platform, map_on_cores
+from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.random import fold_in, seed_key
 from jaxneuro.engine.sweep import Grid
@@ -27,7 +28,8 @@ from jaxneuro.errors import InputError
 MAX_TRIALS = 2**31 - 1
 CACHE_BYTES = 512 * 1024  # state that stays in one core's second-level cache
 _MAX_CHUNK = 512
-_SMALL_STATE = 400  # bytes, below which a CPU does better with trials on the last axis
+_SMALL_STATE = 4096  # bytes, below which a CPU does better with trials on the last axis
+_ACCELERATOR_BYTES, _ACCELERATOR_CHUNK = 512e6, 65_536  # an accelerator wants thousands of trials in flight
 _CHUNK_BYTES = 256e6  # ceiling on one chunk's output
 
 TrialFunction = Callable[[Any, PRNGKeyArray], dict[str, Array]]
@@ -55,7 +57,9 @@ def split_model(model: PyTree) -> tuple[PyTree, PyTree]:
 
 
 @functools.lru_cache(maxsize=64)
-def _program(trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platform: str, small: bool) -> Any:
+def _program(
+    trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platform: str, small: bool, devices: tuple[Any, ...]
+) -> Any:
     """The pure batched program. Each lane has its own swept values and its own trial number."""
 
     @jax.jit  # one trace serves every chunk size
@@ -70,7 +74,9 @@ def _program(trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platfo
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
 
     lanes = small_lanes if small and platform == "cpu" else jax.vmap(lane, (None, None, 0, 0))
-    return jax.jit(lanes, compiler_options=compiler_options(platform))
+    return jax.jit(
+        over_devices(lanes, (False, False, True, True), devices), compiler_options=compiler_options(platform)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,65 +100,87 @@ class Batch:
     @functools.cached_property
     def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
         """What one lane returns, found without compiling."""
-        shapes = self._jitted.eval_shape(*self._arguments(range(1), 1))
+        shapes = self.program(current_platform()).eval_shape(*self.arguments(range(1), 2))
         return {name: jax.ShapeDtypeStruct(like.shape[1:], like.dtype) for name, like in shapes.items()}
 
-    @functools.cached_property
-    def chunk_size(self) -> int:
+    def program(self, platform: str, devices: tuple[Any, ...] = ()) -> Any:
+        rest, structure = jax.tree.flatten(self._split[1])
+        return _program(
+            self.trial,
+            tuple(rest),
+            structure,
+            platform,
+            self.lane_bytes <= _SMALL_STATE,
+            devices if len(devices) > 1 else (),
+        )
+
+    def arguments(self, lanes: range, size: int, skip: int = 0) -> tuple[Any, ...]:
+        """For `size` lanes from `skip` into the range, with its last lane repeated as padding."""
+        points, positions = np.divmod(
+            np.minimum(lanes.start + skip + np.arange(size), lanes.stop - 1), len(self.trials)
+        )
+        numbers = np.array([self.trials[position] for position in positions], np.uint32)
+        values = self.grid.values(points) | {name: column[positions] for name, column in self.each.items()}
+        return self._split[0], seed_key(self.seed), values, numbers
+
+    def essence(self) -> tuple[Any, ...]:
+        """The program as text and the numbers that it runs on, whatever the chunks, cores and devices."""
+        return self.program(current_platform()).lower(*self.arguments(range(1), 2)).as_text(), self._split[0], self.each
+
+    def lanes_a_device(self, platform: str, workers: int) -> int:
+        """The chunk size on each of so many cores or devices."""
         if self.chunk is not None:
             return min(check_count("chunk", self.chunk), self.lanes)
-        in_cache = max(CACHE_BYTES // max(self.lane_bytes, 1), 1)
-        largest = max(1, min(in_cache, _MAX_CHUNK, int(_CHUNK_BYTES // max(byte_size(self.shapes), 1))))
-        cores = count_cores(self.cores)
-        rounds = math.ceil(self.lanes / (largest * cores))
-        return math.ceil(self.lanes / (rounds * cores))  # equal shares, so that no core waits at the end
+        budget, most = (CACHE_BYTES, _MAX_CHUNK) if platform == "cpu" else (_ACCELERATOR_BYTES, _ACCELERATOR_CHUNK)
+        largest = max(1, min(budget // max(self.lane_bytes, 1), most, _CHUNK_BYTES // max(byte_size(self.shapes), 1)))
+        rounds = math.ceil(self.lanes / (largest * workers))
+        return math.ceil(self.lanes / (rounds * workers))  # equal shares, so that no core waits at the end
+
+    @functools.cached_property
+    def _threads(self) -> int:
+        """Each has a chunk in flight on every local device. An accelerator needs one more to hide transfers."""
+        return max(count_cores(self.cores) // len(local_devices()), 1) if current_platform() == "cpu" else 2
+
+    @functools.cached_property
+    def _width(self) -> int:
+        """Lanes in one call. XLA rewrites a batch of one, which changes its rounding, so a device gets two."""
+        devices, platform = len(local_devices()), current_platform()
+        workers = jax.process_count() * devices * (self._threads if platform == "cpu" else 1)
+        width = max(self.lanes_a_device(platform, workers), 2) * devices
+        if from_first_process(devices) != devices:
+            raise InputError("Every process needs the same number of devices.")
+        return from_first_process(width)
 
     def check_fits(self, kept_bytes: float, advice: str) -> None:
         """Refuse a run whose result (`kept_bytes` a lane) and working memory would not fit."""
-        check_memory(self.lanes * kept_bytes, "The result", advice)
-        in_flight = min(self.lanes, 3 * self.chunk_size * count_cores(self.cores))
+        check_memory(self.lanes * kept_bytes + 16 * len(self.trials), "The result", advice)
+        in_flight = min(self.lanes, 3 * self._width * self._threads)
         working = in_flight * (2 * self.lane_bytes + byte_size(self.shapes))
         check_memory(self.lanes * kept_bytes + working, "The run", advice)
 
-    def compile(self) -> Callable[[range], dict[str, np.ndarray]]:
-        """A function from a range of lanes, at most a chunk long, to their results."""
-        program = self._jitted.lower(*self._arguments(range(1), self.chunk_size)).compile()
-
-        def run(lanes: range) -> dict[str, np.ndarray]:
-            results = program(*self._arguments(lanes, self.chunk_size))
-            results = {name: np.asarray(array)[: len(lanes)] for name, array in results.items()}
-            self._check_for_nan(lanes, results)
-            return results
-
-        return run
+    def compile(self) -> Callable[..., dict[str, Array]]:
+        return self.program(current_platform(), local_devices()).lower(*self.arguments(range(1), self._width)).compile()
 
     def chunks(self, progress: bool, start: int = 0) -> Iterator[tuple[range, dict[str, np.ndarray]]]:
-        """Run on all cores, and yield each chunk's lanes and results in order."""
-        size = self.chunk_size
+        """Run on all cores, devices and processes, and yield each chunk's lanes and results in order."""
+        size, skip = self._width * jax.process_count(), self._width * jax.process_index()
         spans = (range(first, min(first + size, self.lanes)) for first in range(start, self.lanes, size))
-        with show_progress("Trials", self.lanes, progress) as advance:
+        with show_progress("Trials", self.lanes, progress and not skip) as advance:
             advance(start)
-            run = self.compile()
-            for lanes, results in map_on_cores(lambda s: (s, run(s)), spans, count_cores(self.cores)):
+            program = self.compile()
+
+            def own_part(lanes: range) -> tuple[range, dict[str, np.ndarray]]:
+                return lanes, jax.device_get(program(*self.arguments(lanes, self._width, skip)))
+
+            for lanes, part in map_on_cores(own_part, spans, self._threads):
+                results = {name: gather(array)[: len(lanes)] for name, array in part.items()}
+                self._check_for_nan(lanes, results)
                 advance(len(lanes))
                 yield lanes, results
 
     @functools.cached_property
     def _split(self) -> tuple[PyTree, PyTree]:
         return split_model(self.model)
-
-    @functools.cached_property
-    def _jitted(self) -> Any:
-        rest, structure = jax.tree.flatten(self._split[1])
-        return _program(self.trial, tuple(rest), structure, current_platform(), self.lane_bytes <= _SMALL_STATE)
-
-    def _arguments(self, lanes: range, size: int) -> tuple[Any, ...]:
-        # XLA rewrites a batch of one, which changes its rounding.
-        padded = np.minimum(lanes.start + np.arange(max(size, 2)), lanes.stop - 1)
-        points, positions = np.divmod(padded, len(self.trials))
-        numbers = np.array([self.trials[position] for position in positions], np.uint32)
-        values = self.grid.values(points) | {name: column[positions] for name, column in self.each.items()}
-        return self._split[0], seed_key(self.seed), values, numbers
 
     def _check_for_nan(self, lanes: range, results: dict[str, np.ndarray]) -> None:
         for name, array in results.items():

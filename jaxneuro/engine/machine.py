@@ -26,12 +26,6 @@ _CPU_OPTIONS = {
 }
 
 
-def current_platform() -> str:
-    """Where new arrays go: "cpu", "gpu" or "tpu"."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
-
-
 def count_cores(cores: int | None) -> int:
     """The number asked for, or else all that this process may use."""
     if cores is not None:
@@ -70,10 +64,10 @@ def map_on_cores(work: Callable[[Item], Result], items: Iterable[Item], cores: i
 
     Only a few items are in flight, which bounds memory and lets Ctrl-C take effect promptly.
     """
-    x64 = jax.config.read("jax_enable_x64")
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def in_thread(item: Item) -> Result:
-        with jax.enable_x64(x64):  # the setting is local to a thread
+        with jax.enable_x64(x64), jax.default_device(device):  # the settings are local to a thread
             return work(item)
 
     pool = ThreadPoolExecutor(cores)

@@ -1,7 +1,7 @@
 """Run any model over trials and sweeps, and label the result."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,16 +10,16 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxneuro import __version__
 from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_values
+from jaxneuro.engine.collect import Dims, collect
 from jaxneuro.engine.random import seed_key
 from jaxneuro.engine.sweep import Grid, Linked, Sweep
 from jaxneuro.engine.time import Model, rollout
 from jaxneuro.errors import InputError, unknown
+from jaxneuro.files import PathLike
 
 Summary = Callable[[Any, dict[str, Array]], dict[str, Array]]
-Dims = Mapping[str, Sequence[str]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,11 +37,13 @@ class Trial:
             for name in set(self.keep) - set(records):
                 raise unknown("record", name, records)
             records = {name: records[name] for name in self.keep}
-        kept = self.summary(state, records) if self.summary else records
-        if not isinstance(kept, dict) or not all(eqx.is_array(value) for value in kept.values()):
-            source = "summary must return" if self.summary else "step must return its state and"
-            raise InputError(f"{source} a dict of arrays.")
-        return kept
+        return check_records(self.summary(state, records) if self.summary else records)
+
+
+def check_records(kept: Any) -> dict[str, Array]:
+    if not isinstance(kept, dict) or not kept or not all(eqx.is_array(value) for value in kept.values()):
+        raise InputError("A step's records, and what a summary returns, must be a dict of arrays.")
+    return kept
 
 
 def run(
@@ -56,6 +58,7 @@ def run(
     keep: Sequence[str] | None = None,
     summary: Summary | None = None,
     dims: Dims | None = None,
+    store: PathLike | None = None,
     chunk: int | None = None,
     cores: int | None = None,
     progress: bool = True,
@@ -72,6 +75,7 @@ def run(
             dict that it returns is kept.
         dims: Names for a variable's own axes. The default is the model's `dims` attribute, if it has one;
             its `coords` attribute labels them.
+        store: A folder to stream the result into. The same call resumes an interrupted run.
         chunk: Trials computed together. The default suits the cache.
         cores: Cores to use. The default is all of them.
 
@@ -90,58 +94,21 @@ def run(
     batch = Batch(
         trial, model, grid, numbers, seed, state_bytes, chunk, cores, individual.values(np.arange(individual.size))
     )
-    batch.check_fits(byte_size(batch.shapes), "Use fewer trials, longer bins (every) or a summary.")
     given = dict(getattr(model, "dims", {})) | dict(dims or {})
     leading = () if summary else ("step",)
-    own = {name: _name_axes(name, like.shape[len(leading) :], leading, given) for name, like in batch.shapes.items()}
-    check_names(batch.grid, own)
-    result = label(batch, collect(batch, batch.chunks(progress)), own)
-    result = result.assign_coords(
-        {dim: labels for dim, labels in getattr(model, "coords", {}).items() if dim in result.dims}
-    )
-    if not summary:
-        result = result.assign_coords(step=np.arange(0, trial.steps, trial.every))
-    return result.assign_attrs({"seed": seed} | versions())
-
-
-def versions() -> dict[str, str]:
-    """What a result was made with."""
-    return {"jaxneuro_version": __version__, "jax_version": jax.__version__, "numpy_version": np.__version__}
-
-
-def collect(batch: Batch, chunks: Iterable[tuple[range, dict[str, np.ndarray]]]) -> dict[str, np.ndarray]:
-    """Write chunks into arrays that are allocated once."""
-    arrays: dict[str, np.ndarray] = {}
-    for lanes, results in chunks:
-        for name, part in results.items():
-            if name not in arrays:
-                arrays[name] = np.empty((batch.lanes, *part.shape[1:]), part.dtype)
-            arrays[name][lanes.start : lanes.stop] = part
-    return arrays
-
-
-def label(batch: Batch, arrays: Mapping[str, np.ndarray], dims: Dims) -> xr.Dataset:
-    """Unfold the lanes into the sweep's dimensions and trials."""
-    leading = (*batch.grid.shape, len(batch.trials))
-    variables = {
-        name: ((*batch.grid.axes, "trial", *dims[name]), array.reshape(*leading, *array.shape[1:]))
-        for name, array in arrays.items()
-    }
-    return xr.Dataset(variables, {**batch.grid.coords, "trial": np.asarray(batch.trials)})
-
-
-def check_names(grid: Grid, dims: Dims) -> None:
-    """Refuse, before the work is done, a sweep whose name the result already uses."""
-    taken = {"trial", *dims, *(dim for axes in dims.values() for dim in axes)}
-    for name in taken & set(grid.axes):
-        raise InputError(f"The result already has a {name!r}. Sweep it by a longer path, or rename it with Linked.")
+    own = {name: name_axes(name, like.shape[len(leading) :], leading, given) for name, like in batch.shapes.items()}
+    used = {dim for axes in own.values() for dim in axes}
+    coords = dict(getattr(model, "coords", {})) | ({} if summary else {"step": np.arange(0, trial.steps, trial.every)})
+    labels = xr.Dataset(coords={dim: values for dim, values in coords.items() if dim in used})
+    advice = "Use fewer trials, longer bins (every), a summary or a store."
+    return collect(batch, lambda start, _: batch.chunks(progress, start), own, labels, advice, store)
 
 
 def _has_shape(leaf: Any) -> bool:
     return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def _name_axes(name: str, shape: tuple[int, ...], leading: tuple[str, ...], given: Dims) -> tuple[str, ...]:
+def name_axes(name: str, shape: tuple[int, ...], leading: tuple[str, ...], given: Dims) -> tuple[str, ...]:
     # Variables of one shape share their default names, so that arithmetic between them lines up.
     axes = given.get(name, [f"axis{i}_of_{size}" for i, size in enumerate(shape)])
     if len(axes) != len(shape):

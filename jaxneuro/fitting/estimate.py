@@ -4,10 +4,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxneuro.engine.devices import gather
 from jaxneuro.engine.machine import count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import InputError
@@ -35,18 +37,18 @@ def estimate(
     likelihood: Likelihood, space: Space, sizes: np.ndarray, starts: np.ndarray, cores: int | None, progress: bool
 ) -> Estimate:
     """Maximise likelihood times prior from every start, for subjects with `sizes` trials."""
-    cores = count_cores(cores)
-    needed = max(len(sizes) / _PROBLEMS_A_SHARE, sizes.sum() / _TRIALS_A_SHARE) * len(starts)
-    count = min(int(np.ceil(needed / cores)) * cores, len(sizes))
-    if sizes.sum() * len(starts) < 1e5:  # threads would only wait for each other
-        count = 1
-    shares = np.array_split(np.arange(len(sizes)), count)
+    cores, each = count_cores(cores), -(-len(sizes) // jax.process_count())
+    own = np.minimum(np.arange(each) + each * jax.process_index(), len(sizes) - 1)  # the last process may repeat one
+    needed = max(each / _PROBLEMS_A_SHARE, sizes[own].sum() / _TRIALS_A_SHARE) * len(starts)
+    small = sizes[own].sum() * len(starts) < 1e5  # threads would only wait for each other
+    shares = np.array_split(own, 1 if small else min(int(np.ceil(needed / cores)) * cores, each))
     parts = []
-    with show_progress("Subjects fitted", len(sizes), progress) as advance:
+    with show_progress("Subjects fitted", each, progress and jax.process_index() == 0) as advance:
+        likelihood(own[:1], space.from_unit(starts[:1])[0])  # compile once, before the threads start
         for part in map_on_cores(lambda share: _estimate_share(likelihood, space, share, starts), shares, cores):
             parts.append(part)
             advance(len(part.theta))
-    return Estimate(*map(np.concatenate, zip(*parts, strict=True)))
+    return Estimate(*(gather(np.concatenate(field))[: len(sizes)] for field in zip(*parts, strict=True)))
 
 
 def _estimate_share(likelihood: Likelihood, space: Space, subjects: np.ndarray, starts: np.ndarray) -> Estimate:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.devices import use_device
 from jaxneuro.errors import InputError
 from jaxneuro.fitting import hierarchy
 from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
@@ -58,6 +59,7 @@ def fit(
     starts: int = DEFAULT_STARTS,
     seed: int = 0,
     name: str | None = None,
+    device: str | None = None,
     cores: int | None = None,
     progress: bool = True,
 ) -> Fit:
@@ -70,6 +72,7 @@ def fit(
         starts: Starting points for each subject.
         seed: Chooses the starting points.
         name: The model's label in comparisons and plots.
+        device: "cpu" or "gpu". The default is JAX's choice.
     """
     model = learner_named(model) if isinstance(model, str) else model
     starts, seed = check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0)
@@ -80,7 +83,7 @@ def fit(
     if hierarchical and space.has_priors:
         raise InputError("A hierarchical fit learns its priors from the group. Remove those on the parameters.")
     group, ibic, evidence = None, None, {}
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), use_device(device):
         likelihood = Gradient(problem)
         found = estimate(likelihood, space, sizes, space.starts(starts, seed), cores, progress)
         if hierarchical:
@@ -91,5 +94,12 @@ def fit(
     name = name or name_of(model)
     warn_if_unconverged(found, name)
     table = summarise(found, space, sizes, trials.subjects).assign(**evidence)
-    options = {"hierarchical": hierarchical, "starts": starts, "seed": seed, "cores": cores, "progress": progress}
+    options = {
+        "hierarchical": hierarchical,
+        "starts": starts,
+        "seed": seed,
+        "device": device,
+        "cores": cores,
+        "progress": progress,
+    }
     return Fit(name, model, trials, table, space.names, group, ibic, options)

@@ -5,6 +5,7 @@ parameter set. Lanes are sorted by length, and each group of them stops at its o
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +15,10 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
+from jaxneuro.engine.devices import current_platform, local_devices, over_devices
 from jaxneuro.engine.kernel import one_kernel
 from jaxneuro.engine.lanes import lanes_last
-from jaxneuro.engine.machine import compiler_options, current_platform
+from jaxneuro.engine.machine import compiler_options
 from jaxneuro.fitting.problem import Form, Problem, Row
 
 _LAYOUT = {"cpu": (64, 32)}  # groups in a call, and lanes in a group
@@ -32,20 +34,18 @@ class Evaluation(NamedTuple):
 class Gradient:
     """Call it with subject numbers and a row of parameters for each. Needs float64 enabled."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._blocks, self.size = problem.blocks, len(problem.space)
+    def __init__(self, problem: Problem, platform: str | None = None) -> None:
+        self._blocks, self.size, platform = problem.blocks, len(problem.space), platform or current_platform()
         padded = max(2 ** len(problem.blocks.rows).bit_length(), 4096)  # data of like size share compiled code
         rows = jax.tree.map(lambda column: np.resize(column, padded), problem.rows)
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, (problem.fixed, rows)))
         self._packed = jnp.asarray(np.concatenate([leaf.ravel() for leaf in leaves], dtype=float))
         parts = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        self._layout = _LAYOUT.get(current_platform(), _ACCELERATOR_LAYOUT)
-        self.jitted = _program(problem.form, structure, parts, current_platform())
-        nothing = np.zeros(0, int)
-        self._program = self.jitted.lower(*self.arguments(nothing, np.zeros((0, self.size)))).compile()
+        self._layout = (len(local_devices()), *_LAYOUT.get(platform, _ACCELERATOR_LAYOUT))
+        self.program = _program(problem.form, structure, parts, platform, local_devices())
 
     def __call__(self, subjects: np.ndarray, theta: np.ndarray) -> Evaluation:
-        blocks, size, capacity = self._blocks, self.size, self._layout[0] * self._layout[1]
+        blocks, size, capacity = self._blocks, self.size, math.prod(self._layout)
         counts = blocks.first[subjects + 1] - blocks.first[subjects]
         offsets, point = np.cumsum(counts) - counts, np.repeat(np.arange(len(subjects)), counts)
         block = np.arange(len(point)) + (blocks.first[subjects] - offsets)[point]
@@ -53,24 +53,28 @@ class Gradient:
         sums = np.empty((len(point), 1 + size + size**2))
         for first in range(0, len(order), capacity):
             lanes = order[first : first + capacity]
-            result = np.asarray(self._program(*self.arguments(block[lanes], theta[point[lanes]])))
-            sums[lanes] = (
-                result[: -(-len(lanes) // self._layout[1])].swapaxes(1, 2).reshape(-1, sums.shape[1])[: len(lanes)]
-            )
+            result = np.asarray(self.program(*self.arguments(block[lanes], theta[point[lanes]])))
+            used = result[:, : -(-len(lanes) // (self._layout[0] * self._layout[2]))]
+            sums[lanes] = used.transpose(1, 0, 3, 2).reshape(-1, sums.shape[1])[: len(lanes)]
         if len(point) > len(subjects):
             sums = np.add.reduceat(sums, offsets)
         return Evaluation(sums[:, 0], sums[:, 1 : 1 + size], sums[:, 1 + size :].reshape(len(sums), size, size))
 
     def arguments(self, block: np.ndarray, theta: np.ndarray) -> tuple[Any, ...]:
-        groups, width = self._layout
-        lanes = np.zeros((groups * width, 3 + self.size))
-        lanes[: len(block), :3] = np.transpose([column[block] for column in self._blocks[1:4]])
-        lanes[: len(block), 3:] = theta
-        return self._packed, lanes.reshape(groups, width, -1).swapaxes(1, 2), np.int32(-(-len(block) // width))
+        """The data; the lanes as (device, group, field, lane), with groups dealt out in turn; and the groups used."""
+        (devices, groups, width), blocks = self._layout, self._blocks
+        lanes = np.zeros((groups * devices * width, 3 + self.size))
+        lanes[: len(block)] = np.column_stack(
+            [blocks.start[block], blocks.length[block], blocks.set_size[block], theta]
+        )
+        lanes = lanes.reshape(groups, devices, width, -1).transpose(1, 0, 3, 2)
+        return self._packed, lanes, np.int32(-(-len(block) // (devices * width)))
 
 
 @functools.lru_cache(maxsize=64)
-def _program(form: Form, structure: Any, parts: tuple[jax.ShapeDtypeStruct, ...], platform: str) -> Any:
+def _program(
+    form: Form, structure: Any, parts: tuple[jax.ShapeDtypeStruct, ...], platform: str, devices: tuple[Any, ...]
+) -> Any:
     """The fixed parameters and the trials come packed in one array, because `one_kernel` must use every argument."""
     offsets = np.cumsum([0, *(part.size for part in parts)]).tolist()
     fixed_places, row_places = jax.tree.unflatten(structure, range(len(parts)))
@@ -98,12 +102,12 @@ def _program(form: Form, structure: Any, parts: tuple[jax.ShapeDtypeStruct, ...]
         return jnp.concatenate([value[None], gradient, information.reshape(len(theta) ** 2, len(value))])
 
     def program(packed: Array, lanes: Array, groups: Array) -> Array:
-        size = len(form.fields)
+        size, lanes = len(form.fields), lanes[0]
         results = jnp.zeros((len(lanes), 1 + size + size**2, lanes.shape[-1]))
         fused = one_kernel(group, platform)
-        return jax.lax.fori_loop(0, groups, lambda i, done: done.at[i].set(fused(packed, lanes[i])), results)
+        return jax.lax.fori_loop(0, groups, lambda i, done: done.at[i].set(fused(packed, lanes[i])), results)[None]
 
-    return jax.jit(program, compiler_options=compiler_options(platform))
+    return jax.jit(over_devices(program, (False, True, False), devices), compiler_options=compiler_options(platform))
 
 
 def _differentiated(form: Form, fixed: Any, theta: tuple[Array, ...], row: Row, set_size: Array) -> tuple[Any, Any]:

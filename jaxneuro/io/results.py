@@ -1,7 +1,10 @@
 """Results as netCDF files."""
 
+from pathlib import Path
+
 import xarray as xr
 
+from jaxneuro.engine.store import open_store
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic, check_format, check_readable
 
@@ -17,7 +20,9 @@ def save_run(run: xr.Dataset, path: PathLike) -> None:
 
 
 def load_run(path: PathLike) -> xr.Dataset:
-    """Read a result that `save_run` wrote."""
+    """Read a result that `save_run` wrote; or open a store, whose arrays stay on disk until they are used."""
+    if Path(path).expanduser().is_dir():
+        return open_store(path)
     path = check_readable(path)
     try:
         run = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)

@@ -38,6 +38,7 @@ class Session(eqx.Module):
         logits, allowed = self.learner.policy(mind, trial), self.task.allowed(world)
         chances = softmax(logits if allowed is None else jnp.where(allowed, logits, -jnp.inf))
         choice = pick(chances, uniforms(key, 1)[0])
+        choice = jnp.where((imposed := self.task.guidance(world)) >= 0, imposed, choice).astype(choice.dtype)
         world, reward, told = self.task.respond(world, choice, fold_in(key, 1))
         mind, thought = self.learner.update(mind, trial._replace(choice=choice, reward=reward))
         played = {"stimulus": trial.stimulus, "choice": choice, "reward": reward}

@@ -1,6 +1,5 @@
 """Loh (2007), chapter 2: multistability as a source of exploration in a visuomotor mapping."""
 
-
 import numpy as np
 import xarray as xr
 

@@ -80,7 +80,7 @@ def _performance(result: xr.Dataset, number: str, conditions: Sequence[str]) -> 
         part = result.sel(condition=name)
         for measure in ("motor", "gating", "waiting"):
             band(top, blocks, part[measure].values, label=measure)
-        favours_first = (part["R1"][:, LATE].sum("block") >= part["R2"][:, LATE].sum("block")).values[:, None]
+        favours_first = (part["R1"].sum("block") >= part["R2"].sum("block")).values[:, None]
         band(
             bottom,
             blocks,
@@ -217,12 +217,11 @@ def run(quick: bool, seed: int) -> Findings:
     yield trend(
         "Gating lost in extinction", "impaired", mean(extinction["gating"][:, 19] - extinction["gating"][:, 29]), 0.05
     )
+    yield bounded("Correct in the first block of a reversal", "over 0.8", mean(reversal["motor"][:, 20]), 0.8)
     yield bounded(
-        "Correct in the block after a reversal's first 50 trials", "over 0.8", mean(reversal["motor"][:, 21]), 0.8
+        "Correct in its second block, the other reading of that claim", "over 0.8", mean(reversal["motor"][:, 21]), 0.8
     )
-    yield bounded(
-        "Correct in the block after its first 100 trials", "near perfect", mean(reversal["motor"][:, 22]), 0.95
-    )
+    yield bounded("Correct in its third block", "near perfect", mean(reversal["motor"][:, 22]), 0.95)
     yield trend(
         "Gating lost in the first block of a reversal",
         "drops",

@@ -79,7 +79,12 @@ def _single_cells(session: xr.Dataset) -> Findings:
         )
         for schedule, row in table.iterrows():
             model = ChangingCells(*row[["alpha", "gamma", "beta0", "beta1"]])
-            ax.plot(TRIALS, cell_rates(model, outcomes, str(schedule), period=period), label=f"reward: {schedule}")
+            ax.plot(
+                TRIALS,
+                cell_rates(model, outcomes, str(schedule), period=period),
+                "--" if schedule == "never" else "-",
+                label=f"reward: {schedule}",
+            )
         ax.set(xlabel="Trial (filled: correct)", ylabel="Rate (Hz)", title=f"Simulated neuron {cell + 1}")
         legend(ax)
         gain = Measure(2 * (table["log_likelihood"][published] - table["log_likelihood"]["outcome"]))

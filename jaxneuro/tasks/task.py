@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.engine.parameters import Parameters
@@ -22,3 +23,11 @@ class Task(Parameters):
     def allowed(self, state: Any) -> Array | None:
         """Which actions can be chosen now. None allows all."""
         return None
+
+    def guidance(self, state: Any) -> Array:
+        """The choice that the experimenter imposes now, or -1."""
+        return jnp.asarray(-1)
+
+    def at_goal(self, state: Any) -> Array:
+        """Whether this step only collects a reward, so that the choice is ignored."""
+        return jnp.asarray(False)

@@ -111,3 +111,18 @@ def test_bad_input_is_refused_before_compiling(attempt, cause, monkeypatch):
     monkeypatch.delattr("jaxneuro.engine.batch.Batch.compile")
     with pytest.raises(jn.InputError, match=cause):
         attempt()
+
+
+def test_spikes_go_through_a_store_and_to_neo(run, tmp_path):
+    from elephant.statistics import mean_firing_rate
+
+    stored = jn.simulate(NET, PROTOCOL, trials=19, store=tmp_path / "run", **EVERYTHING)
+    xr.testing.assert_identical(stored, run)
+    segment = jn.to_neo(stored.sel(trial=[4, 7])).segments[1]
+    rates = [
+        mean_firing_rate(train).rescale("Hz").item()
+        for train in segment.spiketrains
+        if train.annotations["pool"] == "A"
+    ]
+    assert (segment.annotations["trial"], len(rates)) == (7, 10)
+    assert np.mean(rates) == pytest.approx(float(jn.mean_rates(run).sel(trial=7, pool="A")), rel=1e-5)

@@ -15,7 +15,8 @@ from jaxneuro.attractor.meanfield.solver import newton, settle
 from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
 from jaxneuro.attractor.network import Network
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
-from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, current_platform, map_on_cores
+from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import InputError
 

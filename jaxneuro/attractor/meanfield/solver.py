@@ -25,6 +25,7 @@ class _Path(NamedTuple):
     residual: Pools
     jacobian: Array
     tau: Pools
+    voltage: Pools
     step: Array  # ms
     count: Array
 
@@ -38,20 +39,16 @@ def settle(field: MeanField, start: Pools, held: Bool[Array, " pools"] | None = 
     """The final rates and the number of steps. Pools that are `held` keep their starting rate."""
     identity = jnp.eye(len(start))
 
-    def at(rates: Pools, step: Array, count: Array) -> _Path:
-        response, jacobian = field.linearise(rates)
+    def at(rates: Pools, old: _Path) -> _Path:
+        response, jacobian = field.linearise(rates, old.voltage)
         residual = response.rate - rates
         if held is not None:
             residual, jacobian = jnp.where(held, 0, residual), jnp.where(held[:, None], -identity, jacobian)
-        return _Path(rates, residual, jacobian, response.tau, step, count)
+        return _Path(rates, residual, jacobian, response.tau, response.voltage, old.step, old.count)
 
     def advance(old: _Path) -> _Path:
         mass = old.tau / old.step
-        factors, pivots, order = jax.lax.linalg.lu(mass[None] * identity - _GAMMA * old.jacobian)
-        lower = jax.lax.linalg.triangular_solve(
-            factors, identity[order], left_side=True, lower=True, unit_diagonal=True
-        )
-        inverse = jax.lax.linalg.triangular_solve(factors, lower, left_side=True)
+        inverse, outrun = _invert(mass[None] * identity - _GAMMA * old.jacobian)
 
         def solve(vector: Pools) -> Pools:
             return (inverse * vector[None]).sum(1)
@@ -59,13 +56,11 @@ def settle(field: MeanField, start: Pools, held: Bool[Array, " pools"] | None = 
         first = solve(old.residual)
         second = solve(mass * first)
         rates = jnp.maximum(old.rates + _GAMMA * first + (1 - _GAMMA) * second, 0.1 * old.rates)
-        new = at(rates, old.step, old.count)
+        new = at(rates, old)
         bend = new.residual * old.tau / new.tau - old.residual - (old.jacobian * (rates - old.rates)[None]).sum(1)
         error = jnp.abs(solve(bend / 2)) + jnp.abs(solve(mass * (second - first))) / 4
         error = (error / (jnp.maximum(old.rates, rates) + _LOW_RATE)).max() / _PATH_TOLERANCE
         # A negative determinant means a mode that grows too fast for this step, however small it still is.
-        swaps = (pivots != jnp.arange(len(pivots))).sum()
-        outrun = ((jnp.diagonal(factors) < 0).sum() + swaps) % 2 == 1
         error = jnp.where(outrun | ~jnp.isfinite(error + new.jacobian.sum()), 9.0, error)
         error = jnp.where(old.count == 0, 0.7, error)
         kept = jax.tree.map(lambda a, b: jnp.where(error <= 1, a, b), new, old)
@@ -77,10 +72,33 @@ def settle(field: MeanField, start: Pools, held: Bool[Array, " pools"] | None = 
 
     # The first pass moves nowhere and only evaluates the start, which saves compiling the model twice.
     empty = _Path(
-        start, 0 * start, 0 * identity, 1 + 0 * start, jnp.asarray(0.3, start.dtype), jnp.zeros((), jnp.int32)
+        start,
+        0 * start,
+        0 * identity,
+        1 + 0 * start,
+        field.network.v_reset + 0 * start,
+        jnp.asarray(0.3, start.dtype),
+        jnp.zeros((), jnp.int32),
     )
     end = jax.lax.while_loop(moving, advance, empty)
     return end.rates, end.count
+
+
+def _invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse, and whether the determinant is negative. A library call for each small matrix costs far more.
+
+    There is no pivoting: a rare poor inverse only has its step rejected.
+    """
+    index = jnp.arange(len(matrix))
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (matrix, negative), here = state, index == k
+        row, column = matrix[k], matrix[:, k]
+        scaled = (jnp.where(here, 1, row) / row[k])[None]
+        others = jnp.where(here[None], 0, matrix) - column[:, None] * scaled
+        return jnp.where(here[:, None], scaled, others), negative ^ (row[k] < 0)
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, (matrix, jnp.array(False)))
 
 
 def newton(field: MeanField, start: Pools, steps: int = 40) -> Pools:

@@ -66,6 +66,12 @@ def _erfcx_integral(y: Array) -> Array:
     return _series("integral", y) + log(1 + y)
 
 
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+_reciprocal.defjvps(lambda tangent, value, _: -tangent * value**2)  # needs no second division
 _dawson.defjvps(lambda tangent, value, y: tangent * (1 - 2 * y * value))
 _erfcx_integral.defjvps(lambda tangent, _, y: tangent * math.sqrt(math.pi) * erfcx(y))
 
@@ -91,6 +97,6 @@ def nmda_saturation(rate: Array, weights: Array, alpha: Array, rise: Array, deca
     """ψ: the mean NMDA gate at a rate in kHz. Kummer's transformation makes every term of the series positive."""
     load = rate * alpha * rise * decay
     c = rise / decay * (1 + load)
-    order = np.arange(_TERMS).reshape((1,) * c.ndim + (-1,))
-    series = c * (jnp.broadcast_to(weights, (*c.shape, _TERMS)) / (c[..., None] + order)).sum(-1)
+    shape = (1,) * c.ndim + (_TERMS,)
+    series = c * (weights.reshape(shape) * _reciprocal(c[..., None] + np.arange(_TERMS).reshape(shape))).sum(-1)
     return load * (load + series) / (1 + load) ** 2

@@ -87,14 +87,19 @@ class MeanField(NamedTuple):
         resets = (net.v_threshold - net.v_reset) * inputs.rate / 1000 * self.tau_membrane / load
         return jnp.clip(mu - resets, -500, net.v_excitatory), mu, load
 
-    def respond(self, inputs: Inputs, voltage: Pools | None = None) -> Response:
-        """The response with a self-consistent ⟨V⟩, or else after one more pass from the `voltage` given."""
-        net = self.network
-        if voltage is None:
-            field, frozen = jax.lax.stop_gradient((self, inputs))
+    def mean_voltage(self, inputs: Inputs, guess: Pools | None = None) -> Pools:
+        """The self-consistent ⟨V⟩. A good `guess` saves most of the work."""
+        field, frozen = jax.lax.stop_gradient((self, inputs))
+        if guess is None:
             first = jnp.full_like(inputs.rate, field.network.v_reset)
-            voltage = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, v: field.improve_voltage(frozen, v)[0], first)
-            voltage = self.improve_voltage(inputs, voltage)[0]  # one step from a root has the root's derivative
+            guess = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, v: field.improve_voltage(frozen, v)[0], first)
+        else:
+            guess = field.improve_voltage(frozen, guess)[0]
+        return self.improve_voltage(inputs, guess)[0]  # one Newton step from a root has the root's derivative
+
+    def respond(self, inputs: Inputs, voltage: Pools | None = None) -> Response:
+        """The response at this ⟨V⟩, which by default is the self-consistent one."""
+        net, voltage = self.network, self.mean_voltage(inputs) if voltage is None else voltage
         improved, mu, load = self.improve_voltage(inputs, voltage)
         tau = self.tau_membrane / load
         variance = self.noise * (voltage - net.v_excitatory) ** 2 * tau
@@ -112,12 +117,12 @@ class MeanField(NamedTuple):
         """φ - ν in Hz."""
         return self.respond(self.inputs(rates)).rate - rates
 
-    def linearise(self, rates: Pools) -> tuple[Response, Any]:
+    def linearise(self, rates: Pools, guess: Pools | None = None) -> tuple[Response, Any]:
         """The response, and the Jacobian of the residual. Pools respond separately, so one reverse pass gives it."""
         gates, slopes = jax.jvp(self.saturation, (rates,), (jnp.ones_like(rates),))
 
         def total(inputs: Inputs) -> tuple[Array, Response]:
-            response = self.respond(inputs)
+            response = self.respond(inputs, self.mean_voltage(inputs, guess))
             return response.rate.sum(), response
 
         by, response = jax.grad(total, has_aux=True)(self.inputs(rates, gates))

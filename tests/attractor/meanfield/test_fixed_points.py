@@ -68,7 +68,7 @@ def test_the_search_finds_the_saddle_and_branches_pass_through_folds(tmp_path):
 def test_chapter_2_reaches_the_attractor_that_relaxation_reaches(x64):
     def both(weights, start):
         setup = jn.preset("visuomotor", w_oi=weights[0], w_io=weights[1])
-        slow = jn.rollout(Relaxation(setup.network, start, final_drive(setup)), jax.random.key(0), 30_000)[0][1]
+        slow = jn.rollout(Relaxation(setup.network, start, final_drive(setup)), jax.random.key(0), 80_000)[0][1]
         return jn.fixed_point(setup.network, start, final_drive(setup)).rates, slow
 
     weights = np.repeat(np.vstack([[1.1, 2.6], np.random.default_rng(0).uniform(0.5, 3, (19, 2))]), 5, 0)

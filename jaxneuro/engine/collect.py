@@ -1,0 +1,102 @@
+"""From a stream of chunks to a labelled result, in memory or through a store on disk."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxneuro import __version__
+from jaxneuro.engine.batch import Batch, byte_size
+from jaxneuro.engine.devices import current_platform, from_first_process
+from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.store import labelled, open_store, writing
+from jaxneuro.errors import InputError
+from jaxneuro.files import PathLike
+
+Dims = Mapping[str, Sequence[str]]
+Chunks = Iterator[tuple[range, dict[str, np.ndarray]]]
+Stream = Callable[[int, Mapping[str, int]], Chunks]  # from the first lane wanted, and the rows already kept
+
+
+def collect(
+    batch: Batch,
+    stream: Stream,
+    dims: Dims,
+    labels: xr.Dataset,
+    advice: str,
+    store: PathLike | None,
+    ragged: Dims | None = None,
+    units: Mapping[str, str] | None = None,
+) -> xr.Dataset:
+    """`dims` names the axes of one lane's variables. `ragged` ones are just joined end to end."""
+    taken = {"trial", *dims, *labels.variables, *(dim for axes in dims.values() for dim in axes)}
+    for name in taken & set(batch.grid.axes):
+        raise InputError(f"The result already has a {name!r}. Sweep it by a longer path, or rename it with Linked.")
+    batch.check_fits(0 if store else byte_size(batch.shapes), advice)
+    axes = {name: [*batch.grid.axes, "trial", *own] for name, own in dims.items()} | {
+        n: list(d) for n, d in (ragged or {}).items()
+    }
+    layout = {
+        name: {"dims": own, "attrs": {"units": units[name]} if name in (units or ()) else {}}
+        for name, own in axes.items()
+    }  # type: ignore[index]
+    versions = {"jaxneuro_version": __version__, "jax_version": jax.__version__, "numpy_version": np.__version__}
+    trials = np.arange(len(batch.trials)) if isinstance(batch.trials, range) else np.asarray(batch.trials)
+    labels = labels.assign_coords(batch.grid.coords | {"trial": trials}).assign_attrs(
+        versions | {"seed": int(batch.seed)}
+    )
+    if store is None:
+        return labelled(_in_memory(batch, stream(0, {}), set(ragged or ()), advice), layout, labels)
+
+    identity = {
+        "seed": int(batch.seed),
+        "set of trials": _digest(trials),
+        "sweep": _digest(batch.grid.describe()),
+        "device": current_platform(),
+        "version of JAX or jaxneuro": f"{jax.__version__} {__version__}",
+        "model, parameter or setting": _digest(*batch.essence(), labels.attrs),
+    }
+    with contextlib.ExitStack() as held:
+        writer, done = None, -1
+        try:
+            if jax.process_index() == 0:
+                writer = held.enter_context(writing(store, identity, batch.lanes, layout, labels))
+                done = writer.manifest["done"]
+        finally:
+            done = from_first_process(done)  # even on a refusal, so that the others do not wait for ever
+        if done < 0:
+            raise InputError(f"The first process could not write to {store}.")
+        for lanes, arrays in stream(done, writer.rows if writer else {}) if done < batch.lanes else ():
+            if writer:
+                writer.append(lanes.stop, arrays)
+    from_first_process(0)
+    return open_store(store)
+
+
+def _in_memory(batch: Batch, chunks: Chunks, ragged: set[str], advice: str) -> dict[str, np.ndarray]:
+    arrays: dict[str, np.ndarray] = {}
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in sorted(ragged)}
+    held = 0
+    for lanes, results in chunks:
+        for name, part in results.items():
+            if name in ragged:
+                parts[name].append(part)
+                held += part.nbytes
+            else:
+                if name not in arrays:
+                    arrays[name] = np.empty((batch.lanes, *part.shape[1:]), part.dtype)
+                arrays[name][lanes.start : lanes.stop] = part
+        if held:
+            check_memory(2 * held / lanes.stop * batch.lanes - held, "The result", advice)
+    return arrays | {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+
+
+def _digest(*items: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(items):
+        digest.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf).tobytes())
+    return digest.hexdigest()

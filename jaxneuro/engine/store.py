@@ -1,0 +1,136 @@
+"""A folder that takes a run's chunks as they finish, survives being killed, and opens without being read.
+
+Each variable is one raw array that only grows. `manifest.json` is replaced, atomically, after the bytes that it
+counts have reached the disk, so whatever lies beyond its counts is an unfinished chunk and is cut off on resuming.
+"""
+
+import contextlib
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import xarray as xr
+
+from jaxneuro.errors import InputError
+from jaxneuro.files import PathLike, atomic, check_format
+
+FORMAT_VERSION = 1
+_MANIFEST, _LABELS, _LOCK = "manifest.json", "labels.nc", "lock"
+
+
+class Store:
+    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+        self.folder, self.manifest = folder, manifest
+
+    @property
+    def rows(self) -> dict[str, int]:
+        return {name: variable["rows"] for name, variable in self.manifest["variables"].items()}
+
+    def append(self, lanes_done: int, arrays: Mapping[str, np.ndarray]) -> None:
+        variables = {name: dict(variable) for name, variable in self.manifest["variables"].items()}
+        try:
+            for name, array in arrays.items():
+                new = {"file": f"{len(variables)}.bin", "dtype": array.dtype.str, "shape": array.shape[1:], "rows": 0}
+                variable = variables.setdefault(name, new)
+                with (self.folder / variable["file"]).open("ab") as file:
+                    file.truncate(_bytes(variable))
+                    file.write(np.ascontiguousarray(array).data if array.size else b"")
+                    file.flush()
+                    os.fsync(file.fileno())
+                variable["rows"] += len(array)
+            self._commit(self.manifest | {"done": lanes_done, "variables": variables})
+        except OSError as error:
+            kept = f"{self.manifest['done']:,} of {self.manifest['lanes']:,} trials are kept in {self.folder}"
+            raise OSError(error.errno, f"{error.strerror}. {kept}: make room and run again to resume") from None
+
+    def _commit(self, manifest: dict[str, Any]) -> None:
+        with atomic(self.folder / _MANIFEST) as partial:
+            partial.write_text(json.dumps(manifest))
+        self.manifest = manifest
+
+
+@contextlib.contextmanager
+def writing(
+    path: PathLike, identity: dict[str, Any], lanes: int, layout: dict[str, Any], labels: xr.Dataset
+) -> Iterator[Store]:
+    """A new store, or an earlier one with the same `identity`, held against other runs."""
+    folder = Path(path).expanduser()
+    if folder.exists() and not (folder / _MANIFEST).exists():
+        ours = folder.is_dir() and all(
+            p.name in (_LOCK, _LABELS) or p.name.startswith(".partial-") for p in folder.iterdir()
+        )
+        if not ours:
+            raise InputError(f"{folder} exists and is not a stored run. Name a new folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK, blocking=False)  # the system frees it if the process is killed
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another run is writing to {folder}.") from None
+    try:
+        if (folder / _MANIFEST).exists():
+            store = Store(folder, _read_manifest(folder))
+            changed = [name for name, value in identity.items() if store.manifest["identity"].get(name) != value]
+            if changed:
+                raise InputError(f"{folder} holds a run with a different {changed[0]}. Use the same, or a new folder.")
+        else:
+            with atomic(folder / _LABELS) as partial:
+                labels.to_netcdf(partial, engine="h5netcdf")
+            store = Store(folder, {})
+            fresh = {"identity": identity, "lanes": lanes, "layout": layout, "done": 0, "variables": {}}
+            store._commit({"format_version": FORMAT_VERSION} | fresh)
+        yield store
+    finally:
+        lock.release()
+
+
+def open_store(path: PathLike) -> xr.Dataset:
+    """A finished run, mapped from the disk: only what is used gets read."""
+    folder = Path(path).expanduser()
+    manifest = _read_manifest(folder)
+    if manifest["done"] < manifest["lanes"]:
+        raise InputError(
+            f"{folder} holds {manifest['done']:,} of {manifest['lanes']:,} trials. Run it again to finish."
+        )
+    arrays: dict[str, np.ndarray] = {}
+    for name, variable in manifest["variables"].items():
+        shape, dtype = (variable["rows"], *variable["shape"]), variable["dtype"]
+        arrays[name] = (
+            np.memmap(folder / variable["file"], dtype, "r", shape=shape)
+            if _bytes(variable)
+            else np.empty(shape, dtype)
+        )
+    return labelled(
+        arrays, manifest["layout"], xr.load_dataset(folder / _LABELS, engine="h5netcdf", decode_timedelta=False)
+    )
+
+
+def labelled(arrays: Mapping[str, np.ndarray], layout: Mapping[str, Any], labels: xr.Dataset) -> xr.Dataset:
+    """Unfold each array's lanes into the sweep's dimensions and trials, unless it is ragged."""
+    variables = {}
+    for name, array in arrays.items():
+        dims, attrs = layout[name]["dims"], layout[name]["attrs"]
+        leading = [labels.sizes[dim] for dim in dims[: dims.index("trial") + 1]] if "trial" in dims else [len(array)]
+        variables[name] = (dims, array.reshape(*leading, *array.shape[1:]), attrs)
+    return labels.assign(variables)
+
+
+def _bytes(variable: Mapping[str, Any]) -> int:
+    return variable["rows"] * math.prod(variable["shape"]) * np.dtype(variable["dtype"]).itemsize
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / _MANIFEST).read_text())
+        check_format(manifest["format_version"], FORMAT_VERSION, folder)
+        short = [v["file"] for v in manifest["variables"].values() if (folder / v["file"]).stat().st_size < _bytes(v)]
+    except (FileNotFoundError, json.JSONDecodeError, KeyError, TypeError) as error:
+        raise InputError(f"{folder} is not a stored run, or is damaged ({error}).") from None
+    if short:
+        raise InputError(f"{folder} is damaged: {short[0]} is shorter than its manifest says.")
+    return manifest

@@ -1,0 +1,1 @@
+"""Prefrontal minicolumns that plan by activity spreading back from a goal."""

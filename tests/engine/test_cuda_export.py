@@ -1,0 +1,56 @@
+"""Every program lowers for CUDA, with no host callback and no matrix product at reduced precision."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxneuro as jn
+from jaxneuro.attractor.recording import Recording
+from jaxneuro.engine.batch import Batch
+from jaxneuro.engine.run import Trial
+from jaxneuro.engine.sweep import Grid
+from jaxneuro.fitting.gradient import Gradient
+from jaxneuro.fitting.problem import Problem
+from jaxneuro.learning.catalogue import LEARNERS
+
+MODELS = {
+    "attractor": lambda: jn.SpikingModel(*jn.preset("decision")),
+    "learner": lambda: jn.Session(jn.Associative.published(sc=0.3), jn.MappingTask()),
+    "basal ganglia": jn.DelayedResponse,
+    "changing cells": jn.LocationScene,
+    "threshold units": jn.ThresholdMinicolumns,
+    "spiking minicolumns": jn.SpikingMinicolumns,
+}
+
+
+def check(program, *arguments):
+    text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    assert not any(word in text for word in ("callback", "lapack", "xla_cpu", "infeed", "outfeed"))
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_batched_steps(name):
+    model = MODELS[name]()
+    trial = Recording(10, True, (0,), 1000) if name == "attractor" else Trial(10)
+    batch = Batch(trial, model, Grid(model, None), range(100_000), 0, lane_bytes=32_000)
+    check(batch.program("gpu"), *batch.arguments(range(4096), 4096))
+    if name == "learner":
+        assert batch.lanes_a_device("gpu", 1) > 4000 > 100 > batch.lanes_a_device("cpu", 1)
+
+
+def test_the_mean_field_and_its_gradient():
+    net = jn.preset("working-memory").network
+
+    def persistent(scale):
+        point = jn.fixed_point(net.replace(nmda_scale=scale), {"S1": 30})
+        return point.rates[0], point.stable
+
+    check(jax.jit(jax.vmap(jax.grad(persistent, has_aux=True))), np.ones(1024, np.float32))
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_likelihood_gradients(name, x64):
+    gradient = Gradient(Problem(LEARNERS[name](), jn.read_trials(jn.example_trials())), "gpu")
+    check(gradient.program, *gradient.arguments(np.zeros(1, int), np.zeros((1, gradient.size))))

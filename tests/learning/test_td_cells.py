@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+import jaxneuro as jn
+from jaxneuro.studies.okatan import first_lasting, winning_counts
+
+
+def values(rewards, alpha, gamma, initial=0.0):
+    """Equation A6, for arrays of parameters: (trial, ..., step)."""
+    w, past = np.full((*np.shape(alpha), 15), initial), []
+    for reward in rewards:
+        past.append(w.copy())
+        for t in range(15):
+            w[..., t] += alpha * ((reward if t == 14 else gamma * w[..., t + 1]) - w[..., t])
+    return np.array(past)
+
+
+@pytest.fixture(scope="module")
+def sessions():
+    return jn.run(jn.LocationScene(task=jn.LocationSceneTask(scenes=1)), 55, trials=300)
+
+
+def test_the_network_follows_its_equations_and_the_independent_statistics(sessions):
+    one = sessions.isel(trial=0)
+    np.testing.assert_allclose(one["value"][:, 1], values(one["reward"].values[:, 1], 0.76, 0.97, 1.0), atol=1e-5)
+    assert float(sessions["count"].mean() / sessions["rate"].mean()) == pytest.approx(0.1, rel=0.005)
+    wins = winning_counts(sessions["rate"].values.astype(float))[:, :, 0].sum(-1)
+    assert (sessions["winner"].values == 0).mean() == pytest.approx(wins.mean(), abs=0.01)
+    assert first_lasting(wins > 0.95).mean() == pytest.approx(35.8, abs=3.5 * 3.8 * np.sqrt(1 / 300 + 1 / 1000))
+
+
+def test_the_cell_fit_beats_the_papers_grid(sessions):
+    counts, outcomes = sessions["count"].values[0, :, 0, 5:12].sum(-1), sessions["correct"].values[0]
+    table = jn.fit_cell(counts, outcomes)
+    for schedule, rewards in (("outcome", outcomes), ("always", np.ones(55))):
+        x = (
+            values(rewards, *np.meshgrid(np.linspace(0, 1, 80), np.linspace(0, 1, 100)))[..., 5:12]
+            .mean(-1)
+            .reshape(55, -1)
+        )
+        best = -np.inf
+        for slope in np.linspace(-8, 8, 161):  # the intercept has a closed form
+            shape = np.exp(slope * x)
+            mean = shape * counts.sum() / shape.sum(0)
+            best = max(best, (counts @ np.log(mean)).max() - counts.sum() - special.gammaln(counts + 1).sum())
+        assert table["log_likelihood"][schedule] >= best - 1e-6
+    row = table.loc["always"]
+    rates = jn.cell_rates(jn.ChangingCells(*row[["alpha", "gamma", "beta0", "beta1"]]), outcomes, "always")
+    assert stats.poisson.logpmf(counts, 0.7 * rates).sum() == pytest.approx(row["log_likelihood"])
+    times = [np.append(np.linspace(500, 1199, count), 1300) for count in counts]
+    assert jn.fit_cell(times, outcomes).equals(table)
+
+
+def test_the_link_is_logistic_regression():
+    random = np.random.default_rng(0)
+    rates = random.uniform(5, 30, 400)
+    outcomes = random.random(400) < special.expit((rates - 15.8) / 2.8)
+    exact = optimize.minimize(
+        lambda p: -stats.bernoulli.logpmf(outcomes, special.expit((rates - p[0]) / p[1])).sum(), [15, 3]
+    )
+    np.testing.assert_allclose(jn.fit_link(rates, outcomes)[["theta", "tau"]].astype(float), exact.x, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("history", [0, 5])
+def test_the_joint_likelihood_recovers_the_network(history):
+    run = jn.run(jn.LocationScene(spikes=True), 220).isel(trial=0)
+    model = jn.ChangingCells(alpha=jn.Free(by="group"), gamma=jn.Free(by="group"), initial=np.array([0, 1, 0, 0]))
+    given = {"scenes": run["scene"], "winners": run["winner"], "groups": list("abaa"), "history": history}
+    found = jn.fit_network(run["spikes"].values, run["correct"], model=model, **given)
+    truth = {"alpha[a]": 0.367, "alpha[b]": 0.76, "gamma[a]": 1, "gamma[b]": 0.97, "beta0": 1.87, "beta1": 1.846}
+    truth |= {"theta": 15.789, "tau": 2.769} | ({"own_history": 0, "rival_history": 0} if history else {})
+    for name, true in truth.items():
+        assert abs(found[name] - true) < 3.5 * found[f"{name}_se"] < 0.3 * max(true, 0.5) + 2 * (name == "tau"), name
+
+
+@pytest.mark.parametrize(
+    ("attempt", "cause"),
+    [
+        (lambda: jn.fit_cell([1, 2, 3], [0, 1]), "2 outcomes, but spikes for 3"),
+        (lambda: jn.fit_cell([1.5, 2], [0, 1]), "not rates"),
+        (lambda: jn.fit_cell([[0.6], [0.7, 0.8]], [0, 1]), "not in seconds"),
+        (lambda: jn.fit_network(np.zeros((2, 4, 15)), [0, 1], history=5), "1 ms bins"),
+        (lambda: jn.ChangingCells.published(gamma=1.1), "gamma"),
+        (lambda: jn.LocationScene(jn.ChangingCells.published(beta1=9)), "highest rate"),
+    ],
+)
+def test_bad_input_is_named(attempt, cause):
+    with pytest.raises(jn.InputError, match=cause):
+        attempt()
