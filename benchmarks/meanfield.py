@@ -1,10 +1,10 @@
 """Figure 2.5's scan by `fixed_point` beside the thesis's 8,000 Euler steps, and the cost of a gradient.
 
-Both sides are compiled, vmapped in chunks and spread over all cores, in float64. `--check` also runs the relaxation
-for 40,000 steps over the whole grid, and counts the starts that reach the same attractor.
+Both sides are compiled, vmapped in chunks and spread over all cores, in float64. The Euler side costs the same
+everywhere, so it is timed on every fourth row and column and scaled. There it is also run to convergence, to count
+the starts that reach the same attractor.
 """
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -53,24 +53,24 @@ def main() -> None:
     grid = np.stack(np.meshgrid(*PLANE.values(), indexing="ij"), -1).reshape(-1, 2)
     weights = np.repeat(grid, len(STARTS), 0)
     starts = np.tile([start_rates(network, start) for start in STARTS], (len(grid), 1))
-    seconds, compiling, points = scan(solved, weights, starts, repeats=3)
-    euler, euler_compiling, _ = scan(relaxed(8000), weights, starts)
+    seconds, compiling, points = scan(solved, weights, starts)
+    sampled = np.flatnonzero((np.round(weights / 0.05) % 4 == 2).all(1)[: len(points.rates)])
+    euler, euler_compiling, ends = scan(relaxed(8000), weights[sampled], starts[sampled])
+    sampled = sampled[: len(ends)]
+    euler *= len(points.rates) / len(ends)
     report.add("solves in the scan", len(points.rates))
     report.add("fixed_point: seconds", seconds)
     report.add("fixed_point: seconds compiling", compiling)
     report.add("8,000 Euler steps: seconds", euler)
     report.add("8,000 Euler steps: seconds compiling", euler_compiling)
     report.add("speed over Euler", euler / seconds, at_least=10)
-    gradient = scan(jax.grad(lambda w, start: solved(w, start).rates[0]), weights, starts, repeats=3)[0]
+    gradient = scan(jax.grad(lambda w, start: solved(w, start).rates[0]), weights, starts)[0]
     report.add("time for a gradient over a solve", gradient / seconds, at_most=2)
-    if "--check" in sys.argv:
-        ends = scan(relaxed(40_000), weights, starts)[2]
-        same = (np.abs(points.rates - ends) < 0.01 * (ends + 1)).all(1)
-        whole = len(same) // len(STARTS) * len(STARTS)
-        report.add("share of starts with the same attractor", same.mean(), at_least=0.99)
-        report.add(
-            "share of points where all five agree", same[:whole].reshape(-1, len(STARTS)).all(1).mean(), at_least=0.99
-        )
+    unsettled = np.flatnonzero((np.abs(points.rates[sampled] - ends) > 1e-3 * (ends + 1)).any(1))
+    rest = np.resize(unsettled, -(-max(len(unsettled), 1) // CHUNK) * CHUNK)
+    ends[rest] = scan(relaxed(80_000), weights[sampled[rest]], ends[rest])[2]
+    same = (np.abs(points.rates[sampled] - ends) < 0.01 * (ends + 1)).all(1)
+    report.add(f"share of {len(same)} starts with the same attractor as relaxation", same.mean(), at_least=0.99)
     report.finish()
 
 

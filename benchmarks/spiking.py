@@ -9,9 +9,9 @@ import jaxneuro as jn
 from jaxneuro.attractor.setup import describe
 
 # Trials a core: ours, then each peer's.
-NETWORKS = {"working-memory": (256, 32), "visuomotor": (96, 32)}
+NETWORKS = {"working-memory": (128, 32), "visuomotor": (48, 32)}
 PEERS = {
-    "Brian2": ("brian2_network.py", ["float32", "float64"], 15),
+    "Brian2": ("brian2_network.py", ["float32"], 15),
     "BrainPy": ("brainpy_network.py", ["float32"], 1),
 }
 

@@ -77,7 +77,7 @@ def _poisson_slopes(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
 def adaptive_rate(
     counts: Any, *, bin_width: float = 1.0, knot_spacing: float = 100.0, gain: float = 0.15, initial: Any = None
 ) -> np.ndarray:
-    """A point-process adaptive filter (Brown et al. 2001): the rate in Hz through each trial, as it changes over trials.
+    """A point-process adaptive filter (Brown et al. 2001): the rate in Hz through each trial.
 
     `counts` has the shape (..., trials, bins), and so has the result. The rate is linear between knots. After each
     trial the knots move along the innovation dN - λ dt, by the share `gain` of the error that it implies.

@@ -20,6 +20,7 @@ from jaxneuro.engine.progress import show_progress
 MAX_STEPS = 4000
 TOLERANCE = 1e-8
 _ROUND = 250  # EM steps between regroupings, at which finished sessions are retired
+_MOST_VARIANCE = 100.0  # a session without errors would raise it without limit
 _LANES = {"cpu": 32}
 
 
@@ -38,18 +39,18 @@ class Walk(NamedTuple):
 def _mode(guess: Array, mean: Array, spread: Array, hits: Array, total: Array, offset: Array) -> tuple[Array, Array]:
     """The posterior mode and variance at one trial: Newton's method, which bisects when it would overshoot."""
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, low, high, _, _ = state
+    def improve(state: Any) -> Any:
+        count, x, low, high, _, _ = state
         p = 1 / (1 + jnp.exp(-(offset + x)))
         excess, shrink = x - mean - spread * (hits - total * p), 1 / (1 + spread * total * p * (1 - p))
         low, high = jnp.where(excess < 0, x, low), jnp.where(excess > 0, x, high)
         step = excess * shrink
         after = jnp.where(jnp.abs(step) <= jnp.maximum((high - low) / 2, 1), x - step, (low + high) / 2)
-        return after, low, high, shrink, jnp.abs(after - x).max()
+        return count + 1, after, low, high, shrink, jnp.abs(after - x).max()
 
     low, high = mean + spread * (hits - total), mean + spread * hits
-    first = jnp.clip(guess, low, high), low, high, spread, jnp.ones(())
-    x, _, _, shrink, _ = lax.while_loop(lambda state: state[-1] > 1e-5, improve, first)
+    first = jnp.int32(0), jnp.clip(guess, low, high), low, high, spread, jnp.ones(())
+    _, x, _, _, shrink, _ = lax.while_loop(lambda state: (state[-1] > 1e-5) & (state[0] < 100), improve, first)
     return x, spread * shrink
 
 
@@ -81,7 +82,13 @@ def _round(start: int, data: Array, packed: Array) -> Array:
         x0 = x1 * (start / 2)  # the three start conditions: 0, x₁ / 2 and x₁
         variance = (jumps + v1 + x1**2 * (1 - start / 2)) / (walk.length + (start < 2))
         settled = (jnp.abs(variance - walk.variance) < TOLERANCE) & (jnp.abs(x0 - walk.x0) < TOLERANCE)
-        new = walk._replace(variance=variance, x0=x0, v0=v1 if start == 2 else variance, steps=walk.steps + 1)
+        variance = jnp.minimum(variance, _MOST_VARIANCE)  # after the test above, so that this is never "converged"
+        new = walk._replace(
+            variance=variance,
+            x0=x0,
+            v0=jnp.minimum(v1, _MOST_VARIANCE) if start == 2 else variance,
+            steps=walk.steps + 1,
+        )
         done = (walk.done > 0) | settled
         walk = jax.tree.map(lambda old, new: jnp.where(done, old, new), walk, new)._replace(done=done.astype(float))
         return count + 1, walk, modes, variances, xs, vs

@@ -154,7 +154,8 @@ def setup_of(run: xr.Dataset) -> Setup:
 
 def setup_at(run: xr.Dataset) -> Setup:
     """The network and protocol at the one point of its sweep that a result has been narrowed to."""
-    setup, values = setup_of(run), {}
+    setup = setup_of(run)
+    values: dict[str, Any] = {}
     for name, axis in json.loads(run.attrs["settings"])["sweep"].items():
         values |= {field: column[axis["labels"].index(run[name].item())] for field, column in axis["fields"].items()}
     return set_fields(setup, {field: np.asarray(value) for field, value in values.items()})

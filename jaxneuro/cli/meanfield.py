@@ -42,7 +42,7 @@ def meanfield(
     from jaxneuro.attractor.network import pool_index
 
     origin = Source(source, options.settings("--set", changes))
-    options.check_outputs(origin.files + [over] * bool(over), [out], [plot])  # type: ignore[operator]
+    options.check_outputs(origin.files + ([over] if over else []), [out], [plot])
     setup, steady = origin.build(), options.settings("--drive", drive) or None
     spans = {
         name: options.numbers(f"--vary {name}", text, 2) for name, text in options.assignments("--vary", vary).items()

@@ -40,10 +40,8 @@ def collect(
     axes = {name: [*batch.grid.axes, "trial", *own] for name, own in dims.items()} | {
         n: list(d) for n, d in (ragged or {}).items()
     }
-    layout = {
-        name: {"dims": own, "attrs": {"units": units[name]} if name in (units or ()) else {}}
-        for name, own in axes.items()
-    }  # type: ignore[index]
+    attrs = {name: {"units": unit} for name, unit in (units or {}).items()}
+    layout = {name: {"dims": own, "attrs": attrs.get(name, {})} for name, own in axes.items()}
     versions = {"jaxneuro_version": __version__, "jax_version": jax.__version__, "numpy_version": np.__version__}
     trials = np.arange(len(batch.trials)) if isinstance(batch.trials, range) else np.asarray(batch.trials)
     labels = labels.assign_coords(batch.grid.coords | {"trial": trials}).assign_attrs(

@@ -23,8 +23,8 @@ from jaxneuro.engine import elementary
 
 _SMALL = 32  # most entries that a reduction or a lookup is unrolled over
 ELEMENTWISE = frozenset(
-    "abs add add_any and clamp convert_element_type div eq erf_inv exp expm1 floor ge gt integer_pow is_finite le log log1p "
-    "logistic lt max min mul ne neg not or pow rem round select_n shift_left shift_right_arithmetic "
+    "abs add add_any and clamp convert_element_type div eq erf_inv exp expm1 floor ge gt integer_pow is_finite le "
+    "log log1p logistic lt max min mul ne neg not or pow rem round select_n shift_left shift_right_arithmetic "
     "shift_right_logical sign sqrt square stop_gradient sub tanh xor".split()
 )
 REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
@@ -62,12 +62,14 @@ def _evaluate(traced: Any, arguments: list[Any], lanes: int) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
 
     def read(var: Any) -> Any:
-        return jnp.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+        aval = var.aval
+        return jnp.asarray(var.val, aval.dtype) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
         inputs, primitive = [read(var) for var in equation.invars], equation.primitive
         axes = [-1 if np.ndim(x) > var.aval.ndim else None for x, var in zip(inputs, equation.invars, strict=True)]
         apply = functools.partial(primitive.bind, **equation.params)
+        result: Any
         if primitive.name in _CALLS:
             result = _evaluate(equation.params[_CALLS[primitive.name]], inputs, lanes)
         elif -1 not in axes:
@@ -125,7 +127,7 @@ def _rule(equation: Any, inputs: list[Array], shape: tuple[int, ...]) -> Array |
     if name == "dynamic_slice" and all(a - b < _SMALL for a, b in zip(x.shape, shape, strict=True)):
         return _select_slice(x, inputs[1:], shape)
     if name in ("scatter", "scatter-add") and inputs[1].ndim == 2:
-        return _select_update(name, *inputs, params)  # type: ignore[call-arg]
+        return _select_update(name, x, inputs[1], inputs[2], params)
     return None
 
 

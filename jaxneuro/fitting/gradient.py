@@ -67,8 +67,8 @@ class Gradient:
         lanes[: len(block)] = np.column_stack(
             [blocks.start[block], blocks.length[block], blocks.set_size[block], theta]
         )
-        lanes = lanes.reshape(groups, devices, width, -1).transpose(1, 0, 3, 2)
-        return self._packed, lanes, np.int32(-(-len(block) // (devices * width)))
+        dealt = lanes.reshape(groups, devices, width, -1).transpose(1, 0, 3, 2)
+        return self._packed, dealt, np.int32(-(-len(block) // (devices * width)))
 
 
 @functools.lru_cache(maxsize=64)

@@ -62,7 +62,8 @@ def recover(
         values: The true values. The default is uniform draws from each parameter's plausible range.
     """
     if isinstance(model, Fit):
-        model, design, values, options = model.model, model.trials, model.table, model._options | options
+        design, values, options = model.trials, model.table, model._options | options
+        model = model.model
         options.pop("seed")
     truth, data = _simulate(model, design, steps, subjects, blocks, values, seed)
     return Recovery(truth, fit(model, data, seed=seed, **options).table)
@@ -100,7 +101,9 @@ def recover_models(
 
 def draw_plausible(space: Space, count: int, seed: int) -> dict[str, np.ndarray]:
     generator = np.random.default_rng([check_count("seed", seed, at_least=0), 1])
-    return dict(zip(space.names, generator.uniform(*space.plausible, (count, len(space))).T, strict=True))
+    return dict(
+        zip(space.names, generator.uniform(space.plausible[0], space.plausible[1], (count, len(space))).T, strict=True)
+    )
 
 
 def _simulate(

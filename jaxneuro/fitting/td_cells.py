@@ -57,7 +57,9 @@ def _schedule_inputs(outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array([outcomes, np.ones_like(outcomes), np.zeros_like(outcomes)]), np.array([0.0, 0, 1])
 
 
-def _log_rates(model: ChangingCells, rewards: Array, initial: Array, steps: tuple[int, int]) -> Array:
+def _log_rates(model: ChangingCells, schedule: Any, steps: tuple[int, int]) -> Array:
+    rewards, initial = schedule
+
     def trial(value: Array, reward: Array) -> tuple[Array, Array]:
         return model.learn(value, reward[None]), model.log_rate(value)[0, slice(*steps)].mean()
 
@@ -70,7 +72,7 @@ class _CellTerms(_Filled):
 
     def __call__(self, theta: Array, shared: Any, schedule: Any) -> Array:
         model, counts = shared
-        log_mean = _log_rates(set_fields(model, self.values(theta)), *schedule, self.steps)
+        log_mean = _log_rates(set_fields(model, self.values(theta)), schedule, self.steps)
         log_mean += np.log((self.steps[1] - self.steps[0]) * STEP_MS / 1000)
         return counts * log_mean - jnp.exp(log_mean) - jax.lax.lgamma(counts + 1)
 
@@ -109,7 +111,7 @@ def cell_rates(model: ChangingCells, outcomes: Any, schedule: str, *, period: Se
         raise InputError(f"schedule must be one of {', '.join(SCHEDULES)}, not {schedule!r}.")
     inputs = (part[SCHEDULES.get_loc(schedule)] for part in _schedule_inputs(as_outcomes(outcomes)))
     with jax.enable_x64(True):
-        return np.exp(_log_rates(model, *inputs, _period_steps(period)))  # type: ignore[call-arg]
+        return np.exp(_log_rates(model, inputs, _period_steps(period)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -222,7 +224,7 @@ def fit_network(
 
 
 def _recent_history(fine: np.ndarray, window: int) -> dict[str, np.ndarray]:
-    """The distinct pairs of own and rival counts in the last `window` ms, and the time that each step spends in them."""
+    """The distinct pairs of own and rival counts in the last `window` ms, and each step's time in them."""
     trials, cells, bins = fine.shape
     before = np.cumsum(fine, -1) - fine
     own = before - np.pad(before, ((0, 0), (0, 0), (window, 0)))[..., :bins]

@@ -94,7 +94,8 @@ def names_of(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Like `labels_of`, for identifiers: they keep their spelling and the order in which they first appear."""
     codes, values = _distinct(cells)
     places: dict[str, int] = {}
-    names, lookup = [], []
+    names: list[Any] = []
+    lookup = []
     for value in values:
         text = clean(value)
         if text and text.casefold() not in places:

@@ -51,7 +51,8 @@ def gather(sources: Any, given: Mapping[str, Column], required: Sequence[str], s
     def score(row: Sequence[Any]) -> int:
         return len({_key(cell) for cell in row if isinstance(cell, str)} & wanted)
 
-    tables, parts, found = {}, {}, {}
+    tables, parts = {}, {}
+    found: dict[str, dict[str | None, str]] = {}
     items = _expand(sources)
     for number, item in enumerate(items):
         if isinstance(item, pd.DataFrame):

@@ -97,7 +97,7 @@ def _read_choices(cells: pd.Series, missing: Any, actions: Any) -> tuple[np.ndar
         names = allowed
     if len(names) > MAX_ACTIONS:
         raise InputError(
-            f"{cells.name!r} has {len(names):,} different values, and choices may have {MAX_ACTIONS}. Is it the right column?"
+            f"{cells.name!r} has {len(names):,} different values, above the limit of {MAX_ACTIONS}. Is it the choice?"
         )
     if isinstance(actions, int) and not max(len(names), 2) <= actions <= MAX_ACTIONS:
         raise InputError(f"actions is {actions}, but the choices made are: {', '.join(map(str, names))}.")
@@ -139,7 +139,7 @@ def _warn_of_misses(roles: pd.DataFrame, chosen: np.ndarray, names: list[Any], p
         suspect = (name in _MISS_NUMBERS and not symmetric) or (never_pays and (rare or name in (0, 9)))
         if counts[code] and (name_key(name) in _MISS_WORDS or (suspect and (counts > 0).sum() > 2)):
             warnings.warn(
-                f"{place(roles, chosen == code)}: the choice {name!r} ({counts[code]:,} trials) looks like a code for no "
-                f"response, but is being fitted as an action. If it is a miss, give {name!r} as the missing option.",
+                f"{place(roles, chosen == code)}: the choice {name!r} ({counts[code]:,} trials) looks like a code "
+                f"for no response, but is fitted as an action. If it is a miss, give {name!r} as the missing option.",
                 stacklevel=3,
             )

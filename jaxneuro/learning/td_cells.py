@@ -53,7 +53,7 @@ class ChangingCells(Parameters):
     def log_rate(self, value: Float[Array, "cells steps"]) -> Float[Array, "cells steps"]:
         return self.per_cell("beta0", len(value)) + self.per_cell("beta1", len(value)) * value
 
-    def control(self, count: Array) -> Array:
+    def control(self, count: Any) -> Array:
         """The chance that a winner with this many spikes in the delay decides the response (8)."""
         return jax.nn.sigmoid((count * 1000 / (DELAY[1] - DELAY[0]) - self.theta) / self.tau)
 

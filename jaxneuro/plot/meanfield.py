@@ -39,7 +39,7 @@ def bifurcation(diagram: xr.Dataset, pool: str | None = None, ax: Axes | None = 
 
 
 def phases(diagram: xr.Dataset | xr.DataArray, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
-    """The number of attractors in a two-parameter `phase_diagram`; or any array of categories 0, 1, ... with `names`."""
+    """The number of attractors in a two-parameter `phase_diagram`, or an array of categories with `names`."""
     kinds = diagram["attractors"] if isinstance(diagram, xr.Dataset) else diagram
     if kinds.ndim != 2:
         raise InputError("A phase diagram is drawn over exactly two parameters.")
@@ -90,7 +90,7 @@ def meanfield_overlay(run: xr.Dataset, points: xr.Dataset | None = None, ax: Axe
     usual = np.bincount(nearest).argmax()
     ax = spiking.rates(run.isel(trial=nearest == usual), ax=ax)
     for index, rate in enumerate(stable[usual].values):
-        ax.hlines(rate, start, stop, colour(index), "--", lw=2, label=None if index else "mean field")
+        ax.hlines(rate, start, stop, colour(index), "--", lw=2, label="" if index else "mean field")
     ax.set_title(f"{(nearest == usual).sum():,} of {len(nearest):,} trials, and their attractor")
     ax.autoscale(axis="y")
     legend(ax, outside=True)

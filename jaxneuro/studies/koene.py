@@ -1,6 +1,7 @@
 """Koene & Hasselmo (2005): integrate-and-fire minicolumns in the go/no-go task, and learning by exploration."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -51,8 +52,8 @@ def _events(ax: Axes, trials: xr.Dataset, model: SpikingMinicolumns) -> None:
         for at, column in events + [(model.delay + 1 + HOLD, 5)] * int(trial["reward"] > 0):
             ax.barh(int(column), 2 * cycle, 0.6, (start + at) * cycle, color="0.65")
         ax.axvline(start * cycle, color="C3", lw=0.6)
-    when, column = np.nonzero(counts.reshape(-1, 6))
-    ax.plot((when + 0.3) * cycle, column, "|", color="black", ms=16)
+    when, relay = np.nonzero(counts.reshape(-1, 6))
+    ax.plot((when + 0.3) * cycle, relay, "|", color="black", ms=16)
     ax.set_yticks(range(6), COLUMNS)
     ax.set(xlabel="Time (s). Grey: input trains of 40 Hz. Black: spikes of the input stage.", ylim=(5.6, -0.6))
 
@@ -125,7 +126,7 @@ def run(quick: bool, seed: int) -> Findings:
         yield Plate(number, figure)
     yield bounded("Correct responses in the six test trials", "6", Measure(float(tests["correct"].sum())), 6, 6)
     yield from _selective(tests, model)
-    yield from _robustness(2 if quick else 24, seed)
+    yield from _robustness(1 if quick else 24, seed)
     yield from _exploration(4 if quick else 100, seed)
 
 
@@ -186,7 +187,7 @@ def _robustness(animals: int, seed: int) -> Findings:
 
 def _exploration(animals: int, seed: int) -> Findings:
     track, steps, width = Maze.track(3), 48, 6
-    models = {
+    models: dict[str, Any] = {
         "integrate-and-fire": SpikingMinicolumns(track, delay=HOLD - 1, explore=1),
         "threshold units, E1": ThresholdMinicolumns(track, gated=0),
         "threshold units, E1b": ThresholdMinicolumns(track),

@@ -61,7 +61,7 @@ def run(quick: bool, seed: int) -> Findings:
     ax.axhline(0, color="black", lw=0.8)
     ax.set_xticks(range(3), NAMES[1:])
     ax.set(ylabel="Change in trials that stay (points)", title="Stability against the normal network")
-    legend(ax)
+    legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.1))
     yield Plate("4.4", figure)
     yield near("Cued trials that persist, normal", 0.9, shares["persistent"][0], 0.07)
     yield near(

@@ -8,7 +8,7 @@ from scipy.io import loadmat
 import jaxneuro as jn
 
 
-@pytest.mark.parametrize(("flag", "start"), enumerate(["chance", "estimated", "free"]))
+@pytest.mark.parametrize(("flag", "start"), [(0, "chance"), (1, "estimated"), (2, "free")])
 def test_unequal_sessions_match_the_plain_loop(flag, start):
     random = np.random.default_rng(flag)
     totals = [np.ones(30), np.full(17, 12.0)]
@@ -23,6 +23,7 @@ def test_unequal_sessions_match_the_plain_loop(flag, start):
         np.testing.assert_allclose(curves["low"][session, : len(made)], low, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_stored_matlab_analysis(data):
     stored = loadmat(data / "smith-em-reference/performances.mat")
     curves = jn.learning_curve(loadmat(data / "smith-em-reference/outcomes_default.mat")["correct_trials"])

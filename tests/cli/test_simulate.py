@@ -22,6 +22,7 @@ def test_a_file_gives_a_table_figures_and_a_result_that_runs_again(command):
     xr.testing.assert_equal(jn.rerun(saved), saved)
 
 
+@pytest.mark.slow
 def test_stronger_evidence_gives_faster_and_better_decisions(command):
     assert command("simulate decision --trials 10 --sweep coherence=-0.512,0.128 --out run.nc")[0] == 0
     curves = jn.psychometric(jn.choices(jn.load_run("run.nc"), ["A", "B"]))

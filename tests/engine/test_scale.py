@@ -89,7 +89,8 @@ import jax
 from jax._src import distributed, xla_bridge
 from jax._src.lib import _jax
 jax.config.update("jax_num_cpu_devices", 2)
-jax.distributed.initialize({address!r}, 2, {rank}, coordinator_bind_address={address!r}, cluster_detection_method="deactivate")
+jax.distributed.initialize({address!r}, 2, {rank}, coordinator_bind_address={address!r},
+    cluster_detection_method="deactivate")
 # By default the collectives listen on the host's own name. Keep them on loopback too.
 loopback = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname="127.0.0.1")
 xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(loopback), priority=0, fail_quietly=False)
@@ -121,6 +122,7 @@ def test_a_missing_gpu_is_an_error(command):
     assert command("fit example --model biased-random --device cpu")[0] == 0
 
 
+@pytest.mark.slow
 def test_new_values_neither_recompile_nor_grow_memory():
     import psutil
 

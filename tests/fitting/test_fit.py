@@ -80,6 +80,7 @@ def test_intervals_cover_the_truth(tmp_path):
     jn.plot.save(jn.plot.recovery(recovery), tmp_path / "recovery.png")
 
 
+@pytest.mark.slow
 def test_models_are_recovered(tmp_path):
     shares = jn.recover_models([jn.QLearning(), jn.BiasedRandom()], TASK, steps=400, subjects=40)
     assert np.diag(shares).min() > 0.85
@@ -129,6 +130,7 @@ def test_the_true_model_predicts_its_own_learning_curve():
         assert (abs(curves[kind] - curves["observed"]) < 4 * curves["sem"]).all()
 
 
+@pytest.mark.slow
 def test_posterior_samples_match_the_conjugate_posterior():
     with jax.numpy_rank_promotion("allow"):
         model = jn.BiasedRandom(bias=jn.Free(prior=stats.beta(5, 3)))

@@ -99,12 +99,12 @@ def calibrate(
         points, note = jax.device_get(jax.jit(attractors)(x)), ""
         try:
             result = build(x)[0]
-        except InputError as error:
-            x, note = first / scale, f"The search left the allowed values, so the network is unchanged: {error}"
+        except InputError as refusal:
+            x, note = first / scale, f"The search left the allowed values, so the network is unchanged: {refusal}"
             result, points = example, jax.device_get(jax.jit(attractors)(x))
-    state, pool = np.nonzero(asked)
+    number, pool = np.nonzero(asked)
     columns = {
-        "state": state,
+        "state": number,
         "pool": np.array(example.names)[pool],
         "target": wanted[asked],
         "achieved": points.rates[asked],
@@ -112,10 +112,7 @@ def calibrate(
     table, error = pd.DataFrame(columns), np.abs(points.rates[asked] / wanted[asked] - 1)
     worst = table.iloc[error.argmax()]
     if error.max() > tolerance:
-        note = (
-            note
-            or f"The closest found has {worst['pool']} at {worst['achieved']:.3g} Hz, not {worst['target']:g}. Free other parameters."
-        )
+        note = note or f"The closest found has {worst['pool']} at {worst['achieved']:.3g} Hz, not {worst['target']:g}."
     elif not (points.stable.all() and points.valid.all()):
         note = note or "The rates are met, but a state is unstable or lies outside the approximation."
     if note:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxneuro.attractor.meanfield.family import Family, Source
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, FixedPoint, assess, warn_of_failures
-from jaxneuro.attractor.meanfield.search import labelled, search
+from jaxneuro.attractor.meanfield.search import labelled, search, stacked
 from jaxneuro.attractor.meanfield.transfer import MeanField
 from jaxneuro.engine.checks import check_count, check_number, check_order
 from jaxneuro.engine.progress import show_progress
@@ -71,7 +71,7 @@ def branches(
                     curves.append(_both_ways(system, seed))
             advance(1)
         path = np.concatenate(curves)
-        points = FixedPoint(*map(np.array, zip(*(jax.device_get(evaluate(point)[2]) for point in path), strict=True)))
+        points = stacked([jax.device_get(evaluate(point)[2]) for point in path])
     warn_of_failures(points.converged, points.valid)
     turns = [
         np.diff(curve[:, -1], prepend=curve[0, -1]) * np.diff(curve[:, -1], append=curve[-1, -1]) for curve in curves

@@ -33,7 +33,11 @@ def labelled(points: FixedPoint, dims: tuple[str, ...], network: Network, **coor
     return xr.Dataset(variables, {"pool": list(network.names)} | coords)
 
 
-def are_same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def stacked(points: Sequence[FixedPoint]) -> Any:
+    return jax.tree.map(lambda *values: np.array(values), *points)
+
+
+def are_same(a: Any, b: Any) -> np.ndarray:
     return (np.abs(a - b) <= _SAME * (a + 1)).all(-1)
 
 
@@ -66,7 +70,7 @@ def search(network: Network, drive: Pools, count: int, seed: int) -> FixedPoint:
         share = random.random((ends.shape[1], 1))
         starts = np.sinh(share * ends[0] + (1 - share) * ends[1])
     found.sort(key=lambda point: (not point.stable, round(point.rates[:-1].max(), 6), *-point.rates.round(6)))
-    return FixedPoint(*map(np.array, zip(*found, strict=True)))
+    return stacked(found)
 
 
 def fixed_points(network: Source, drive: ByPool = None, *, starts: int = 256, seed: int = 0) -> xr.Dataset:
@@ -126,7 +130,7 @@ def phase_diagram(
         *where, start = np.unravel_index(np.minimum(np.arange(first, first + size), total - 1), shape)
         return np.transpose([values[i] for values, i in zip(axes.values(), where, strict=True)]), origins[start]
 
-    parts = []
+    parts: list[FixedPoint] = []
     with jax.enable_x64(True), show_progress("Fixed points", total, progress) as advance:
         program = jax.jit(jax.vmap(lane)).lower(*arguments(0)).compile(compiler_options(current_platform()))
         for part in map_on_cores(
@@ -134,7 +138,7 @@ def phase_diagram(
         ):
             advance(min(size, total - size * len(parts)))
             parts.append(part)
-    points = FixedPoint(*(np.concatenate(x)[:total].reshape(shape + x[0].shape[1:]) for x in zip(*parts, strict=True)))
+    points = jax.tree.map(lambda *x: np.concatenate(x)[:total].reshape(shape + x[0].shape[1:]), *parts)
     warn_of_failures(points.converged, points.valid)
     new = points.stable.copy()
     for earlier, later in itertools.combinations(range(len(origins)), 2):

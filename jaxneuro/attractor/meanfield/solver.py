@@ -27,7 +27,7 @@ class _Path(NamedTuple):
     tau: Pools
     voltage: Pools
     step: Array  # ms
-    count: Array
+    tries: Array
 
 
 def is_settled(rates: Pools, residual: Pools, slack: float = 1) -> Array:
@@ -44,7 +44,7 @@ def settle(field: MeanField, start: Pools, held: Bool[Array, " pools"] | None = 
         residual = response.rate - rates
         if held is not None:
             residual, jacobian = jnp.where(held, 0, residual), jnp.where(held[:, None], -identity, jacobian)
-        return _Path(rates, residual, jacobian, response.tau, response.voltage, old.step, old.count)
+        return _Path(rates, residual, jacobian, response.tau, response.voltage, old.step, old.tries)
 
     def advance(old: _Path) -> _Path:
         mass = old.tau / old.step
@@ -62,13 +62,13 @@ def settle(field: MeanField, start: Pools, held: Bool[Array, " pools"] | None = 
         error = (error / (jnp.maximum(old.rates, rates) + _LOW_RATE)).max() / _PATH_TOLERANCE
         # A negative determinant means a mode that grows too fast for this step, however small it still is.
         error = jnp.where(outrun | ~jnp.isfinite(error + new.jacobian.sum()), 9.0, error)
-        error = jnp.where(old.count == 0, 0.7, error)
+        error = jnp.where(old.tries == 0, 0.7, error)
         kept = jax.tree.map(lambda a, b: jnp.where(error <= 1, a, b), new, old)
         step = jnp.minimum(old.step * jnp.clip(0.85 / jnp.sqrt(error), 0.2, 5), 1e9)
-        return kept._replace(step=step, count=old.count + 1)
+        return kept._replace(step=step, tries=old.tries + 1)
 
     def moving(path: _Path) -> Array:
-        return (path.count == 0) | (~is_settled(path.rates, path.residual) & (path.count < MAX_STEPS))
+        return (path.tries == 0) | (~is_settled(path.rates, path.residual) & (path.tries < MAX_STEPS))
 
     # The first pass moves nowhere and only evaluates the start, which saves compiling the model twice.
     empty = _Path(
@@ -81,7 +81,7 @@ def settle(field: MeanField, start: Pools, held: Bool[Array, " pools"] | None = 
         jnp.zeros((), jnp.int32),
     )
     end = jax.lax.while_loop(moving, advance, empty)
-    return end.rates, end.count
+    return end.rates, end.tries
 
 
 def _invert(matrix: Array) -> tuple[Array, Array]:

@@ -38,6 +38,7 @@ def test_forward_derivatives_in_float32():
     )
 
 
+@pytest.mark.slow
 def test_the_gradient_of_every_field_matches_finite_differences(x64):
     flat, unravel = jax.flatten_util.ravel_pytree((MEMORY.explicit(), np.array([5.0, 1, 2, 3])))
 
@@ -53,6 +54,7 @@ def test_the_gradient_of_every_field_matches_finite_differences(x64):
     )
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_saddle_and_branches_pass_through_folds(tmp_path):
     points = jn.fixed_points(MEMORY)
     for rates, stable in ((SPONTANEOUS, True), (PERSISTENT, True), ([4.9428, 2.2033, 2.9358, 9.4723], False)):
@@ -65,6 +67,7 @@ def test_the_search_finds_the_saddle_and_branches_pass_through_folds(tmp_path):
     jn.plot.save(jn.plot.bifurcation(diagram), tmp_path / "branches.png")
 
 
+@pytest.mark.slow
 def test_chapter_2_reaches_the_attractor_that_relaxation_reaches(x64):
     def both(weights, start):
         setup = jn.preset("visuomotor", w_oi=weights[0], w_io=weights[1])
@@ -103,6 +106,7 @@ def test_leaving_the_approximation_is_reported():
     assert np.isfinite(point.rates).all()
 
 
+@pytest.mark.slow
 def test_calibration_meets_two_states_and_reports_what_it_cannot(x64):
     def family(w_plus, gaba):
         return with_w_plus(w_plus).replace(gaba_scale=gaba)
@@ -115,6 +119,7 @@ def test_calibration_meets_two_states_and_reports_what_it_cannot(x64):
         assert not jn.calibrate(jn.Network({"E": 400}, 100), ["gaba_scale"], {"E": 3, "IH": 30}).reached
 
 
+@pytest.mark.slow
 def test_the_command(command):
     status, out, _ = command("meanfield working-memory --plot flow.png")
     assert status == 0
