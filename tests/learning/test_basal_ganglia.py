@@ -38,7 +38,6 @@ def test_the_learning_rate_and_noise_are_recovered():
     table = jn.fit_delayed_response(played["correct"].values, played["waited"].values)
     for name, true in truth.items():
         covered = ((table[f"{name}_low"] < true) & (true < table[f"{name}_high"])).mean()
-        print(name, np.corrcoef(np.log(table[name]), np.log(true))[0, 1], covered)
         assert np.corrcoef(np.log(table[name]), np.log(true))[0, 1] > 0.8
         assert covered > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 100)
 

@@ -72,7 +72,10 @@ def test_the_joint_likelihood_recovers_the_network(history):
     truth = {"alpha[a]": 0.367, "alpha[b]": 0.76, "gamma[a]": 1, "gamma[b]": 0.97, "beta0": 1.87, "beta1": 1.846}
     truth |= {"theta": 15.789, "tau": 2.769} | ({"own_history": 0, "rival_history": 0} if history else {})
     for name, true in truth.items():
-        assert abs(found[name] - true) < 3.5 * found[f"{name}_se"] < 0.3 * max(true, 0.5) + 2 * (name == "tau"), name
+        assert abs(found[name] - true) < 3.5 * found[f"{name}_se"], name
+        if name not in ("theta", "tau"):  # those two rest on 220 responses, the others on thousands of spikes
+            assert 3.5 * found[f"{name}_se"] < 0.3 * max(true, 0.5), name
+    assert found["unidentified"] == ""
 
 
 @pytest.mark.parametrize(

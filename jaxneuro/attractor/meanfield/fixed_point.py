@@ -75,10 +75,25 @@ def assess(field: MeanField, rates: Pools) -> FixedPoint:
     response, jacobian = field.linearise(rates)
     residual = response.rate - rates
     flow = jax.lax.stop_gradient(jnp.nan_to_num(jacobian / response.tau[:, None]))
-    growth = jnp.linalg.eigvals(flow).real.max()
+    growth = _growth_rate(flow)
     converged = is_settled(rates, residual, slack=3)
     size = jnp.abs(residual).max()
     return FixedPoint(rates, response.voltage, size, converged, converged & (growth < 0), growth, response.valid.all())
+
+
+def _growth_rate(matrix: Array) -> Array:
+    """The largest real part of an eigenvalue, from the norm of exp(matrix t) for huge t. A GPU has no general eig."""
+    step, identity = 0.2 / (jnp.abs(matrix).sum(1).max() + 1e-9), jnp.eye(len(matrix))
+    power = identity
+    for order in range(5, 0, -1):
+        power = identity + jnp.matmul(matrix, power, precision="highest") * (step / order)
+
+    def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        squared = jnp.matmul(state[0], state[0], precision="highest")
+        size = jnp.abs(squared).max()
+        return squared / size, state[1] + jnp.log(size) * 0.5 ** (k + 1.0)
+
+    return jax.lax.fori_loop(0, 36, square, (power, jnp.zeros(())))[1] / step
 
 
 def warn_of_failures(converged: Any, valid: Any) -> None:

@@ -7,7 +7,7 @@ import pytest
 
 import jaxneuro as jn
 from jaxneuro.attractor.meanfield.family import final_drive
-from jaxneuro.attractor.meanfield.fixed_point import start_rates
+from jaxneuro.attractor.meanfield.fixed_point import _growth_rate, start_rates
 from jaxneuro.attractor.meanfield.landscape import Relaxation
 from jaxneuro.studies.loh_visuomotor import STARTS
 
@@ -27,6 +27,12 @@ def test_working_memory_in_float32():
     for nmda, gaba, rate in ((0.955, 1, 25.188), (1, 0.91, 31.196), (0.955, 0.91, 26.772)):
         point = jn.fixed_point(MEMORY.replace(nmda_scale=nmda, gaba_scale=gaba), {"S1": 30})
         assert point.rates[0] == pytest.approx(rate, rel=1e-3)
+
+
+def test_the_growth_rate_is_the_leading_eigenvalue():
+    matrices = np.random.default_rng(0).normal(size=(50, 6, 6)) - 2 * np.eye(6)
+    exact = np.linalg.eigvals(matrices).real.max(1)
+    np.testing.assert_allclose(jax.jit(jax.vmap(_growth_rate))(matrices), exact, atol=1e-4)
 
 
 def test_forward_derivatives_in_float32():
