@@ -167,7 +167,9 @@ def subjects_and_blocks(roles: pd.DataFrame, answered: np.ndarray) -> tuple[np.n
         if (blank := (codes < 0) & answered).any():
             raise InputError(f"{place(roles, blank)}: the {role} is blank. Every answered trial needs one.")
     subject = pd.Series(subject).where(subject >= 0).ffill().bfill().to_numpy(int)
-    label = pd.Series(label).where(label >= 0).groupby(subject).ffill().fillna(-1).to_numpy(int)
+    label = (
+        pd.Series(label).where(label >= 0).groupby(subject).ffill().groupby(subject).bfill().fillna(-1).to_numpy(int)
+    )
     order = np.argsort(subject, kind="stable")
     begins = np.diff([subject[order], label[order], roles["file"].to_numpy()[order]], prepend=-2).any(0)
     block = np.empty(len(roles), int)

@@ -19,7 +19,7 @@ _SAMPLE = 200_000
 def decode(data: bytes, source: Path) -> str:
     """The text, with every kind of line end made a newline."""
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(_encoding(data, source))
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text.rstrip("\0") or text == "\0":
@@ -27,7 +27,7 @@ def decode(data: bytes, source: Path) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(data: bytes, source: Path) -> str:
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return name
@@ -36,7 +36,11 @@ def _encoding(data: bytes) -> str:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         data.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        mixed = data.decode("utf-8", "replace")
+        if len(mixed) - len(mixed.encode("ascii", "ignore")) > 2 * mixed.count("\ufffd"):  # mostly sound UTF-8
+            row = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{source}, row {row}: a byte that is not UTF-8, as the rest is. Retype it.") from None
         return _legacy_encoding(data)
     return "utf-8"
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.trials import MAX_ACTIONS, Trials
-from jaxneuro.io.cells import clean, label_key, labels_of, name_key, numbers_of, place
+from jaxneuro.io.cells import clean, label_key, labels_of, name_key, names_of, numbers_of, place
 from jaxneuro.io.columns import Column, gather, subjects_and_blocks
 
 _MISS_WORDS = {"miss", "missed", "missing", "timeout", "timedout", "tooslow", "late", "noresponse", "noresp", "nr"}
@@ -73,7 +73,7 @@ def read_trials(
     )
     table.index = source.index if isinstance(source, pd.DataFrame) else original.index.set_names(["file", "row"])
     within = pd.Series(cue).where(cue >= 0).groupby(run).rank(method="dense").fillna(0).to_numpy(int) - 1
-    keep = active[person]
+    keep = active[person] & ((chosen >= 0) | (names_of(roles["subject"])[0] >= 0))  # a row of units is no trial
     coded = (np.cumsum(active)[person] - 1, run, within, chosen, paid, chosen >= 0)
     arrays = [array[keep] for array in coded]
     return Trials(

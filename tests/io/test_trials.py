@@ -33,6 +33,7 @@ FORMS = {
     "words": CLEAN.replace("t,1,", "t,Yes,").replace("t,0,", "t,FALSE,").replace(",,,", ",n/a,NA,").encode(),
     "header again": CLEAN.replace("2,2,b", CLEAN.splitlines()[0] + "\n2,2,b").encode(),
     "trailing commas": CLEAN.replace("\n", ",\n").encode(),
+    "units": CLEAN.replace("note\n", "note\n,,,,,(text)\n").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -104,6 +105,12 @@ def test_numbers_survive_their_spelling(value, pattern, mark):
 def test_ambiguity_names_the_cause_and_row(old, new, cause, tmp_path):
     (tmp_path / "data.csv").write_text(CLEAN.replace(old, new), "utf-8")
     with pytest.raises(jn.InputError, match=cause):
+        jn.read_trials(tmp_path / "data.csv")
+
+
+def test_a_stray_byte_does_not_garble_the_rest(tmp_path):
+    (tmp_path / "data.csv").write_bytes(CLEAN.encode().replace(b",x", b",\xe9"))
+    with pytest.raises(jn.InputError, match="row 3: a byte that is not UTF-8"):
         jn.read_trials(tmp_path / "data.csv")
 
 
