@@ -84,7 +84,7 @@ def test_no_retuning_is_needed(task, dt):
     assert scores(task, dt=dt).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_learns_the_task_by_its_own_exploration():
     model = jn.SpikingMinicolumns(jn.GoNoGoTask(guided=False), delay=4, explore=1)
     correct = jn.run(model, 40, trials=12, keep="correct")["correct"]

@@ -23,8 +23,9 @@ def test_the_documented_table_is_generated_from_full_runs():
     assert not DOCUMENTED["quick"].any()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize(
+    "study", [pytest.param(s, marks=pytest.mark.slow if s == "okatan" else pytest.mark.long) for s in STUDIES]
+)
 def test_a_quick_run_agrees_with_the_documented_one(study, command):
     assert command(f"reproduce {study} --quick --out results")[0] == 0
     quick, full = pd.read_csv("results/claims.csv"), DOCUMENTED[DOCUMENTED["study"] == study].reset_index()

@@ -112,7 +112,7 @@ def test_leaving_the_approximation_is_reported():
     assert np.isfinite(point.rates).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_calibration_meets_two_states_and_reports_what_it_cannot(x64):
     def family(w_plus, gaba):
         return with_w_plus(w_plus).replace(gaba_scale=gaba)
