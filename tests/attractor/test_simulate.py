@@ -43,6 +43,7 @@ def test_spikes_add_up_to_the_rates(run):
     np.testing.assert_allclose(run["rate"] * run["bin_width"] * run["pool_size"] / 1000, counted, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_point_equals_a_plain_run_and_can_be_rerun(run):
     swept = jn.simulate(NET, PROTOCOL, trials=2, seed=5, sweep={"delay": [4, 0.3], "cue.rate": [600, 3000, 0]})
     assert swept["rate"].dims == ("delay", "cue.rate", "trial", "time", "pool")
@@ -52,6 +53,7 @@ def test_a_sweep_point_equals_a_plain_run_and_can_be_rerun(run):
     assert np.all(np.diff(swept["rate"].sel(pool="A").sortby("cue.rate").mean(["delay", "trial", "time"])) > 0)
 
 
+@pytest.mark.slow
 def test_refractory_period_is_exact_after_a_million_steps_and_no_spike_is_dropped():
     net = jn.Network({"E": 1}, 1, g_external_e=1e5, g_external_i=1e5, background=1e4, **UNCOUPLED)
     table = jn.spike_table(jn.simulate(net, jn.Protocol(105_000), spikes=True, bin_width=1000))

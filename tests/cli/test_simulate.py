@@ -8,6 +8,7 @@ from matplotlib.image import imread
 import jaxneuro as jn
 
 
+@pytest.mark.slow
 def test_a_file_gives_a_table_figures_and_a_result_that_runs_again(command):
     net = jn.Network({"$x^$": 16, "_B": 16}, 8)
     jn.write_network("net.toml", net, jn.Protocol(200, [jn.Stimulus("$x^$", 0, 50, name="cue")]))

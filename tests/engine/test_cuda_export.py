@@ -31,6 +31,7 @@ def check(program, *arguments):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_batched_steps(name):
     model = MODELS[name]()
     trial = Recording(10, True, (0,), 1000) if name == "attractor" else Trial(10)
@@ -51,6 +52,7 @@ def test_the_mean_field_and_its_gradient():
 
 
 @pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.slow
 def test_likelihood_gradients(name, x64):
     gradient = Gradient(Problem(LEARNERS[name](), jn.read_trials(jn.example_trials())), "gpu")
     check(gradient.program, *gradient.arguments(np.zeros(1, int), np.zeros((1, gradient.size))))

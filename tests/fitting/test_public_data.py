@@ -19,6 +19,7 @@ def check_against(model, trials, values, stored):
     assert gain.sum() >= 0
 
 
+@pytest.mark.slow
 def test_rlwm(data, x64):
     table = jn.read_trials(data / "collins2012-rlwm/Expe1.mat", missing=-1).source
     trials = jn.read_trials(table.assign(choice=table["choice"].where(table["rt"] > 0.15)))
@@ -46,6 +47,7 @@ def test_the_bids_file_fits_by_the_command_alone(data, command):
         jn.read_trials(path)
 
 
+@pytest.mark.slow
 def test_the_psychopy_script(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["", str(next(data.glob("turi2017-psychopy/*.csv")))])

@@ -92,12 +92,14 @@ def test_chapter_2_reaches_the_attractor_that_relaxation_reaches(x64):
         assert np.isclose(fast[:5], rates, rtol=1e-3, atol=5e-4).all(1).any()
 
 
+@pytest.mark.slow
 def test_chapter_3():
     points = jn.phase_diagram(jn.preset("prefrontal"), {"direction.rate": [40, 80]}, starts=[{"AL": 40, "AR": 40}])
     expected = [[15.201, 3.250, 3.250, 1.996, 3.748, 11.473], [22.313, 3.422, 3.422, 2.942, 4.234, 12.650]]
     np.testing.assert_allclose(points["rate"][:, 0], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_flow_and_relaxation():
     pools = {"S": 80, "NS": 320}
     landscape = jn.flow(jn.Network(pools, 100, jn.balanced_weights(pools, 1.6)), "S", [2, 10, 20, 40])
