@@ -48,7 +48,7 @@ def main() -> None:
 
     sessions = (random.random((1000, 50)) < 0.25 + 0.75 / (1 + np.exp(-0.2 * (np.arange(50) - 24)))).astype(float)
     numba = run_script(peer_python("fitting.txt"), HERE / "peers" / "numba_models.py", {"sessions": sessions.tolist()})
-    seconds = ours("1,000 actor-critics, 1,500 trials", jn.DelayedResponse(), 1500, 1000, "correct")
+    seconds = ours("1,000 actor-critics, 1,500 trials", jn.DelayedResponseSession(), 1500, 1000, "correct")
     plain = timed(
         lambda: plain_models.actor_critic(random.integers(2, size=1500), random.normal(0, 0.025, (1500, 5, 18))), 3
     )[0]

@@ -45,9 +45,9 @@ from .fitting.recovery import recover as recover
 from .fitting.recovery import recover_models as recover_models
 from .fitting.td_cells import cell_rates as cell_rates
 from .fitting.td_cells import fit_cell as fit_cell
+from .fitting.td_cells import fit_changing_cells as fit_changing_cells
 from .fitting.td_cells import fit_link as fit_link
-from .fitting.td_cells import fit_network as fit_network
-from .fitting.trials import Trials as Trials
+from .io.coded import Trials as Trials
 from .io.example import example_trials as example_trials
 from .io.neo_export import to_neo as to_neo
 from .io.network_file import read_network as read_network
@@ -59,7 +59,7 @@ from .io.trials import read_trials as read_trials
 from .learning.actor_critic import ActorCritic as ActorCritic
 from .learning.associative import Associative as Associative
 from .learning.basal_ganglia import BasalGanglia as BasalGanglia
-from .learning.basal_ganglia import DelayedResponse as DelayedResponse
+from .learning.basal_ganglia import DelayedResponseSession as DelayedResponseSession
 from .learning.baselines import BiasedRandom as BiasedRandom
 from .learning.baselines import WinStayLoseShift as WinStayLoseShift
 from .learning.learner import Learner as Learner
@@ -70,7 +70,7 @@ from .learning.rlwm import RLWM as RLWM
 from .learning.session import Session as Session
 from .learning.session import play as play
 from .learning.td_cells import ChangingCells as ChangingCells
-from .learning.td_cells import LocationScene as LocationScene
+from .learning.td_cells import LocationSceneSession as LocationSceneSession
 from .minicolumn.spiking import SpikingMinicolumns as SpikingMinicolumns
 from .minicolumn.threshold import ThresholdMinicolumns as ThresholdMinicolumns
 from .studies.reproduce import reproduce as reproduce

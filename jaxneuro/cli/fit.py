@@ -91,8 +91,7 @@ def fit(
         write_table(pd.concat({f.name: jn.regressors(f) for f in fits}, names=["model"]).reset_index(), regressors)
     if plot:
         jn.plot.save(jn.plot.fits(fits), plot)
-    for path in filter(None, (out, regressors, plot)):
-        print(f"Wrote {path}")
+    options.print_written(out, regressors, plot)
 
 
 def _configure(names: list[str], fix: Repeated, free: Repeated, prior: Repeated, split: Repeated) -> list[Any]:

@@ -39,5 +39,4 @@ def learning_curve(
         write_table(curves.to_dataframe(["session", "trial"]).dropna(subset="probability").reset_index(), out)
     if plot:
         jn.plot.save(jn.plot.learning_curves(curves), plot)
-    for path in filter(None, (out, plot)):
-        print(f"Wrote {path}")
+    options.print_written(out, plot)

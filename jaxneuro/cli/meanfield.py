@@ -82,8 +82,7 @@ def meanfield(
         jn.save_run(result, out)
     if plot:
         jn.plot.save(drawn, plot)
-    for path in filter(None, (out, plot)):
-        print(f"Wrote {path}")
+    options.print_written(out, plot)
 
 
 def _table(points: "xr.Dataset") -> "pd.DataFrame":

@@ -102,6 +102,11 @@ def print_table(title: str, table: "pd.DataFrame", exact: Collection[Any] = (), 
         print(f"({len(table):,} rows in all)")
 
 
+def print_written(*paths: Path | None) -> None:
+    for path in filter(None, paths):
+        print(f"Wrote {path}")
+
+
 def column(text: str | None) -> Any:
     """A column option: a name, names joined by +, or "none"."""
     if text is None:

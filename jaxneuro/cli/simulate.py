@@ -97,8 +97,7 @@ def simulate(
             jn.plot.save(jn.plot.decisions(jn.psychometric(made, next(iter(axes)))), plot_curves)
     if plot:
         jn.plot.save(jn.plot.overview(run, window=(start, min(stop, float(run["bin_width"].sum())))), plot)
-    for path in filter(None, (store, out, plot, plot_curves)):
-        print(f"Wrote {path}")
+    options.print_written(store, out, plot, plot_curves)
 
 
 def _print_rates(run: "xr.Dataset", start: float, stop: float) -> None:

@@ -22,7 +22,7 @@ from jaxneuro.engine.run import run
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.space import Space
 from jaxneuro.fitting.terms import fit_terms
-from jaxneuro.learning.basal_ganglia import BasalGanglia, DelayedResponse
+from jaxneuro.learning.basal_ganglia import BasalGanglia, DelayedResponseSession
 from jaxneuro.tasks.delayed_response import DelayedResponseTask
 
 _SUMMARIES = 6  # stretches of training, short at first and then longer
@@ -99,7 +99,7 @@ def fit_delayed_response(
     count = check_count("simulations", simulations, at_least=2000)
     unit = stats.qmc.Halton(len(space), rng=check_count("seed", seed, at_least=0)).random(count)
     each = dict(zip(space.names, (space.low * (space.high / space.low) ** unit).T, strict=True))
-    model = DelayedResponse(agent.replace(**{name: float(values[0]) for name, values in each.items()}), task)
+    model = DelayedResponseSession(agent.replace(**{name: float(values[0]) for name, values in each.items()}), task)
     grain = block if block > 1 else next(size for size in (10, 5, 2, 1) if trials % size == 0)
     simulated = run(model, trials, trials=count, seed=seed, each=each, every=grain, keep=list(given))
     summaries = _summarise(np.stack([simulated[name].values for name in given], 1), grain)

@@ -14,7 +14,7 @@ from jaxneuro.errors import InputError
 from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
-from jaxneuro.fitting.trials import Trials
+from jaxneuro.io.coded import Trials
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, folds: int | None = None) -> pd.DataFrame:

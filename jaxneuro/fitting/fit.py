@@ -14,7 +14,7 @@ from jaxneuro.fitting import hierarchy
 from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
 from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
-from jaxneuro.fitting.trials import Trials
+from jaxneuro.io.coded import Trials
 from jaxneuro.io.trials import read_trials
 from jaxneuro.learning.catalogue import learner_named, name_of
 from jaxneuro.learning.learner import Learner

@@ -13,7 +13,7 @@ from jaxneuro.engine.checks import is_traced
 from jaxneuro.engine.random import pick
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.problem import Form, Problem, Row
-from jaxneuro.fitting.trials import Trials
+from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner
 
 Visit = Callable[[Form, Learner, Any, Row, Array, Any], tuple[Any, Any]]

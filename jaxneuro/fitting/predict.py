@@ -9,7 +9,7 @@ from jaxneuro.engine.checks import check_count
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.fitting.likelihood import by_trial, observe, replay
 from jaxneuro.fitting.problem import Problem
-from jaxneuro.fitting.trials import Trials
+from jaxneuro.io.coded import Trials
 
 
 def regressors(fitted: Fit) -> pd.DataFrame:

@@ -15,8 +15,8 @@ from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.parameters import is_off
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.space import Space
-from jaxneuro.fitting.trials import Trials
 from jaxneuro.io.cells import find_column, labels_of
+from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner, Trial
 
 

@@ -14,7 +14,7 @@ from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.fitting.predict import replayed
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.fitting.space import Space
-from jaxneuro.fitting.trials import Trials
+from jaxneuro.io.coded import Trials
 from jaxneuro.io.trials import read_trials
 from jaxneuro.learning.catalogue import name_of
 from jaxneuro.learning.learner import Learner

@@ -162,7 +162,7 @@ class _NetworkTerms(_Filled):
         return jnp.concatenate([spikes + (data["at_spikes"] * history[None, None]).sum(2), jnp.log(responses)], 1)
 
 
-def fit_network(
+def fit_changing_cells(
     spikes: Any,
     outcomes: Any,
     *,

@@ -69,6 +69,11 @@ def label_key(cell: Any) -> Any:
     return int(number) if number.is_integer() else number
 
 
+def label_keys(codes: Any) -> set[Any]:
+    """The labels that an option names: one code, or several."""
+    return {label_key(code) for code in (codes if isinstance(codes, list | tuple | set) else [codes])}
+
+
 def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     try:
         codes, values = pd.factorize(cells, use_na_sentinel=False)

@@ -105,9 +105,8 @@ def _expand(sources: Any) -> list[Any]:
             ]
             items += [p for p in inside if p.stem.endswith("_beh")] or inside
         else:  # a pattern that the shell did not expand
-            items += (
-                [path] if path.exists() else list(map(Path, sorted(glob.glob(str(path), recursive=True)))) or [path]
-            )  # noqa: PTH207
+            matches = [] if path.exists() else sorted(glob.glob(str(path), recursive=True))
+            items += list(map(Path, matches)) or [path]
     if not items:
         raise InputError("There are no tables to read.")
     paths = pd.Index([item.resolve() for item in items if isinstance(item, Path)])

@@ -31,7 +31,7 @@ def read_network(path: PathLike) -> Setup:
         raise InputError(f"{path}: {error}") from None
 
 
-def write_network(path: PathLike, network: Network, protocol: Protocol) -> None:
+def write_network(network: Network, protocol: Protocol, path: PathLike) -> None:
     """Write a file that `read_network` and `jaxneuro simulate` read back exactly."""
     Setup(network, protocol).checked()
     text = tomli_w.dumps({"format_version": FORMAT_VERSION} | describe(Setup(network, protocol)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxneuro.errors import InputError
-from jaxneuro.io.cells import label_key, labels_of, numbers_of, place
+from jaxneuro.io.cells import label_keys, labels_of, numbers_of, place
 from jaxneuro.io.columns import Column, gather, subjects_and_blocks
 
 
@@ -32,7 +32,7 @@ def outcome_sessions(
     given = {"subject": subject, "block": block, "stimulus": stimulus, "correct": correct, "choice": None}
     gathered = gather(source, given, ["correct"], sheet)
     roles, column = gathered.roles, gathered.columns["correct"]
-    misses = {label_key(code) for code in (missing if isinstance(missing, list | tuple | set) else [missing])}
+    misses = label_keys(missing)
     missed = np.zeros(len(roles), bool)
     for role in [name for name in ("correct", "choice") if name in roles]:
         codes, labels = labels_of(roles[role])

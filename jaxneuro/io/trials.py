@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError
-from jaxneuro.fitting.trials import MAX_ACTIONS, Trials
-from jaxneuro.io.cells import clean, label_key, labels_of, name_key, names_of, numbers_of, place
+from jaxneuro.io.cells import clean, label_key, label_keys, labels_of, name_key, names_of, numbers_of, place
+from jaxneuro.io.coded import MAX_ACTIONS, Trials
 from jaxneuro.io.columns import Column, gather, subjects_and_blocks
 
 _MISS_WORDS = {"miss", "missed", "missing", "timeout", "timedout", "tooslow", "late", "noresponse", "noresp", "nr"}
@@ -86,7 +86,7 @@ def _read_choices(cells: pd.Series, missing: Any, actions: Any) -> tuple[np.ndar
     codes, labels = labels_of(
         cells, keep=[clean(action).casefold() for action in listed or () if label_key(action) is None]
     )
-    misses = {label_key(code) for code in (missing if isinstance(missing, list | tuple | set) else [missing])}
+    misses = label_keys(missing)
     names = [label for label in labels if label not in misses]
     if listed is not None:
         allowed = list(dict.fromkeys(clean(a).casefold() if label_key(a) is None else label_key(a) for a in listed))

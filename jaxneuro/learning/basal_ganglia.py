@@ -61,7 +61,7 @@ class _Moment(NamedTuple):
     held: Array  # whether the cue has been gated at every step so far
 
 
-class DelayedResponse(eqx.Module):
+class DelayedResponseSession(eqx.Module):
     """An agent in the task, as a model for `run`. A step is one trial.
 
     It records `cue`, `response` (-1 for none), `correct`, `gated`, `waited`, `reward`, the `td_error` at each time

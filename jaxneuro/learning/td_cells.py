@@ -67,7 +67,7 @@ def cell_rewards(won: Array, correct: Array) -> Array:
     return won * correct + (1 - won) * (1 - correct)
 
 
-class LocationScene(eqx.Module):
+class LocationSceneSession(eqx.Module):
     """The network of a cell for each scene and location, as a model for `run`. A step is one trial.
 
     It records `scene`, `choice` and `correct`; and for the scene's cells, the `winner`, their `reward`, and their

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxneuro.engine import run as engine
 from jaxneuro.engine.fields import get_field
 from jaxneuro.engine.sweep import Linked
-from jaxneuro.learning.basal_ganglia import LESIONS, DelayedResponse
+from jaxneuro.learning.basal_ganglia import LESIONS, DelayedResponseSession
 from jaxneuro.plot.style import legend, panels
 from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, ratio, trend
 from jaxneuro.studies.drawing import band
@@ -44,7 +44,7 @@ def _by_block(_: Any, records: dict[str, Array]) -> dict[str, Array]:
 
 
 def simulate(runs: int, seed: int) -> xr.Dataset:
-    model = DelayedResponse()
+    model = DelayedResponseSession()
     names = {name for changes in CONDITIONS.values() for name in changes}
     fields = {
         name: [changes.get(name, get_field(model, name)) for changes in CONDITIONS.values()] for name in sorted(names)

@@ -10,7 +10,7 @@ from jaxneuro.analysis.change import adaptive_rate, change_point, slope_test
 from jaxneuro.analysis.learning_curve import learning_curve
 from jaxneuro.engine import run as engine
 from jaxneuro.fitting.td_cells import cell_rates, fit_cell
-from jaxneuro.learning.td_cells import ChangingCells, LocationScene
+from jaxneuro.learning.td_cells import ChangingCells, LocationSceneSession
 from jaxneuro.plot import learning
 from jaxneuro.plot.style import legend, panels
 from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, trend
@@ -45,10 +45,10 @@ def first_lasting(holds: np.ndarray) -> np.ndarray:
 
 def run(quick: bool, seed: int) -> Findings:
     sessions = 100 if quick else 1000
-    result = engine.run(LocationScene(_CELLS, _TASK), len(TRIALS), trials=sessions, seed=seed)
+    result = engine.run(LocationSceneSession(_CELLS, _TASK), len(TRIALS), trials=sessions, seed=seed)
     curves = learning_curve(result["correct"].values, chance=0.25)
     yield from _single_cells(result.isel(trial=0))
-    yield _example(engine.run(LocationScene(_CELLS, _TASK, spikes=True), len(TRIALS), seed=seed).isel(trial=0))
+    yield _example(engine.run(LocationSceneSession(_CELLS, _TASK, spikes=True), len(TRIALS), seed=seed).isel(trial=0))
     yield from _quartiles(result)
     figure, (ax,) = panels(size=(6, 3.8))
     for cell in range(4):

@@ -11,7 +11,7 @@ import jaxneuro as jn
 @pytest.mark.slow
 def test_a_file_gives_a_table_figures_and_a_result_that_runs_again(command):
     net = jn.Network({"$x^$": 16, "_B": 16}, 8)
-    jn.write_network("net.toml", net, jn.Protocol(200, [jn.Stimulus("$x^$", 0, 50, name="cue")]))
+    jn.write_network(net, jn.Protocol(200, [jn.Stimulus("$x^$", 0, 50, name="cue")]), "net.toml")
     line = "simulate net.toml --trials 3 --seed 4 --set gaba_scale=0.9 --sweep cue.rate=0,2000 --spikes"
     status, out, _ = command(line + " --choices $x^$,_B --out run.nc --plot run.png --plot-curves curves.png")
     assert status == 0

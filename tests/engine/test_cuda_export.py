@@ -16,8 +16,8 @@ from jaxneuro.learning.catalogue import LEARNERS
 MODELS = {
     "attractor": lambda: jn.SpikingModel(*jn.preset("decision")),
     "learner": lambda: jn.Session(jn.Associative.published(sc=0.3), jn.MappingTask()),
-    "basal ganglia": jn.DelayedResponse,
-    "changing cells": jn.LocationScene,
+    "basal ganglia": jn.DelayedResponseSession,
+    "changing cells": jn.LocationSceneSession,
     "threshold units": jn.ThresholdMinicolumns,
     "spiking minicolumns": jn.SpikingMinicolumns,
 }

@@ -10,7 +10,7 @@ FILE = '[network]\npools = {"Ä" = 8, NS = 24}\ninhibitory = 8\nw_plus = 2\n[pro
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_presets_survive_a_file(name, tmp_path):
-    jn.write_network(tmp_path / "net.toml", *jn.preset(name))
+    jn.write_network(*jn.preset(name), tmp_path / "net.toml")
     assert eqx.tree_equal(jn.read_network(tmp_path / "net.toml"), jn.preset(name))
 
 

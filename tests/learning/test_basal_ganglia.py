@@ -7,7 +7,7 @@ import jaxneuro as jn
 
 
 def test_the_paired_weights_follow_the_plain_loop_exactly(x64):
-    random, model = np.random.default_rng(0), jn.DelayedResponse()
+    random, model = np.random.default_rng(0), jn.DelayedResponseSession()
     cues, noise = random.integers(2, size=600), random.normal(0, 0.025, (600, 5, 18))
     live = noise.copy()
     live[:, 1, 0] = live[:, 0, 4] = 0
@@ -22,9 +22,9 @@ def test_the_paired_weights_follow_the_plain_loop_exactly(x64):
 def test_statistics_agree_with_an_independent_simulation():
     cases = {"reward_probability": [1, 0.5, 1, 1], "critic_learning": [1, 1, 0, 1], "amplification": [2, 2, 2, 1]}
     sweep = {"case": jn.Linked(range(4), cases)}
-    late = jn.run(jn.DelayedResponse(), 1500, trials=200, sweep=sweep, every=250, keep=["correct", "waited"]).isel(
-        step=-1
-    )
+    late = jn.run(
+        jn.DelayedResponseSession(), 1500, trials=200, sweep=sweep, every=250, keep=["correct", "waited"]
+    ).isel(step=-1)
     for case, name, expected in ((0, "correct", 0.99), (1, "correct", 0.87), (2, "waited", 0.56), (3, "correct", 0.47)):
         runs = late[name].values[case]
         assert abs(runs.mean() - expected) < 0.005 + 3.5 * runs.std() * np.sqrt(1 / 200 + 1 / 100)  # 0.005 of rounding
@@ -34,7 +34,7 @@ def test_statistics_agree_with_an_independent_simulation():
 def test_the_learning_rate_and_noise_are_recovered():
     random = np.random.default_rng(0)
     truth = {"alpha": np.exp(random.uniform(-6.7, -4.9, 100)), "noise": random.uniform(0.015, 0.05, 100)}
-    played = jn.run(jn.DelayedResponse(), 600, trials=100, seed=1, each=truth, keep=["correct", "waited"])
+    played = jn.run(jn.DelayedResponseSession(), 600, trials=100, seed=1, each=truth, keep=["correct", "waited"])
     table = jn.fit_delayed_response(played["correct"].values, played["waited"].values)
     for name, true in truth.items():
         covered = ((table[f"{name}_low"] < true) & (true < table[f"{name}_high"])).mean()
@@ -47,7 +47,7 @@ def test_the_learning_rate_and_noise_are_recovered():
     [
         (lambda: jn.BasalGanglia(motor_threshold=1.2), "motor_threshold"),
         (lambda: jn.DelayedResponseTask(delay=-1), "delay"),
-        (lambda: jn.run(jn.DelayedResponse(), 5, sweep={"reward_probability": [2]}), "at most 1"),
+        (lambda: jn.run(jn.DelayedResponseSession(), 5, sweep={"reward_probability": [2]}), "at most 1"),
         (lambda: jn.fit_delayed_response(np.ones(200), np.ones(199)), "same shape"),
         (lambda: jn.fit_delayed_response([0.2, 0.5]), "`block`"),
     ],

@@ -18,7 +18,7 @@ def values(rewards, alpha, gamma, initial=0.0):
 
 @pytest.fixture(scope="module")
 def sessions():
-    return jn.run(jn.LocationScene(task=jn.LocationSceneTask(scenes=1)), 55, trials=300)
+    return jn.run(jn.LocationSceneSession(task=jn.LocationSceneTask(scenes=1)), 55, trials=300)
 
 
 def test_the_network_follows_its_equations_and_the_independent_statistics(sessions):
@@ -65,10 +65,10 @@ def test_the_link_is_logistic_regression():
 @pytest.mark.slow
 @pytest.mark.parametrize("history", [0, 5])
 def test_the_joint_likelihood_recovers_the_network(history):
-    run = jn.run(jn.LocationScene(spikes=True), 220).isel(trial=0)
+    run = jn.run(jn.LocationSceneSession(spikes=True), 220).isel(trial=0)
     model = jn.ChangingCells(alpha=jn.Free(by="group"), gamma=jn.Free(by="group"), initial=np.array([0, 1, 0, 0]))
     given = {"scenes": run["scene"], "winners": run["winner"], "groups": list("abaa"), "history": history}
-    found = jn.fit_network(run["spikes"].values, run["correct"], model=model, **given)
+    found = jn.fit_changing_cells(run["spikes"].values, run["correct"], model=model, **given)
     truth = {"alpha[a]": 0.367, "alpha[b]": 0.76, "gamma[a]": 1, "gamma[b]": 0.97, "beta0": 1.87, "beta1": 1.846}
     truth |= {"theta": 15.789, "tau": 2.769} | ({"own_history": 0, "rival_history": 0} if history else {})
     for name, true in truth.items():
@@ -84,9 +84,9 @@ def test_the_joint_likelihood_recovers_the_network(history):
         (lambda: jn.fit_cell([1, 2, 3], [0, 1]), "2 outcomes, but spikes for 3"),
         (lambda: jn.fit_cell([1.5, 2], [0, 1]), "not rates"),
         (lambda: jn.fit_cell([[0.6], [0.7, 0.8]], [0, 1]), "not in seconds"),
-        (lambda: jn.fit_network(np.zeros((2, 4, 15)), [0, 1], history=5), "1 ms bins"),
+        (lambda: jn.fit_changing_cells(np.zeros((2, 4, 15)), [0, 1], history=5), "1 ms bins"),
         (lambda: jn.ChangingCells.published(gamma=1.1), "gamma"),
-        (lambda: jn.LocationScene(jn.ChangingCells.published(beta1=9)), "highest rate"),
+        (lambda: jn.LocationSceneSession(jn.ChangingCells.published(beta1=9)), "highest rate"),
     ],
 )
 def test_bad_input_is_named(attempt, cause):
