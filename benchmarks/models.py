@@ -54,7 +54,7 @@ def main() -> None:
     )[0]
     report.add("actor-critic: speed over NumPy", plain * 1000 / CORES / seconds, at_least=100)
     report.add("actor-critic: speed over Numba", numba["runs"] / seconds, at_least=1)
-    seconds, compiling, _ = warm_and_cold(lambda: jn.learning_curve(sessions, chance=0.25, progress=False), 1)
+    seconds, compiling, _ = warm_and_cold(lambda: jn.learning_curve(sessions, chance=0.25, progress=False), 5)
     plain = timed(lambda: [plain_models.state_space(session, np.ones(50), 0.25, 2) for session in sessions[:3]])[0] / 3
     report.add("1,000 learning curves: seconds", seconds)
     report.add("1,000 learning curves: seconds compiling", compiling)

@@ -8,7 +8,7 @@ import numpy as np
 
 def actor_critic(cues, noise, alpha=0.003):
     """Moustafa & Maida (2007), with all 18 inputs. `noise` is (trials, 5, 18). Returns correct, and the TD errors."""
-    code = np.array([[1.0, 1, 0, 0, 0, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1, 0, 0, 0], [0, 0, 0, 0, 0, 0, 1, 0, 1]])
+    code = 1.0 * np.array([[1, 1, 0, 0, 0, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1, 0, 0, 0], [0, 0, 0, 0, 0, 0, 1, 0, 1]])
     alive = np.ones((5, 18))
     alive[1, 0] = alive[0, 4] = 0
     actor, critic = 0.3 * alive, np.zeros(18)

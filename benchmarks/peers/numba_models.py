@@ -1,8 +1,9 @@
 """The plain loops of tests/plain_models.py under Numba, with one thread a core."""
 
+import functools
 import json
 import sys
-import time
+import timeit
 from pathlib import Path
 
 import numba
@@ -34,11 +35,9 @@ def curves(sessions: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     sessions, seconds = np.array(json.load(sys.stdin)["sessions"], float), {}
-    for name, work, small, full in (("runs", runs, 2, 1000), ("curves", curves, sessions[:2], sessions)):
+    for name, work, small, full, repeats in (("runs", runs, 2, 1000, 1), ("curves", curves, sessions[:2], sessions, 5)):
         work(small)
-        began = time.perf_counter()
-        work(full)
-        seconds[name] = time.perf_counter() - began
+        seconds[name] = np.median(timeit.repeat(functools.partial(work, full), number=1, repeat=repeats))
     print(json.dumps(seconds))
 
 

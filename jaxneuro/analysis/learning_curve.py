@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 from jaxneuro.analysis.state_space import smooth
-from jaxneuro.engine.checks import as_real_array, check_number
+from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.machine import check_memory
 from jaxneuro.errors import InputError, unknown
 
@@ -47,25 +47,11 @@ def learning_curve(
     check_number("confidence", confidence, at_least=0.5, at_most=1 - 1e-9, scalar=True)
     check_number("variance", variance, above=0, at_most=100, scalar=True)
     names, hits, single = _sessions("correct", correct)
-    attempts = [np.full(len(x), totals, float) for x in hits] if np.isscalar(totals) else _sessions("totals", totals)[1]
-    if [len(x) for x in attempts] != [len(x) for x in hits]:
-        raise InputError("totals must be one number, or have the same trials as correct.")
-    longest = max(map(len, hits))
-    check_memory(len(hits) * longest * 80, "The learning curves", "Analyse long and short sessions apart.")
-    for name, made, tried in zip(names, hits, attempts, strict=True):
-        tried[np.isnan(made)], made[np.isnan(made)] = 0, 0
-        wrong = ~((made >= 0) & (made <= tried) & (made % 1 == 0) & (tried % 1 == 0))
-        if wrong.any():
-            k = wrong.argmax()
-            raise InputError(f"Session {name!r}, trial {k + 1}: {made[k]:g} correct out of {tried[k]:g} is impossible.")
-        if not tried.any() or len(made) > MAX_TRIALS:
-            raise InputError(f"Session {name!r} must have from 1 to {MAX_TRIALS:,} trials with a response.")
-
-    walk, moments = smooth(hits, attempts, chance, STARTS.index(start), variance, progress)
-    mean, spread, observed = np.full((3, len(hits), longest), np.nan)
-    for i, (x, v) in enumerate(moments):
-        mean[i, : len(x)], spread[i, : len(x)] = x, stats.norm.ppf(confidence) * np.sqrt(v)
-        observed[i, : len(x)] = hits[i] / np.where(attempts[i] > 0, attempts[i], np.nan)
+    made, tried, lengths = _padded(names, hits, totals)
+    longest = made.shape[1]
+    walk, moments = smooth(np.stack([made.T, tried.T]), lengths, chance, STARTS.index(start), variance, progress)
+    mean, spread = np.where(np.arange(longest) < lengths[:, None], moments.swapaxes(1, 2), np.nan)
+    spread, observed = special.ndtri(confidence) * np.sqrt(spread), made / np.where(tried > 0, tried, np.nan)
     first = ((mean <= spread) * np.arange(1, longest + 1)).max(1) + 1
     learned = first <= walk.length
     curves = {"probability": mean, "low": mean - spread, "high": mean + spread}
@@ -79,6 +65,31 @@ def learning_curve(
         variables, {"session": names, "trial": np.arange(1, longest + 1)}, {"chance": chance, "confidence": confidence}
     )
     return result.isel(session=0, drop=True) if single else result
+
+
+def _padded(names: list[Any], hits: list[np.ndarray], totals: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Checked hits and attempts as (sessions, trials), with no attempts where a trial is missing; and the lengths."""
+    lengths = np.array([len(session) for session in hits])
+    check_count("The number of trials in a session", lengths.max(), at_most=MAX_TRIALS)
+    check_memory(len(hits) * lengths.max() * 120.0, "The learning curves", "Analyse long and short sessions apart.")
+    inside = np.arange(lengths.max()) < lengths[:, None]
+    made, tried = np.zeros((2, *inside.shape))
+    made[inside] = np.concatenate(hits)
+    if np.isscalar(totals):
+        tried[inside] = as_real_array("totals", totals)
+    else:
+        attempts = _sessions("totals", totals)[1]
+        if [len(session) for session in attempts] != lengths.tolist():
+            raise InputError("totals must be one number, or have the same trials as correct.")
+        tried[inside] = np.concatenate(attempts)
+    tried[np.isnan(made)], made[np.isnan(made)] = 0, 0
+    for i, k in np.argwhere(~((made >= 0) & (made <= tried) & (made % 1 == 0) & (tried % 1 == 0))):
+        raise InputError(
+            f"Session {names[i]!r}, trial {k + 1}: {made[i, k]:g} correct out of {tried[i, k]:g} is impossible."
+        )
+    for i in np.flatnonzero(~tried.any(1)):
+        raise InputError(f"Session {names[i]!r} has no trial with a response.")
+    return made, tried, lengths
 
 
 def _sessions(what: str, given: Any) -> tuple[list[Any], list[np.ndarray], bool]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from scipy import special
 
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.kernel import one_kernel
@@ -19,9 +20,11 @@ from jaxneuro.engine.progress import show_progress
 
 MAX_STEPS = 4000
 TOLERANCE = 1e-8
-_ROUND = 250  # EM steps between regroupings, at which finished sessions are retired
+_ROUND = 100  # EM steps between regroupings, at which finished sessions are retired
 _MOST_VARIANCE = 100.0  # a session without errors would raise it without limit
-_LANES = {"cpu": 32}
+_CLOSE = 1e-2  # Newton's last step. Each EM step starts from the modes of the one before, so they converge with it.
+_FEW_SESSIONS = 16  # up to this many run one by one, because a vector would be mostly padding
+_LANES = {"cpu": 64}
 
 
 class Walk(NamedTuple):
@@ -36,6 +39,10 @@ class Walk(NamedTuple):
     offset: Any  # logit(chance)
 
 
+def _put(rows: Array, k: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, k, 0)  # `.at[k].set` is a scatter, which splits the kernel
+
+
 def _mode(guess: Array, mean: Array, spread: Array, hits: Array, total: Array, offset: Array) -> tuple[Array, Array]:
     """The posterior mode and variance at one trial: Newton's method, which bisects when it would overshoot."""
 
@@ -46,11 +53,11 @@ def _mode(guess: Array, mean: Array, spread: Array, hits: Array, total: Array, o
         low, high = jnp.where(excess < 0, x, low), jnp.where(excess > 0, x, high)
         step = excess * shrink
         after = jnp.where(jnp.abs(step) <= jnp.maximum((high - low) / 2, 1), x - step, (low + high) / 2)
-        return count + 1, after, low, high, shrink, jnp.abs(after - x).max()
+        return count + 1, after, low, high, shrink, (jnp.abs(after - x) > _CLOSE).sum(dtype=jnp.int32)
 
     low, high = mean + spread * (hits - total), mean + spread * hits
-    first = jnp.int32(0), jnp.clip(guess, low, high), low, high, spread, jnp.ones(())
-    _, x, _, _, shrink, _ = lax.while_loop(lambda state: (state[-1] > 1e-5) & (state[0] < 100), improve, first)
+    first = jnp.int32(0), jnp.clip(guess, low, high), low, high, spread, jnp.int32(1)
+    _, x, _, _, shrink, _ = lax.while_loop(lambda state: (state[-1] > 0) & (state[0] < 100), improve, first)
     return x, spread * shrink
 
 
@@ -65,7 +72,7 @@ def _round(start: int, data: Array, packed: Array) -> Array:
         def forward(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, v, modes, variances = carry
             x, v = _mode(modes[k], x, v + walk.variance, data[0, k], data[1, k], walk.offset)  # from the last step's
-            return x, v, modes.at[k].set(x), variances.at[k].set(v)
+            return x, v, _put(modes, k, x), _put(variances, k, v)
 
         x, v, modes, variances = lax.fori_loop(0, trials, forward, (walk.x0, walk.v0, modes, variances))
 
@@ -75,9 +82,9 @@ def _round(start: int, data: Array, packed: Array) -> Array:
             x = modes[k] + gain * (later_x - modes[k])
             v = variances[k] + gain**2 * (later_v - variances[k] - walk.variance)
             jump = (later_x - x) ** 2 + later_v + v - 2 * gain * later_v
-            return x, v, jumps + jnp.where(k + 1 < walk.length, jump, 0), xs.at[k].set(x), vs.at[k].set(v)
+            return x, v, jumps + jnp.where(k + 1 < walk.length, jump, 0), _put(xs, k, x), _put(vs, k, v)
 
-        ends = x, v, 0 * x, state[4].at[trials - 1].set(x), state[5].at[trials - 1].set(v)
+        ends = x, v, 0 * x, _put(state[4], trials - 1, x), _put(state[5], trials - 1, v)
         x1, v1, jumps, xs, vs = lax.fori_loop(0, trials - 1, backward, ends)
         x0 = x1 * (start / 2)  # the three start conditions: 0, x₁ / 2 and x₁
         variance = (jumps + v1 + x1**2 * (1 - start / 2)) / (walk.length + (start < 2))
@@ -105,32 +112,31 @@ def _program(start: int, platform: str) -> Any:
 
 
 def smooth(
-    hits: list[np.ndarray], totals: list[np.ndarray], chance: float, start: int, variance: float, progress: bool
-) -> tuple[Walk, list[np.ndarray]]:
-    """Each session's fitted walk, and its smoothed means and variances as a (2, trials) array."""
-    head, width = len(Walk._fields), _LANES.get(current_platform(), 1024)
-    lengths = np.array([len(session) for session in hits])
-    walks = np.zeros((head, len(hits)))
-    walks[[0, 2]], walks[5], walks[6] = variance, lengths, np.log(chance / (1 - chance))
-    rows = [np.zeros((3, length)) for length in lengths]
+    data: np.ndarray, lengths: np.ndarray, chance: float, start: int, variance: float, progress: bool
+) -> tuple[Walk, np.ndarray]:
+    """Each session's fitted walk, and its smoothed means and variances.
+
+    `data` holds hits and totals, and the result means and variances, as (2, trials, sessions).
+    """
+    head, platform, count = len(Walk._fields), current_platform(), len(lengths)
+    width = 1 if platform == "cpu" and count <= _FEW_SESSIONS else _LANES.get(platform, 1024)
+    walks = np.stack(np.broadcast_arrays(*Walk(variance, 0, variance, 0, 0, lengths, special.logit(chance))))
+    rows = np.zeros((3, *data.shape[1:]))
 
     def advance_group(group: np.ndarray) -> None:
-        size, lanes = max(2 ** int(lengths[group].max() - 1).bit_length(), 64), np.resize(group, width)
-        data, packed = np.zeros((2, size, width)), np.zeros((head + 3 * size, width))
-        packed[:head] = walks[:, lanes]
-        for lane, i in enumerate(lanes):
-            data[:, : lengths[i], lane], packed[head : head + lengths[i], lane] = (hits[i], totals[i]), rows[i][0]
-        packed = np.asarray(_program(start, current_platform())(data, packed))
-        walks[:, group] = packed[:head, : len(group)]
-        for lane, i in enumerate(group):
-            rows[i] = packed[head:, lane].reshape(3, size)[:, : lengths[i]].copy()
+        trials, lanes = int(lengths[group].max()), np.resize(group, width)
+        size = max(2 ** (trials - 1).bit_length(), 64)  # sessions of like length share compiled code
+        padded = np.zeros((5, size, width))
+        padded[:2, :trials], padded[2, :trials] = data[:, :trials, lanes], rows[0, :trials][:, lanes]
+        packed = np.concatenate([walks[:, lanes], padded[2:].reshape(-1, width)])
+        packed = np.asarray(_program(start, platform)(padded[:2], packed))[:, : len(group)]
+        walks[:, group], rows[:, :trials, group] = packed[:head], packed[head:].reshape(3, size, -1)[:, :trials]
 
     active = np.argsort(-lengths, kind="stable")
     with jax.enable_x64(True), show_progress("EM steps", MAX_STEPS, progress) as advance:
         for _ in range(MAX_STEPS // _ROUND):
             groups = [active[i : i + width] for i in range(0, len(active), width)]
-
             list(map_on_cores(advance_group, groups, count_cores(None)))
-            active = active[walks[4, active] == 0]
+            active = active[Walk(*walks).done[active] == 0]
             advance(_ROUND)
-    return Walk(*walks), [row[1:] for row in rows]
+    return Walk(*walks), rows[1:]

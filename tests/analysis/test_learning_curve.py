@@ -23,6 +23,12 @@ def test_unequal_sessions_match_the_plain_loop(flag, start):
         np.testing.assert_allclose(curves["low"][session, : len(made)], low, atol=1e-4)
 
 
+def test_a_batch_gives_each_session_its_own_curve():
+    sessions = (np.random.default_rng(0).random((70, 40)) < np.linspace(0.3, 0.95, 40)).astype(float)
+    together, alone = jn.learning_curve(sessions), jn.learning_curve(sessions[-3:])
+    np.testing.assert_allclose(together["low"][-3:], alone["low"], atol=1e-5)
+
+
 @pytest.mark.slow
 def test_the_stored_matlab_analysis(data):
     stored = loadmat(data / "smith-em-reference/performances.mat")
