@@ -78,9 +78,12 @@ def main() -> None:
     work(*(part[:20] if isinstance(part, np.ndarray) else part for part in tasks[0]))
     compiling = time.perf_counter() - began
     with multiprocessing.get_context("fork").Pool(job["cores"]) as pool:
-        began = time.perf_counter()
-        values = pool.starmap(work, tasks)
-    print(json.dumps({"compile": compiling, "seconds": time.perf_counter() - began, "values": values}))
+        seconds = []
+        while len(seconds) < 5 and sum(seconds) < 8:  # short runs vary, so they are repeated
+            began = time.perf_counter()
+            values = pool.starmap(work, tasks)
+            seconds.append(time.perf_counter() - began)
+    print(json.dumps({"compile": compiling, "seconds": np.median(seconds), "values": values}))
 
 
 if __name__ == "__main__":

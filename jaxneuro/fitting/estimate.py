@@ -74,25 +74,27 @@ def _estimate_share(likelihood: Likelihood, space: Space, subjects: np.ndarray, 
         )
     unit = found.point[best]
     theta, slope = space.from_unit(unit)
-    gradient = posterior(subjects, theta)[1]
-    precision = -hessian(lambda points: posterior(subjects, points)[1], theta, 1e-5 * slope, space.low, space.high)
+    value, gradient, _ = likelihood(subjects, theta)
+    gradient = gradient + space.prior_terms(theta)[1] if space.has_priors else gradient
+    precision = -hessian(lambda rows, x: posterior(subjects[rows], x)[1], theta, 1e-5 * slope, space.low, space.high)
     # Against a bound the posterior falls off exponentially, with the variance 1 / gradient².
     pressed = np.where((unit <= 0) | (unit >= 1), gradient, 0)
     precision += pressed[:, :, None] ** 2 * np.eye(len(space))
     error = np.minimum(standard_errors(precision, space.width), space.width)
     low, high = (space.from_unit(np.clip(unit + sign * _Z * error / slope, 0, 1))[0] for sign in (-1, 1))
-    return Estimate(theta, likelihood(subjects, theta)[0], found.converged[best], error, low, high)
+    return Estimate(theta, value, found.converged[best], error, low, high)
 
 
 def hessian(
-    gradient: Callable[[np.ndarray], np.ndarray], points: np.ndarray, steps: np.ndarray, low: Any, high: Any
+    gradient: Callable[[np.ndarray, np.ndarray], np.ndarray], points: np.ndarray, steps: Any, low: Any, high: Any
 ) -> np.ndarray:
-    """Central differences of exact gradients, one-sided at a bound."""
-    size = points.shape[1]
-    result = np.zeros((len(points), size, size))
+    """Central differences of exact gradients, one-sided at a bound. `gradient` takes row numbers and new points."""
+    count, size = points.shape
+    result, rows = np.zeros((count, size, size)), np.tile(np.arange(count), 2)
     for j, direction in enumerate(np.eye(size)):
-        above, below = (np.clip(points + sign * steps * direction, low, high) for sign in (1, -1))
-        result[:, j] = (gradient(above) - gradient(below)) / (above - below)[:, j, None]
+        ends = np.clip([points + steps * direction, points - steps * direction], low, high)
+        above, below = np.split(gradient(rows, np.concatenate(ends)), 2)
+        result[:, j] = (above - below) / (ends[0] - ends[1])[:, j, None]
     return np.nan_to_num((result + result.swapaxes(1, 2)) / 2, posinf=0, neginf=0)
 
 

@@ -21,7 +21,7 @@ from jaxneuro.engine.lanes import lanes_last
 from jaxneuro.engine.machine import compiler_options
 from jaxneuro.fitting.problem import Form, Problem, Row
 
-_LAYOUT = {"cpu": (64, 32)}  # groups in a call, and lanes in a group
+_LAYOUT = {"cpu": (48, 48)}  # groups in a call, and lanes in a group
 _ACCELERATOR_LAYOUT = (1, 16384)
 
 
@@ -37,9 +37,11 @@ class Gradient:
     def __init__(self, problem: Problem, platform: str | None = None) -> None:
         self._blocks, self.size, platform = problem.blocks, len(problem.space), platform or current_platform()
         padded = max(2 ** len(problem.blocks.rows).bit_length(), 4096)  # data of like size share compiled code
-        rows = jax.tree.map(lambda column: np.resize(column, padded), problem.rows)
-        leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, (problem.fixed, rows)))
-        self._packed = jnp.asarray(np.concatenate([leaf.ravel() for leaf in leaves], dtype=float))
+        table = np.column_stack(jax.tree.leaves(problem.rows))  # a trial's fields share a cache line
+        fixed = [np.ravel(leaf) for leaf in jax.tree.leaves(problem.fixed)]
+        self._packed = jnp.asarray(np.concatenate([*fixed, np.resize(table, padded * table.shape[1])], dtype=float))
+        first = jax.tree.map(lambda column: column[0], problem.rows)
+        leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, (problem.fixed, first)))
         parts = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         self._layout = (len(local_devices()), *_LAYOUT.get(platform, _ACCELERATOR_LAYOUT))
         self.program = _program(problem.form, structure, parts, platform, local_devices())
@@ -83,18 +85,19 @@ def _program(
         fixed = jax.tree.map(
             lambda i: packed[offsets[i] : offsets[i + 1]].reshape(parts[i].shape).astype(parts[i].dtype), fixed_places
         )
-        start, length, set_size, theta = lanes[0].astype(jnp.int32), lanes[1], lanes[2], tuple(lanes[3:])
+        (start, length), set_size, theta = lanes[:2].astype(jnp.int32), lanes[2], tuple(lanes[3:])
+        last = start + jnp.maximum(length - 1, 0)
 
         def row_at(t: Any) -> Row:
-            at = start + jnp.minimum(t, jnp.maximum(length - 1, 0)).astype(jnp.int32)
+            at = (jnp.minimum(start + t, last) * len(jax.tree.leaves(row_places))).astype(jnp.uint32)
             row = jax.tree.map(lambda i: packed.at[offsets[i] + at].get(mode="clip").astype(parts[i].dtype), row_places)
-            return row._replace(scored=row.scored & (t < length))
+            return row._replace(scored=row.scored & (t < length), stimulus=row.stimulus * (form.stimuli > 1))
 
         one_lane = jax.tree.map(lambda x: x[..., 0], (theta, row_at(0), set_size))
         begin, advance = _differentiated(form, fixed, *one_lane)
         carry = jax.lax.fori_loop(
             0,
-            length[0].astype(jnp.int32),
+            length[0],
             lambda t, carry: lanes_last(advance)(theta, carry, row_at(t), set_size),
             lanes_last(begin)(theta, row_at(0)),
         )

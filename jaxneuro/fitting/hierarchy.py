@@ -69,7 +69,7 @@ def _expect(
     found = minimise(objective, starts.reshape(-1, len(space)) / _SPAN + 0.5, tolerance=1e-6)
     best = subjects * each + found.value.reshape(-1, each).argmin(1)
     modes = (found.point[best] - 0.5) * _SPAN
-    precision = hessian(lambda logit: loss(subjects, logit)[1], modes, np.array(1e-4), -np.inf, np.inf)
+    precision = hessian(lambda who, logit: loss(who, logit)[1], modes, 1e-4, -np.inf, np.inf)
     # Where the data curve the wrong way, the group's own spread is the widest that the posterior is taken to be.
     curvatures, directions = np.linalg.eigh(precision * np.outer(sd, sd))
     covariance = np.einsum("nij,nj,nkj->nik", directions, 1 / np.maximum(curvatures, 1), directions)
