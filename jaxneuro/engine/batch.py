@@ -19,7 +19,7 @@ from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.devices import current_platform, from_first_process, gather, local_devices, over_devices
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.lanes import lanes_last
-from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
+from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores, turn_taking
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.random import fold_in, seed_key
 from jaxneuro.engine.sweep import Grid
@@ -158,19 +158,19 @@ class Batch:
         working = in_flight * (2 * self.lane_bytes + byte_size(self.shapes))
         check_memory(self.lanes * kept_bytes + working, "The run", advice)
 
-    def compile(self) -> Callable[..., dict[str, Array]]:
-        return self.program(current_platform(), local_devices()).lower(*self.arguments(range(1), self._width)).compile()
-
     def chunks(self, progress: bool, start: int = 0) -> Iterator[tuple[range, dict[str, np.ndarray]]]:
         """Run on all cores, devices and processes, and yield each chunk's lanes and results in order."""
         size, skip = self._width * jax.process_count(), self._width * jax.process_index()
         spans = (range(first, min(first + size, self.lanes)) for first in range(start, self.lanes, size))
         with show_progress("Trials", self.lanes, progress and not skip) as advance:
             advance(start)
-            program = self.compile()
+            program, example = self.program(current_platform(), local_devices()), self.arguments(range(1), self._width)
+            compiled, turn = program.lower(*example).compile(), turn_taking(program, *example)
 
             def own_part(lanes: range) -> tuple[range, dict[str, np.ndarray]]:
-                return lanes, jax.device_get(program(*self.arguments(lanes, self._width, skip)))
+                arguments = self.arguments(lanes, self._width, skip)
+                with turn:
+                    return lanes, jax.device_get(compiled(*arguments))
 
             for lanes, part in map_on_cores(own_part, spans, self._threads):
                 results = {name: gather(array)[: len(lanes)] for name, array in part.items()}

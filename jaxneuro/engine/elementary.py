@@ -1,4 +1,4 @@
-"""A float64 logarithm from arithmetic alone. On a CPU, XLA's own calls the C library once for each element."""
+"""Elementwise functions in the forms that XLA compiles well for a CPU."""
 
 import math
 
@@ -10,9 +10,14 @@ from jaxtyping import Array
 _TINY = float(np.finfo(np.float64).tiny)
 
 
+def computed_once(x: Array) -> Array:
+    """`x`, if it is finite. XLA repeats cheap arithmetic for each entry of a broadcast, but never a division."""
+    return x / (1 + 0 * x)
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """`jnp.log` to within rounding, several times sooner."""
+    """`jnp.log` to within rounding. In float64, XLA's own calls the C library once for each element."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)

@@ -76,6 +76,9 @@ def _evaluate(traced: Any, arguments: list[Any], lanes: int) -> list[Any]:
             result = apply(*inputs)
         elif primitive.name == "scan":
             result = _scan(equation, inputs, lanes)
+        elif primitive.name == "dynamic_slice" and -1 not in axes[1:]:  # the same place in every lane
+            sizes = (*equation.params["slice_sizes"], lanes)
+            result = lax.dynamic_slice(inputs[0], [*inputs[1:], jnp.zeros_like(inputs[1])], sizes)
         else:
             spread = [_spread(x, var.aval.shape, lanes) for x, var in zip(inputs, equation.invars, strict=True)]
             result = _rule(equation, spread, (*equation.outvars[0].aval.shape, lanes))
@@ -117,6 +120,9 @@ def _rule(equation: Any, inputs: list[Array], shape: tuple[int, ...]) -> Array |
         return x.reshape(shape)
     if name == "stack":
         return jnp.stack(inputs, params["axis"])
+    if name == "slice":
+        strides = params["strides"] and (*params["strides"], 1)
+        return lax.slice(x, (*params["start_indices"], 0), (*params["limit_indices"], shape[-1]), strides)
     if name == "concatenate":
         return lax.concatenate(inputs, params["dimension"])
     if name == "transpose":

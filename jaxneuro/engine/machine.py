@@ -4,6 +4,8 @@ import collections
 import contextlib
 import functools
 import os
+import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -24,6 +26,8 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+_CALLS_LAPACK: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+_LAPACK_LOCK = threading.Lock()
 
 
 def count_cores(cores: int | None) -> int:
@@ -57,6 +61,16 @@ def compiler_options(platform: str) -> dict[str, Any]:
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
             known[name] = value
     return known
+
+
+def turn_taking(program: Any, *arguments: Any) -> contextlib.AbstractContextManager[Any]:
+    """What a thread must hold while this jitted function runs: a lock if it calls LAPACK, and otherwise nothing.
+
+    A batched LAPACK call waits for XLA's threads while holding one. With one such call on each, all wait for ever.
+    """
+    if program not in _CALLS_LAPACK:
+        _CALLS_LAPACK[program] = "@lapack_" in program.lower(*arguments).as_text()
+    return _LAPACK_LOCK if _CALLS_LAPACK[program] else contextlib.nullcontext()
 
 
 def map_on_cores(work: Callable[[Item], Result], items: Iterable[Item], cores: int) -> Iterator[Result]:

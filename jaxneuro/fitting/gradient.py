@@ -18,7 +18,7 @@ from jaxtyping import Array
 from jaxneuro.engine.devices import current_platform, local_devices, over_devices
 from jaxneuro.engine.kernel import one_kernel
 from jaxneuro.engine.lanes import lanes_last
-from jaxneuro.engine.machine import compiler_options
+from jaxneuro.engine.machine import compiler_options, turn_taking
 from jaxneuro.fitting.problem import Form, Problem, Row
 
 _LAYOUT = {"cpu": (48, 48)}  # groups in a call, and lanes in a group
@@ -55,7 +55,9 @@ class Gradient:
         sums = np.empty((len(point), 1 + size + size**2))
         for first in range(0, len(order), capacity):
             lanes = order[first : first + capacity]
-            result = np.asarray(self.program(*self.arguments(block[lanes], theta[point[lanes]])))
+            arguments = self.arguments(block[lanes], theta[point[lanes]])
+            with turn_taking(self.program, *arguments):
+                result = np.asarray(self.program(*arguments))
             used = result[:, : -(-len(lanes) // (self._layout[0] * self._layout[2]))]
             sums[lanes] = used.transpose(1, 0, 3, 2).reshape(-1, sums.shape[1])[: len(lanes)]
         if len(point) > len(subjects):

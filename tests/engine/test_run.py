@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -62,6 +65,25 @@ def test_bins_and_summaries():
 def test_rollout_is_differentiable():
     slope = jax.grad(lambda drift: jn.rollout(Drift(drift), jax.random.key(0), 10)[0])(1.0)
     assert slope == 10
+
+
+SOLVING = """
+import equinox as eqx, jax, jax.numpy as jnp, jaxneuro as jn
+
+class Solving(eqx.Module):
+    def init(self, key):
+        return jax.random.normal(key, (24, 24)) + 12 * jnp.eye(24)
+
+    def step(self, matrix, key, t):
+        return matrix, {"error": jnp.abs(jnp.linalg.solve(matrix + t, matrix + t) - jnp.eye(24)).max()}
+
+assert jn.run(Solving(), 4, trials=8192, chunk=512)["error"].max() < 1e-3
+"""
+
+
+@pytest.mark.slow
+def test_a_model_that_calls_lapack_does_not_hang_the_cores():
+    subprocess.run([sys.executable, "-c", SOLVING], check=True, timeout=100)
 
 
 def test_overflow_is_reported_with_its_place():

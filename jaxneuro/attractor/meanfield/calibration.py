@@ -1,6 +1,7 @@
 """Design a network: find parameter values that give chosen rates."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -74,17 +75,17 @@ def calibrate(
     check_number("Each target rate", wanted[asked], above=0)
     count, scale = len(names), np.where(first == 0, 1, np.abs(first))
 
-    def build(x: Any) -> tuple[Network, Any]:
-        return family(dict(zip(names, x[:count] * scale, strict=True)))
+    def values(x: Any) -> dict[str, Any]:
+        return dict(zip(names, x[:count] * scale, strict=True))
 
     def attractors(x: Any) -> Any:
-        varied, drive = build(x)
-        return jax.vmap(solve, (None, 0, 0))(varied, starts, drives + drive[None])
+        varied, drive = family.arrays(values(x))
+        return _attractors(varied, starts, drives + drive[None])
 
     def imbalance(x: Any) -> Any:
         # First make the targets fixed points of any kind. Unlike the attractor, this is smooth across bifurcations.
-        (varied, drive), rates = build(x), jnp.asarray(wanted).at[~asked].set(jnp.sinh(x[count:]))
-        residuals = jax.vmap(lambda nu, more: MeanField.of(varied, drive + more).residual(nu))(rates, drives)
+        (varied, drive), rates = family.arrays(values(x)), jnp.asarray(wanted).at[~asked].set(jnp.sinh(x[count:]))
+        residuals = _residuals(varied, rates, drives + drive[None])
         return jnp.append(jnp.arcsinh(rates + residuals) - jnp.arcsinh(rates), _PULL * (x[:count] - first / scale))
 
     def miss(x: Any) -> Any:
@@ -94,14 +95,14 @@ def calibrate(
     with jax.enable_x64(True):
         both = np.append(first / scale, np.arcsinh(starts[~asked]))
         x = _least_squares(imbalance, both, np.append(floor, np.zeros((~asked).sum())))[:count]
-        if np.abs(jax.jit(miss)(x)).max() > tolerance / 100:
-            x = _least_squares(miss, x, floor)
-        points, note = jax.device_get(jax.jit(attractors)(x)), ""
         try:
-            result = build(x)[0]
+            if np.abs(miss(x)).max() > tolerance / 100:
+                x = _least_squares(miss, x, floor)
+            result, note = family({name: float(value) for name, value in values(x).items()})[0], ""
         except InputError as refusal:
-            x, note = first / scale, f"The search left the allowed values, so the network is unchanged: {refusal}"
-            result, points = example, jax.device_get(jax.jit(attractors)(x))
+            note = f"The search left the allowed values, so the network is unchanged: {refusal}"
+            result, x = example, first / scale
+        points = jax.device_get(attractors(x))
     number, pool = np.nonzero(asked)
     columns = {
         "state": number,
@@ -120,7 +121,21 @@ def calibrate(
     return Calibration(result, dict(zip(names, (x * scale).tolist(), strict=True)), table, not note, note or "Reached.")
 
 
+# Only these are compiled, so that every call shares them.
+_attractors = jax.jit(jax.vmap(solve, (None, 0, 0)))
+
+
+@jax.jit
+def _residuals(network: Network, rates: Any, drives: Any) -> Any:
+    return jax.vmap(lambda own, drive: MeanField.of(network, drive).residual(own))(rates, drives)
+
+
+def _with_slopes(residuals: Callable[[Any], Any], x: Any) -> tuple[np.ndarray, np.ndarray]:
+    slopes, found = jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(np.array(x))
+    return np.array(found), np.array(slopes)
+
+
 def _least_squares(residuals: Callable[[Any], Any], start: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    both = jax.jit(jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True))
+    both = functools.lru_cache(1)(functools.partial(_with_slopes, residuals))
     settings = {"xtol": 1e-12, "ftol": 1e-12, "gtol": 1e-14, "max_nfev": 300, "bounds": (floor, np.inf)}
-    return optimize.least_squares(lambda x: np.array(both(x)[1]), start, lambda x: np.array(both(x)[0]), **settings).x
+    return optimize.least_squares(lambda x: both(tuple(x))[0], start, lambda x: both(tuple(x))[1], **settings).x

@@ -47,16 +47,14 @@ def branches(
     def value_of(point: Any) -> Any:
         return low + (high - low) * point[..., -1] / _RANGE
 
-    def field_at(point: Any) -> MeanField:
-        return MeanField.of(*family({parameter: value_of(point)}))
+    @jax.jit  # small: the solver itself is compiled once, for every call
+    def build(value: Any) -> Any:
+        return jax.jvp(
+            lambda x: family.arrays({parameter: x}), (value,), (jnp.full_like(value, (high - low) / _RANGE),)
+        )
 
-    @jax.jit
-    def evaluate(point: Any) -> tuple[Any, Any, FixedPoint]:
-        field, rates = field_at(point), jnp.sinh(point[:-1])
-        by_value = jax.jvp(lambda at: field_at(at).residual(rates), (point,), (jnp.ones_like(point),))[1]
-        response, by_rates = field.linearise(rates)
-        jacobian = jnp.column_stack([by_rates * jnp.cosh(point[None, :-1]), by_value])
-        return response.rate - rates, jacobian, assess(field, rates)
+    def evaluate(point: np.ndarray) -> tuple[Any, Any, FixedPoint]:
+        return _linearised(*build(value_of(point)), point[:-1])
 
     def system(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, jacobian, _ = evaluate(point)
@@ -65,7 +63,7 @@ def branches(
     curves: list[np.ndarray] = []
     with jax.enable_x64(True), show_progress("Searches", searches, progress) as advance:
         for place in np.linspace(0, _RANGE, searches):
-            for rates in search(*family({parameter: float(value_of(np.array([place])))}), 128, 0).rates:
+            for rates in search(*build(value_of(np.array([place])))[0], 128, 0).rates:
                 seed = np.append(np.arcsinh(rates), place)
                 if all(_distance(seed, curve) > _LONGEST / 10 for curve in curves):
                     curves.append(_both_ways(system, seed))
@@ -85,6 +83,16 @@ def branches(
         )
         .assign_attrs(parameter=parameter)
     )
+
+
+@jax.jit
+def _linearised(built: Any, slopes: Any, scaled_rates: Any) -> tuple[Any, Any, FixedPoint]:
+    """The residual and its Jacobian by a point, given the network and drive there and their `slopes`."""
+    field, rates = MeanField.of(*built), jnp.sinh(scaled_rates)
+    by_value = jax.jvp(lambda *varied: MeanField.of(*varied).residual(rates), built, slopes)[1]
+    response, by_rates = field.linearise(rates)
+    jacobian = jnp.column_stack([by_rates * jnp.cosh(scaled_rates[None]), by_value])
+    return response.rate - rates, jacobian, assess(field, rates)
 
 
 def _distance(point: np.ndarray, curve: np.ndarray) -> float:

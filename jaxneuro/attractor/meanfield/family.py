@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, drive_rates
@@ -48,6 +50,11 @@ class Family:
         for name in values.keys() - own.keys():
             drive = drive + np.eye(len(drive))[pool_index(network, name.removeprefix(_DRIVE))] * values[name]
         return network, drive_rates(network, drive)
+
+    def arrays(self, values: Mapping[str, Any]) -> tuple[Network, Pools]:
+        """The same with every field an array of floats, so that any values and sources share a compiled solver."""
+        network, drive = self(values)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), (network.explicit(), drive))
 
     def current(self, name: str) -> float:
         if name.startswith(_DRIVE):

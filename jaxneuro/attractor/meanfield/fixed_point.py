@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxneuro.attractor.meanfield.linear import solve_linear
 from jaxneuro.attractor.meanfield.solver import is_settled, settle
 from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
 from jaxneuro.attractor.network import Network, pool_index
@@ -61,14 +62,14 @@ def solve(network: Network, start: Pools, drive: Pools) -> FixedPoint:
 
 @jax.custom_jvp
 def _attractor(field: MeanField, start: Pools) -> Pools:
-    return settle(field, start)[0]
+    return settle(field, start)
 
 
 @_attractor.defjvp
 def _attractor_derivative(primals: Any, tangents: Any) -> tuple[Pools, Pools]:
     field, rates = primals[0], _attractor(*primals)
     shift = jax.jvp(lambda varied: varied.residual(rates), (field,), (tangents[0],))[1]
-    return rates, -jnp.linalg.solve(field.linearise(rates)[1], shift)
+    return rates, -solve_linear(field.linearise(rates)[1], shift)
 
 
 def assess(field: MeanField, rates: Pools) -> FixedPoint:

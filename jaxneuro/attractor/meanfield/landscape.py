@@ -63,13 +63,13 @@ def _clamped(network: Network, drive: Pools, starts: Array, held: Array) -> tupl
     field = MeanField.of(network, drive)
 
     def one(start: Pools) -> tuple[Array, Array, Array, Array]:
-        rates = settle(field, start, held)[0]
+        rates = settle(field, start, held)
         response = field.respond(field.inputs(rates))
         residual = response.rate - rates
         settled = is_settled(rates, jnp.where(held, 0, residual), slack=3)
         return rates, jnp.where(held, residual, 0).sum(), settled, response.valid.all()
 
-    return jax.lax.map(one, starts, batch_size=64)
+    return jax.lax.map(one, starts, batch_size=256)
 
 
 def flow(network: Source, pool: str, rates: Any = None, *, start: ByPool = None, drive: ByPool = None) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """All the fixed points that a search finds, and the attractors over a grid of parameters."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +21,8 @@ from jaxneuro.engine.machine import check_memory, compiler_options, count_cores,
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import InputError
 
-_BATCH = 64
+_BATCH, _LARGE_BATCH = 64, 1024
+_BATCH_ENTRIES = 2**23  # of all the weight matrices in a batch
 _SAME = 1e-3  # relative distance within which two solutions are one
 
 
@@ -44,7 +46,7 @@ def are_same(a: Any, b: Any) -> np.ndarray:
 @jax.jit
 def _roots(network: Network, starts: Any, drive: Pools) -> FixedPoint:
     field = MeanField.of(network, drive)
-    ends = jax.vmap(lambda start: jnp.stack([settle(field, start)[0], newton(field, start)]))(starts)
+    ends = jax.vmap(lambda start: jnp.stack([settle(field, start), newton(field, start)]))(starts)
     return jax.vmap(lambda rates: assess(field, rates))(ends.reshape(-1, starts.shape[1]))
 
 
@@ -60,7 +62,7 @@ def search(network: Network, drive: Pools, count: int, seed: int) -> FixedPoint:
     found: list[FixedPoint] = []
     for _ in range(3):
         for batch in np.resize(starts, (-(-len(starts) // _BATCH), _BATCH, size)):
-            points = jax.device_get(_roots(network.explicit(), batch, drive))
+            points = jax.device_get(_roots(network, batch, drive))
             for point in itertools.starmap(FixedPoint, zip(*points, strict=True)):
                 if point.converged and not any(are_same(point.rates, other.rates) for other in found):
                     found.append(point)
@@ -80,12 +82,23 @@ def fixed_points(network: Source, drive: ByPool = None, *, starts: int = 256, se
     The variables are those of `fixed_point`, with `rate` over (point, pool). A search cannot prove that none is left.
     """
     with jax.enable_x64(True):
-        network, drive = Family(network, drive)({})
+        network, drive = Family(network, drive).arrays({})
         points = search(
             network, drive, check_count("starts", starts, at_most=100_000), check_count("seed", seed, at_least=0)
         )
     warn_of_failures(points.converged, points.valid)
     return labelled(points, ("point",), network)
+
+
+def _batch_size(total: int, pools: int, platform: str) -> int:
+    """Large batches keep the solver's slots busy. Only a few sizes are used, so that calls share compiled code."""
+    wanted = _LARGE_BATCH if platform == "cpu" else 2 ** min(total.bit_length(), 15)
+    return _BATCH if total <= 4 * _BATCH else max(min(wanted, _BATCH_ENTRIES // pools**2), _BATCH)
+
+
+@functools.cache
+def _solver(platform: str) -> Any:
+    return jax.jit(jax.vmap(solve), compiler_options=compiler_options(platform))
 
 
 def phase_diagram(
@@ -120,19 +133,18 @@ def phase_diagram(
     total = int(np.prod(shape, dtype=float))
     check_memory(total * 48.0 * (len(example.names) + 2), "The phase diagram", "Use a coarser grid.")
 
-    def lane(values: Any, start: Pools) -> FixedPoint:
-        varied, steady = family(dict(zip(axes, values, strict=True)))
-        return solve(varied, start, jnp.asarray(steady))
+    platform = current_platform()
+    size = _batch_size(total, len(example.names), platform)
 
-    size = _BATCH if current_platform() == "cpu" else min(total, 2**15)
-
-    def arguments(first: int) -> tuple[np.ndarray, np.ndarray]:
+    def arguments(first: int) -> tuple[Any, ...]:
         *where, start = np.unravel_index(np.minimum(np.arange(first, first + size), total - 1), shape)
-        return np.transpose([values[i] for values, i in zip(axes.values(), where, strict=True)]), origins[start]
+        values = {name: axis[i] for (name, axis), i in zip(axes.items(), where, strict=True)}
+        networks, drives = jax.vmap(family.arrays)(values)
+        return networks, origins[start], drives
 
     parts: list[FixedPoint] = []
     with jax.enable_x64(True), show_progress("Fixed points", total, progress) as advance:
-        program = jax.jit(jax.vmap(lane)).lower(*arguments(0)).compile(compiler_options(current_platform()))
+        program = _solver(platform).lower(*arguments(0)).compile()
         for part in map_on_cores(
             lambda i: jax.device_get(program(*arguments(i))), range(0, total, size), count_cores(cores)
         ):

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxneuro.attractor.meanfield.special import MAX_NMDA_STEP, nmda_saturation, passage_integral, saturation_weights
 from jaxneuro.attractor.network import Network, by_pool, magnesium_block, weights_to_all
+from jaxneuro.engine.elementary import computed_once
 
 Pools = Float[Array, " pools"]
 
@@ -126,6 +127,7 @@ class MeanField(NamedTuple):
             return response.rate.sum(), response
 
         by, response = jax.grad(total, has_aux=True)(self.inputs(rates, gates))
+        by, slopes = jax.tree.map(computed_once, (by, slopes))
         identity = np.eye(len(rates), dtype=bool)
         jacobian = by.ampa[:, None] * self.ampa.T + by.nmda[:, None] * self.nmda.T * slopes[None]
         return response, jacobian + (by.gaba * self.gaba)[:, None] * identity[-1:] + (by.rate - 1)[:, None] * identity

@@ -9,6 +9,7 @@ import jaxneuro as jn
 from jaxneuro.attractor.meanfield.family import final_drive
 from jaxneuro.attractor.meanfield.fixed_point import _growth_rate, start_rates
 from jaxneuro.attractor.meanfield.landscape import Relaxation
+from jaxneuro.attractor.meanfield.linear import solve_linear
 from jaxneuro.studies.loh_visuomotor import STARTS
 
 MEMORY = jn.preset("working-memory").network
@@ -33,6 +34,13 @@ def test_the_growth_rate_is_the_leading_eigenvalue():
     matrices = np.random.default_rng(0).normal(size=(50, 6, 6)) - 2 * np.eye(6)
     exact = np.linalg.eigvals(matrices).real.max(1)
     np.testing.assert_allclose(jax.jit(jax.vmap(_growth_rate))(matrices), exact, atol=1e-4)
+
+
+def test_linear_systems_are_solved_with_pivoting(x64):
+    random = np.random.default_rng(0)
+    matrices, vectors = random.normal(size=(50, 6, 6)) * (1 - np.eye(6)), random.normal(size=(50, 6))
+    exact = np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve_linear))(matrices, vectors), exact, rtol=1e-9)
 
 
 def test_forward_derivatives_in_float32():
@@ -61,7 +69,7 @@ def test_the_gradient_of_every_field_matches_finite_differences(x64):
 
 
 @pytest.mark.slow
-def test_the_search_finds_the_saddle_and_branches_pass_through_folds(tmp_path):
+def test_the_search_finds_the_saddle_and_branches_pass_through_folds(tmp_path, compilations):
     points = jn.fixed_points(MEMORY)
     for rates, stable in ((SPONTANEOUS, True), (PERSISTENT, True), ([4.9428, 2.2033, 2.9358, 9.4723], False)):
         assert points["stable"][np.isclose(points["rate"], rates, rtol=1e-3).all(1)].values.tolist() == [stable]
@@ -70,6 +78,10 @@ def test_the_search_finds_the_saddle_and_branches_pass_through_folds(tmp_path):
     fold = float(diagram["value"][diagram["fold"].values].min())
     counts = jn.phase_diagram(with_w_plus, {"w_plus": [fold - 1e-3, fold + 1e-3]})["attractors"]
     assert counts.values.tolist() == [1, 3]
+    assert compilations
+    compilations.clear()
+    jn.phase_diagram(lambda w: with_w_plus(w), {"w": [2.0, 2.2, 2.3]})
+    assert not compilations
     jn.plot.save(jn.plot.bifurcation(diagram), tmp_path / "branches.png")
 
 
@@ -114,7 +126,7 @@ def test_leaving_the_approximation_is_reported():
     assert np.isfinite(point.rates).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_calibration_meets_two_states_and_reports_what_it_cannot(x64):
     def family(w_plus, gaba):
         return with_w_plus(w_plus).replace(gaba_scale=gaba)

@@ -1,0 +1,70 @@
+"""What a user waits for: help, the README's first command, a repeated command, and 200 calls with new values."""
+
+import gc
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import psutil
+from common import Report, timed
+
+import jaxneuro as jn
+
+CALLS = 200
+
+
+def commands(report: Report) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {
+            "cwd": folder,
+            "env": os.environ | {"XDG_CACHE_HOME": folder},
+            "check": True,
+            "capture_output": True,
+        }
+
+        def seconds(line: str, repeats: int = 1) -> float:
+            program = Path(sys.executable).with_name("jaxneuro")
+            return timed(lambda: subprocess.run([program, *line.split()], **settings), repeats)[0]
+
+        report.add("--help: seconds", seconds("--help", 7), at_most=0.5)
+        for line in ("simulate working-memory --trials 200 --plot run.png", "meanfield working-memory", "fit example"):
+            first, cached = seconds(line), set(Path(folder).rglob("*-cache"))
+            report.add(f"{line}: seconds", first, at_most=60)
+            report.add(f"{line}, again: seconds", seconds(line), at_most=first)
+            report.add(f"{line}: programs in the cache", len(cached), at_least=1)
+
+
+def repeated_calls(report: Report) -> None:
+    network, trials, events = jn.preset("working-memory").network, jn.read_trials(jn.example_trials()), []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    quiet = {"progress": False}
+    calls = {
+        "simulate": lambda x: jn.simulate(
+            network.replace(nmda_scale=x), jn.Protocol(20, [jn.Stimulus("S1", 100 * x)]), trials=2, **quiet
+        ),
+        "fixed_point": lambda x: jn.fixed_point(network.replace(nmda_scale=x), {"S1": 30 * x}),
+        "phase_diagram": lambda x: jn.phase_diagram(network, {"gaba_scale": [x, 1.1]}, **quiet),
+        "play": lambda x: jn.play(jn.QLearning(alpha=0.3, beta=x), jn.Bandit(), 50, **quiet),
+        "fit": lambda x: jn.fit(jn.QLearning(beta=x), trials, starts=2, **quiet),
+    }
+    for name, call in calls.items():
+        held = []
+        for values in (np.linspace(0.97, 1.03, 20), np.linspace(0.971, 1.029, CALLS)):  # the first fill the caches
+            events.clear()
+            for value in values:
+                call(float(value))
+            gc.collect()
+            held.append(psutil.Process().memory_info().rss / 1e6)
+        report.add(f"{name}, {CALLS} calls: compilations", sum("backend_compile" in e for e in events), at_most=0)
+        report.add(f"{name}, {CALLS} calls: growth in MB", held[1] - held[0], at_most=10)
+
+
+if __name__ == "__main__":
+    results = Report("Overhead")
+    commands(results)
+    repeated_calls(results)
+    results.finish()
