@@ -55,6 +55,7 @@ def build(job: dict, folder: Path) -> str:
         net |= {tau: net[tau] * stretch} | {name: net[name] / stretch for name in scaled}
     b2.set_device("cpp_standalone", build_on_run=False)
     b2.prefs.core.default_float_dtype = np.dtype(job["dtype"]).type
+    b2.prefs.codegen.cpp.extra_compile_args_gcc = ["-w", "-O3", "-ffast-math", "-march=native", "-std=c++11"]
     b2.prefs.codegen.cpp.extra_link_args += ["-ffast-math"]  # flushes the denormals that decaying gates reach
     b2.defaultclock.dt = job["dt"] * b2.ms
     names, sizes = [*net["pools"], "IH"], [*net["pools"].values(), net["inhibitory"]]
