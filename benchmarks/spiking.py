@@ -28,7 +28,7 @@ def main() -> None:
             answer = run_script(python, HERE / "peers" / script, job)
             speed = ours * CORES / timed(work)[0]  # again, straight after the peer, as a shared machine drifts
             peer_speed, peer_rates = len(answer["rates"]) / answer["seconds"], np.array(answer["rates"])
-            error = np.sqrt(rates.var(0) * (1 / len(rates) + 1 / len(peer_rates)))
+            error = np.sqrt(rates.var(0) / len(rates) + peer_rates.var(0) / len(peer_rates))
             report.add(f"{label}, {peer}: trials a second", peer_speed)
             report.add(f"{label}, jaxneuro just after it: trials a second", speed)
             report.add(f"{label}, {peer}: seconds compiling", answer["compile"])

@@ -11,6 +11,7 @@ import sys
 import time
 
 import numpy as np
+from euler import corrected
 
 BATCH = 32
 
@@ -20,7 +21,7 @@ def run_share(job: dict, core: int, start_together: object) -> dict:
     import brainpy as bp
     import brainpy.math as bm
 
-    net, protocol, dt = job["network"], job["protocol"], job["dt"]
+    net, protocol, dt = corrected(job["network"], job["dt"]), job["protocol"], job["dt"]
     names, sizes = [*net["pools"], "IH"], [*net["pools"].values(), net["inhibitory"]]
     pool_of, excitatory = np.repeat(np.arange(len(sizes)), sizes), sum(sizes[:-1])
     members = np.eye(len(sizes), dtype=np.float32)[pool_of]
@@ -45,7 +46,7 @@ def run_share(job: dict, core: int, start_together: object) -> dict:
             )
             self.nmda = bp.dyn.NMDA(
                 excitatory,
-                a=net["nmda_alpha"],
+                a=net["nmda_alpha"] * (1 - net["nmda_alpha"] * dt / 4),  # second order, for a lone spike
                 tau_decay=net["tau_nmda_decay"],
                 tau_rise=net["tau_nmda_rise"],
                 method="euler",
@@ -66,7 +67,10 @@ def run_share(job: dict, core: int, start_together: object) -> dict:
             excitation = by_cell("g_external") * external + by_cell("g_ampa") * (traces[:, :-1] @ weights @ members.T)
             excitation += by_cell("g_nmda") * (gates @ weights @ members.T) / block
             inhibition = by_cell("g_gaba") * traces[:, -1:]
-            self.cells(excitation * (net["v_excitatory"] - v) + inhibition * (net["v_inhibitory"] - v))
+            leak = by_cell("g_leak") * (net["v_leak"] - v)
+            current = leak + excitation * (net["v_excitatory"] - v) + inhibition * (net["v_inhibitory"] - v)
+            total = (by_cell("g_leak") + excitation + inhibition) * (dt / 1000 / by_cell("capacitance"))
+            self.cells(current / (1 + total / 2) - leak)  # the trapezoid rule; the cells add their own leak
             return counts
 
     steps = np.arange(round(protocol["duration"] / dt))

@@ -15,7 +15,9 @@ from pathlib import Path
 
 import brian2 as b2
 import numpy as np
+from euler import corrected
 
+# The terms in dt make the Euler steps second order.
 CELLS = """
 dv/dt = (-g_leak * (v - v_leak) - g_gaba * (v - v_inhibitory) - excitation * (v - v_excitatory)) * per_c / ms
     / (1 + (g_leak + g_gaba + excitation) * per_c * dt / ms / 2) : 1 (unless refractory)
@@ -38,21 +40,11 @@ g_ampa : 1
 g_nmda : 1
 g_gaba : 1
 """
-SCALED_WITH = {
-    "tau_ampa": ["g_external_e", "g_external_i", "g_ampa_e", "g_ampa_i"],
-    "tau_gaba": ["g_gaba_e", "g_gaba_i"],
-    "tau_nmda_rise": ["nmda_alpha"],
-}
 
 
 def build(job: dict, folder: Path) -> str:
     """Compile one trial, and return the name of the file in which a run leaves its spike counts."""
-    net, protocol = job["network"], job["protocol"]
-    # Plain Euler steps lower the rates by a few percent. With these constants they give exact decays and step
-    # averages, and the terms in dt make them second order, at far less cost than method="rk2".
-    for tau, scaled in SCALED_WITH.items():
-        stretch = job["dt"] / net[tau] / -math.expm1(-job["dt"] / net[tau])
-        net |= {tau: net[tau] * stretch} | {name: net[name] / stretch for name in scaled}
+    net, protocol = corrected(job["network"], job["dt"]), job["protocol"]
     b2.set_device("cpp_standalone", build_on_run=False)
     b2.prefs.core.default_float_dtype = np.dtype(job["dtype"]).type
     b2.prefs.codegen.cpp.extra_compile_args_gcc = ["-w", "-O3", "-ffast-math", "-march=native", "-std=c++11"]

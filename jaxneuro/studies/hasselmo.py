@@ -44,7 +44,11 @@ def _map(ax: Axes, maze: Maze, rat: xr.Dataset, activity: np.ndarray, title: str
     total, visits = np.zeros((2, *(np.max(maze.cells, 0) + 1)))
     np.add.at(total, where, activity)
     np.add.at(visits, where, 1)
-    ax.imshow(total / np.where(visits > 0, visits, np.nan), "Greys", vmin=0, vmax=1)
+    share = total / np.where(visits > 0, visits, np.nan)
+    ax.imshow(share, "Greys", vmin=0, vmax=1.4)
+    for row, column in np.argwhere(visits > 0):
+        hue = "white" if share[row, column] > 0.75 else "black"
+        ax.text(column, row, f"{share[row, column]:.0%}", ha="center", va="center", color=hue, fontsize="small")
     ax.set(xticks=[], yticks=[], facecolor="#cfe3f3")
     ax.spines[:].set_visible(True)
     ax.set_title(title, fontsize="small")
@@ -127,8 +131,8 @@ def _field(rats: int, seed: int) -> Findings:
         "Steps to 80% of the best rate, over TD's (our TD settings)", 2, Measure(reach[0] / reach[1]), 0.5, (1, 4)
     )
 
-    gated, stages = result.isel(gated=0), {"early": slice(40), "late": slice(40, None)}
-    figure, axes = panels(2, 5, (2.3, 2.3))
+    gated, stages = result.isel(gated=0), {"first 40 steps": slice(40), "later steps": slice(40, None)}
+    figure, axes = panels(2, 5, (2.3, 2.6))
     rat = gated.isel(trial=0)
     busiest = np.argsort(-rat["g_o"].sum("step").values.ravel(), kind="stable")[:3]
     shown = [("g_o", unit) for unit in busiest] + [(n, rat[n].sum("step").values.argmax()) for n in ("g_i", "c_o")]
@@ -136,10 +140,12 @@ def _field(rats: int, seed: int) -> Findings:
         for ax, (name, unit) in zip(axes[5 * row :], shown, strict=False):
             (state, move), part = divmod(unit, field.actions), rat.isel(step=steps)
             title = (
-                f"{name} of cell {field.cells[state][0] + 1},{field.cells[state][1] + 1}, {field.moves[move]}: {stage}"
+                f"{name} of place {field.cells[state][0] + 1},{field.cells[state][1] + 1}, {field.moves[move]}\n{stage}"
             )
             _map(ax, field, part, part[name].values[:, state, move], title)
-    figure.suptitle("The first rat's most active units. Dark is active; blue was not visited.")
+    figure.suptitle(
+        "The first rat's most active units: share of steps active, by the rat's place. Blue was not visited."
+    )
     yield Plate("6", figure)
     early, late = (gated["g_o"].isel(step=steps).mean(["step", "state", "move"]) for steps in stages.values())
     yield trend(
