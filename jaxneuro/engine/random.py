@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 from scipy import optimize, special
 
@@ -55,7 +56,7 @@ def uniforms(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
 def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Standard normal draws from one `random_words` each, for models that need many at every step."""
     words = random_words(stream_ids(math.prod(shape)).reshape(shape), random_pairs(key, 1)[0])
-    return math.sqrt(2) * jax.lax.erf_inv(((words >> 9).astype(float) + 0.5) * 2.0**-22 - 1)
+    return ndtri(((words >> 9).astype(float) + 0.5) * 2.0**-23)  # erf_inv would call the C library for each one
 
 
 def pick(weights: Float[Array, " options"], uniform: Array) -> Array:

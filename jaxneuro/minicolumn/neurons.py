@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxneuro.engine.elementary import computed_once
 from jaxneuro.minicolumn.circuit import KINETICS
 
 REST, THRESHOLD, PEAK = -60.0, -50.0, 0.0  # mV
@@ -64,8 +65,8 @@ def advance(
     settles_at = (_LEAK * REST + inhibition * KINETICS["inhibitory"][2] + ahp * _AHP_REVERSAL) / total
     voltage = settles_at + (cells.voltage - settles_at) * jnp.exp(-dt * total / (_LEAK * _TAU))
     voltage = jnp.where(middle < _SPIKE + _REFRACTORY, REST, voltage + noise * math.sqrt(-math.expm1(-2 * dt / _TAU)))
+    voltage = computed_once(voltage)
     fired = voltage > THRESHOLD
     since = jnp.where(fired, 0, cells.since + dt)
-    return Cells(
-        jnp.where(fired, REST, voltage), since, tuple(rising), tuple(falling), jnp.where(fired, 1, left)
-    ), voltage - THRESHOLD
+    after = Cells(jnp.where(fired, REST, voltage), since, tuple(rising), tuple(falling), jnp.where(fired, 1, left))
+    return after, voltage - THRESHOLD

@@ -107,9 +107,8 @@ class SpikingMinicolumns(Parameters):
         count, n = sum(map(math.prod, self._shapes.values())), self.columns
         weights = {name: jnp.zeros((n,) * (2 if name in circuit.BETWEEN_COLUMNS else 3)) for name in circuit.PLASTIC}
         gain = jnp.maximum(1 + self.jitter * normals(fold_in(key, 1), (count,)), 0)
-        return Brain(neurons.Cells.at_rest(count), jnp.zeros(count), jnp.zeros(count), weights, gain), self.task.init(
-            key
-        )
+        brain = Brain(neurons.Cells.at_rest(count), jnp.zeros(count), jnp.zeros(count), weights, gain)
+        return brain, self.task.init(key)
 
     def step(self, state: tuple[Brain, Any], key: PRNGKeyArray, t: Array) -> tuple[tuple[Brain, Any], dict[str, Array]]:
         (brain, world), task = state, self.task
@@ -155,17 +154,15 @@ class SpikingMinicolumns(Parameters):
     def _cycle(self, brain: Brain, scene: Scene, key: PRNGKeyArray) -> tuple[Brain, Array, dict[str, Array]]:
         """One theta cycle. The response is the action whose motor cell fires first, or -1."""
         actions = slice(self.task.stimuli, self.columns - 1)
-        rhythmic, adp = (
-            self._join(circuit.RHYTHMIC),
-            self._join(dict.fromkeys(circuit.PERSISTENT, self.adp)) * brain.gain,
-        )
+        rhythmic = self._join(circuit.RHYTHMIC)
+        adp = self._join(dict.fromkeys(circuit.PERSISTENT, self.adp)) * brain.gain
         noise = self.noise + self._join({"motor": self.explore * _MOTOR_NOISE})
 
         def tick(carry: tuple[Brain, Array, Array], index: Array) -> tuple[tuple[Brain, Array, Array], Array]:
             brain, response, counts = carry
             encoding = index < round(circuit.ENCODING[1] / self.dt)
             arrivals = [brain.gain * inputs for inputs in self._arrivals(brain, scene, index, encoding)]
-            shaken = noise * normals(fold_in(key, index), noise.shape)
+            shaken = jax.lax.cond(noise.any(), lambda: noise * normals(fold_in(key, index), noise.shape), lambda: noise)
             cells, excess = neurons.advance(brain.cells, arrivals, encoding * rhythmic, adp, shaken, self.dt)
             spikes, motor = (excess > 0).astype(float), self._split(excess)["motor"][actions, 0]
             response = jnp.where((response < 0) & (motor.max() > 0), motor.argmax(), response).astype(response.dtype)
