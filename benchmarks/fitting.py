@@ -19,8 +19,9 @@ def simulated(subjects: int, steps: int = 500) -> pd.DataFrame:
     return jn.play(MODEL, jn.Bandit(reverse_every=50), steps, subjects=subjects, values=values, progress=False)
 
 
-def ours(trials: jn.Trials, model: jn.Learner = MODEL) -> tuple[float, float, jn.Fit]:
-    return warm_and_cold(lambda: jn.fit(model, trials, starts=STARTS, progress=False), repeats=5)
+def ours(trials: jn.Trials, model: jn.Learner = MODEL, intervals: str = "wald") -> tuple[float, float, jn.Fit]:
+    """The peers give no intervals, so by default ours are the cheaper kind."""
+    return warm_and_cold(lambda: jn.fit(model, trials, starts=STARTS, intervals=intervals, progress=False), repeats=5)
 
 
 def peer(trials: jn.Trials, kind: str, subjects: int | None = None) -> dict:
@@ -40,6 +41,7 @@ def main() -> None:
         seconds, compiling, fitted = ours(trials)
         report.add(f"{name}, jaxneuro: seconds", seconds)
         report.add(f"{name}, jaxneuro: seconds compiling", compiling)
+        report.add(f"{name}, jaxneuro with profile intervals: seconds", ours(trials, intervals="profile")[0])
         for kind, label in (("differences", "Numba"), ("exact", "Numba with a hand-written gradient")):
             answer = peer(trials, kind)
             gap = fitted.table["log_likelihood"].to_numpy() - answer["values"]

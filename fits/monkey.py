@@ -12,5 +12,5 @@ trials = jn.read_trials(sys.argv[1], choice="c", reward="r")  # each run counts 
 print(trials)
 
 fits = [jn.fit(model, trials) for model in (jn.QLearningDual(), jn.QLearning(), jn.WinStayLoseShift())]
-print(fits[0].table[list(fits[0].parameters)].median(), jn.compare(fits), sep="\n\n")
+print(fits[0].table[list(fits[0].parameters)].median(), jn.compare(fits).to_string(), sep="\n\n")
 jn.plot.save(jn.plot.fits(fits), "monkey.png")

@@ -19,5 +19,5 @@ trials = jn.read_trials(table, block=False)
 print(trials)
 
 fits = [jn.fit(model, trials) for model in (jn.QLearning(), jn.QLearningDual(), jn.BiasedRandom())]
-print(fits[0], jn.compare(fits, folds=5), sep="\n\n")
+print(fits[0], jn.compare(fits, folds=5).to_string(), sep="\n\n")
 jn.plot.save(jn.plot.fits(fits), "psychopy.png")

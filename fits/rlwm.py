@@ -15,5 +15,5 @@ print(trials)
 
 rlwm = jn.fit(jn.RLWM(capacity=jn.Free(2, 5)), trials)
 plain = jn.fit(jn.QLearning(initial=1 / 3, forget=jn.Free()), trials)
-print(rlwm.table[list(rlwm.parameters)].describe(), jn.compare([rlwm, plain]), sep="\n\n")
+print(rlwm.table[list(rlwm.parameters)].describe(), jn.compare([rlwm, plain]).to_string(), sep="\n\n")
 jn.plot.save(jn.plot.predictive_curves(jn.predictive_curves(rlwm, by="ns")), "rlwm.png")

@@ -1,4 +1,4 @@
-"""Fit the associative learner to four summary figures, by simulation: python fits/thesis_summaries.py
+"""Fit the associative learner to four summary figures, in a few minutes: python fits/thesis_summaries.py
 
 The targets are the monkeys' accuracy at a stimulus's second presentation (Brasted et al. 2005), as rounded in
 section 5.2 of Loh (2007). Four figures cannot fix four rates, so the reset keeps the thesis's value, as it does there.

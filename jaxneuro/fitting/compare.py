@@ -73,7 +73,7 @@ def held_out(fitted: Fit, folds: int = 5) -> pd.Series:
         train, test = (
             dataclasses.replace(trials, _scored=trials._scored & m) for m in (fold != number, fold == number)
         )
-        theta = fit(fitted.model, train, name=fitted.name, **fitted._options)._theta
+        theta = fit(fitted.model, train, name=fitted.name, **fitted._options | {"intervals": "wald"})._theta
         with jax.enable_x64(True):
             total += Gradient(Problem(fitted.model, test))(np.arange(len(total)), theta).value
     if np.isnan(total).any():

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from jaxneuro.engine.devices import gather
 from jaxneuro.engine.machine import count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.optimiser import minimise
+from jaxneuro.fitting.profile import Z, profile_ends
 from jaxneuro.fitting.space import Space
 
 # Subject numbers and parameter rows, to log-likelihoods, gradients and information matrices.
@@ -21,7 +21,6 @@ Likelihood = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np
 
 _PROBLEMS_A_SHARE = 6000  # enough to hide Python's cost of a step
 _TRIALS_A_SHARE = 3e6  # few enough for progress to show
-_Z = stats.norm.ppf(0.975)
 
 
 class Estimate(NamedTuple):
@@ -34,9 +33,18 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    likelihood: Likelihood, space: Space, sizes: np.ndarray, starts: np.ndarray, cores: int | None, progress: bool
+    likelihood: Likelihood,
+    space: Space,
+    sizes: np.ndarray,
+    starts: np.ndarray,
+    cores: int | None,
+    progress: bool,
+    profile: bool,
 ) -> Estimate:
-    """Maximise likelihood times prior from every start, for subjects with `sizes` trials."""
+    """Maximise likelihood times prior from every start, for subjects with `sizes` trials.
+
+    The intervals come from the `profile` of that product, or else from its curvature.
+    """
     cores, each = count_cores(cores), -(-len(sizes) // jax.process_count())
     own = np.minimum(np.arange(each) + each * jax.process_index(), len(sizes) - 1)  # the last process may repeat one
     needed = max(each / _PROBLEMS_A_SHARE, sizes[own].sum() / _TRIALS_A_SHARE) * len(starts)
@@ -45,13 +53,15 @@ def estimate(
     parts = []
     with show_progress("Subjects fitted", each, progress and jax.process_index() == 0) as advance:
         likelihood(own[:1], space.from_unit(starts[:1])[0])  # compile once, before the threads start
-        for part in map_on_cores(lambda share: _estimate_share(likelihood, space, share, starts), shares, cores):
+        for part in map_on_cores(lambda who: _estimate_share(likelihood, space, who, starts, profile), shares, cores):
             parts.append(part)
             advance(len(part.theta))
     return Estimate(*(gather(np.concatenate(field))[: len(sizes)] for field in zip(*parts, strict=True)))
 
 
-def _estimate_share(likelihood: Likelihood, space: Space, subjects: np.ndarray, starts: np.ndarray) -> Estimate:
+def _estimate_share(
+    likelihood: Likelihood, space: Space, subjects: np.ndarray, starts: np.ndarray, profile: bool
+) -> Estimate:
     def posterior(who: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         value, gradient, information = likelihood(who, theta)
         if not space.has_priors:
@@ -61,10 +71,10 @@ def _estimate_share(likelihood: Likelihood, space: Space, subjects: np.ndarray, 
 
     def objective(which: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         theta, slope = space.from_unit(unit)
-        value, gradient, information = posterior(subjects[which // len(starts)], theta)
+        value, gradient, information = posterior(subjects[which], theta)
         return -value, -gradient * slope, information * slope[:, :, None] * slope[:, None]
 
-    found = minimise(objective, np.tile(starts, (len(subjects), 1)))
+    found = minimise(lambda which, unit: objective(which // len(starts), unit), np.tile(starts, (len(subjects), 1)))
     values = (found.value - 1e-6 * found.converged).reshape(len(subjects), -1)  # a tie goes to one that converged
     best = np.arange(len(subjects)) * len(starts) + values.argmin(1)
     if not np.isfinite(found.value[best]).all():
@@ -80,8 +90,13 @@ def _estimate_share(likelihood: Likelihood, space: Space, subjects: np.ndarray, 
     # Against a bound the posterior falls off exponentially, with the variance 1 / gradient².
     pressed = np.where((unit <= 0) | (unit >= 1), gradient, 0)
     precision += pressed[:, :, None] ** 2 * np.eye(len(space))
-    error = np.minimum(standard_errors(precision, space.width), space.width)
-    low, high = (space.from_unit(np.clip(unit + sign * _Z * error / slope, 0, 1))[0] for sign in (-1, 1))
+    covariance = _covariance(precision, space.width)
+    error = np.minimum(np.sqrt(np.einsum("nii->ni", covariance)), space.width)
+    if profile:
+        ends = profile_ends(objective, unit, found.value[best], covariance / slope[:, None] / slope[:, :, None])
+    else:
+        ends = np.clip([unit - Z * error / slope, unit + Z * error / slope], 0, 1)
+    low, high = space.from_unit(ends)[0]
     return Estimate(theta, value, found.converged[best], error, low, high)
 
 
@@ -98,10 +113,11 @@ def hessian(
     return np.nan_to_num((result + result.swapaxes(1, 2)) / 2, posinf=0, neginf=0)
 
 
-def standard_errors(precision: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _covariance(precision: np.ndarray, width: np.ndarray) -> np.ndarray:
     """A direction that is flat, or curves the wrong way, gives huge errors to the parameters that it involves."""
     curvatures, directions = np.linalg.eigh(precision * np.outer(width, width))
-    return width * np.sqrt(np.einsum("nij,nj->ni", directions**2, 1 / np.maximum(curvatures, 1e-5)))
+    inverse = np.einsum("nij,nj,nkj->nik", directions, 1 / np.maximum(curvatures, 1e-5), directions)
+    return inverse * np.outer(width, width)
 
 
 def warn_if_unconverged(found: Estimate, name: str) -> None:

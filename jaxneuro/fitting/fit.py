@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.devices import use_device
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, unknown
 from jaxneuro.fitting import hierarchy
 from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
 from jaxneuro.fitting.gradient import Gradient
@@ -20,6 +20,7 @@ from jaxneuro.learning.catalogue import learner_named, name_of
 from jaxneuro.learning.learner import Learner
 
 DEFAULT_STARTS = 10
+_INTERVALS = ("profile", "wald")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +58,7 @@ def fit(
     *,
     hierarchical: bool = False,
     starts: int = DEFAULT_STARTS,
+    intervals: str = "profile",
     seed: int = 0,
     name: str | None = None,
     device: str | None = None,
@@ -70,12 +72,16 @@ def fit(
         trials: The result of `read_trials`, or anything that it reads without options.
         hierarchical: Estimate the group's distribution too, and use it as every subject's prior.
         starts: Starting points for each subject.
+        intervals: "profile" follows the likelihood itself. "wald" uses its curvature, which is quicker but too narrow
+            where parameters are weakly determined. A hierarchical fit always uses its normal posterior.
         seed: Chooses the starting points.
         name: The model's label in comparisons and plots.
         device: "cpu" or "gpu". The default is JAX's choice.
     """
     model = learner_named(model) if isinstance(model, str) else model
     starts, seed = check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0)
+    if intervals not in _INTERVALS:
+        raise unknown("kind of intervals", intervals, _INTERVALS)
     problem = Problem(model, trials if isinstance(trials, Trials) else read_trials(trials))
     trials, space, sizes = problem.trials, problem.space, problem.trials._counts
     if hierarchical and (len(sizes) < 3 or not len(space)):
@@ -84,8 +90,8 @@ def fit(
         raise InputError("A hierarchical fit learns its priors from the group. Remove those on the parameters.")
     group, ibic, evidence = None, None, {}
     with jax.enable_x64(True), use_device(device):
-        likelihood = Gradient(problem)
-        found = estimate(likelihood, space, sizes, space.starts(starts, seed), cores, progress)
+        likelihood, profile = Gradient(problem), intervals == "profile" and not hierarchical
+        found = estimate(likelihood, space, sizes, space.starts(starts, seed), cores, progress, profile)
         if hierarchical:
             pooled = hierarchy.fit_group(likelihood, space, found, progress)
             found, group = hierarchy.subject_estimates(likelihood, space, pooled), hierarchy.group_table(space, pooled)
@@ -97,6 +103,7 @@ def fit(
     options = {
         "hierarchical": hierarchical,
         "starts": starts,
+        "intervals": intervals,
         "seed": seed,
         "device": device,
         "cores": cores,

@@ -12,6 +12,7 @@ from scipy import special, stats
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.fitting.estimate import Estimate, Likelihood, hessian
 from jaxneuro.fitting.optimiser import minimise
+from jaxneuro.fitting.profile import Z
 from jaxneuro.fitting.space import Space
 
 _SPAN = 30.0  # logits from -15 to 15 fill the unit box
@@ -20,7 +21,6 @@ _TOLERANCE = 2e-3  # on the group's means and SDs, a round
 _SMALLEST_SD = 0.02
 _RESTART_EVERY = 15  # rounds between searches for a subject's better mode
 _DRAWS = 400
-_Z = stats.norm.ppf(0.975)
 
 
 class Group(NamedTuple):
@@ -79,7 +79,7 @@ def _expect(
 def subject_estimates(likelihood: Likelihood, space: Space, group: Group) -> Estimate:
     theta, slope = space.from_logit(group.modes)
     spread = np.sqrt(np.einsum("nii->ni", group.covariance))
-    low, high = (space.from_logit(group.modes + sign * _Z * spread)[0] for sign in (-1, 1))
+    low, high = (space.from_logit(group.modes + sign * Z * spread)[0] for sign in (-1, 1))
     value = likelihood(np.arange(len(theta)), theta)[0]
     return Estimate(theta, value, group.found & group.settled, spread * slope, low, high)
 
@@ -104,7 +104,7 @@ def log_evidence(likelihood: Likelihood, space: Space, group: Group, seed: int) 
 
 
 def group_table(space: Space, group: Group) -> pd.DataFrame:
-    ends = {"median": 0, "low": -_Z, "high": _Z}  # the range of 95% of subjects
+    ends = {"median": 0, "low": -Z, "high": Z}  # the range of 95% of subjects
     columns = {name: space.from_logit(group.mean + z * group.sd)[0] for name, z in ends.items()}
     return pd.DataFrame(
         columns | {"logit_mean": group.mean, "logit_sd": group.sd}, pd.Index(space.names, name="parameter")

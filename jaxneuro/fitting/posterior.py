@@ -41,7 +41,7 @@ def sample_posterior(
         check_count("warmup", warmup),
         check_count("chains", chains),
     )
-    first = fit(model, trials, seed=seed, progress=False)
+    first = fit(model, trials, intervals="wald", seed=seed, progress=False)
     problem, distributions = Problem(first.model, first.trials), numpyro.distributions
     space, shape = problem.space, first._theta.shape
     if not len(space) or (hierarchical and space.has_priors):

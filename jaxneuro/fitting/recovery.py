@@ -90,7 +90,7 @@ def recover_models(
     if len(named) < max(len(models), 2):
         raise InputError("Model recovery needs two or more models with different names. A dict can name them.")
     learners = [m.model if isinstance(m, Fit) else m for m in named.values()]
-    shares = []
+    shares, options = [], options | {"intervals": "wald"}
     for number, source in enumerate(named.values()):
         own, values = (source.trials, source.table) if isinstance(source, Fit) else (design, None)
         data = _simulate(learners[number], own, steps, subjects, blocks, values, seed + number)[1]

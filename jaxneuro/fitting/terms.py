@@ -44,6 +44,6 @@ def fit_terms(
 
     points = space.starts(check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0))
     with jax.enable_x64(True):
-        found = estimate(likelihood, space, sizes, points, None, True)
+        found = estimate(likelihood, space, sizes, points, cores=None, progress=True, profile=True)
     warn_if_unconverged(found, "The fit")
     return summarise(found, space, sizes, subjects)

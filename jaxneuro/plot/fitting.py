@@ -79,7 +79,7 @@ def predictive_curves(curves: pd.DataFrame, ax: Axes | None = None) -> Axes:
         )
         ax.plot(x, curve["simulated"], color=hue, label=None if index else "model, choosing freely")
         ax.plot(x, curve["predicted"], "--", color=hue, lw=1, label=None if index else "model, one trial ahead")
-    ax.set(xlabel="Presentation of the stimulus in its block", ylabel="Share choosing the best action")
+    ax.set(xlabel="Presentation of the stimulus in its block", ylabel="Share choosing the block's best action")
     legend(ax)
     return ax
 

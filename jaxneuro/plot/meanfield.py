@@ -1,6 +1,7 @@
 """Figures of the mean field."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -86,11 +87,14 @@ def meanfield_overlay(run: xr.Dataset, points: xr.Dataset | None = None, ax: Axe
         raise InputError("The mean field has no stable state to draw.")
     run = run if "trial" in run.dims else run.expand_dims("trial")
     start, stop = readout_window(trial_end(run))
-    nearest = ((mean_rates(run, start, stop) - stable) ** 2).sum("pool").argmin("point").values  # type: ignore[union-attr]
+    gaps: Any = np.arcsinh(mean_rates(run, start, stop)) - np.arcsinh(stable)  # ratios, as spiking rates fall short
+    nearest = (gaps**2).sum("pool").argmin("point").values
     usual = np.bincount(nearest).argmax()
     ax = spiking.rates(run.isel(trial=nearest == usual), ax=ax)
     for index, rate in enumerate(stable[usual].values):
-        ax.hlines(rate, start, stop, colour(index), "--", lw=2, label="" if index else "mean field")
+        ax.hlines(rate, start, stop, "black", "--", lw=0.8, zorder=3)
+        ax.plot(stop, rate, "<", color=colour(index), mec="black", ms=8, zorder=4)
+    ax.plot([], [], "k--<", lw=0.8, mfc="white", label="mean field")
     ax.set_title(f"{(nearest == usual).sum():,} of {len(nearest):,} trials, and their attractor")
     ax.autoscale(axis="y")
     legend(ax, outside=True)

@@ -45,6 +45,16 @@ def test_estimates_errors_and_priors_have_their_closed_forms():
     np.testing.assert_allclose(fixed["aic"], 80 * np.log(2))
 
 
+def test_each_end_of_an_interval_is_where_the_best_fit_loses_1_92():
+    played = jn.play(jn.QLearning(alpha=0.3, beta=4), TASK, 120, subjects=6)
+    table = jn.fit(jn.QLearning(), played).table
+    for subject, row in table.iterrows():
+        for end in (row["alpha_low"], row["alpha_high"]):
+            held = jn.fit(jn.QLearning(alpha=end), played[played["subject"] == subject], intervals="wald").table
+            root = np.sqrt(2 * (row["log_likelihood"] - held["log_likelihood"].item()))
+            assert root < 1.96 if end in (0, 1) else root == pytest.approx(1.96, abs=0.1)
+
+
 def test_a_parameter_splits_by_condition():
     table = jn.fit(
         jn.BiasedRandom(bias=jn.Free(by="Drug")), coin_flips([12], drug=["on", "off", "off", "off"] * 10)
@@ -73,10 +83,11 @@ def test_redundant_parameters_are_flagged():
     assert "lc" in table["unidentified"].item()
 
 
-def test_intervals_cover_the_truth(tmp_path):
-    recovery = jn.recover(jn.QLearning(), TASK, steps=400, subjects=600)
+@pytest.mark.parametrize(("model", "correlation"), [(jn.QLearning(), 0.85), (jn.QLearningDual(), 0.7)])
+def test_intervals_cover_the_truth(model, correlation, tmp_path):
+    recovery = jn.recover(model, TASK, steps=400, subjects=600)
     assert (abs(recovery.summary["coverage"] - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 600)).all()
-    assert (recovery.summary["correlation"] > 0.85).all()
+    assert (recovery.summary["correlation"] > correlation).all()
     jn.plot.save(jn.plot.recovery(recovery), tmp_path / "recovery.png")
 
 

@@ -1,0 +1,56 @@
+"""95% profile-likelihood intervals, for all subjects, parameters and ends at once.
+
+An end is where the best fit with that parameter held has lost 1.92 in log-likelihood. Unlike an interval from the
+curvature, this follows skewed likelihoods and bent ridges, which learning models often have.
+"""
+
+import numpy as np
+from scipy import stats
+
+from jaxneuro.fitting.optimiser import Objective, minimise
+
+Z = stats.norm.ppf(0.975)
+_CLOSE = 0.1  # to Z, after which the rest is scaled
+_ROUNDS, _STEPS, _GAIN = 14, 30, 0.03  # of the search for an end; and of each fit, with the gain that it may leave
+
+
+def profile_ends(objective: Objective, best: np.ndarray, value: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The low and high ends as (2, subjects, parameters), in the unit box. `objective` takes subject numbers.
+
+    The root of twice the loss is nearly linear in the distance from `best`, so a few secant steps find Z.
+    An end that is not found is put at the nearest place known to lie outside.
+    """
+    side, who, held = np.indices((2, *best.shape)).reshape(3, -1)
+    sign, variance = 2 * side - 1, covariance[who, held, held]
+    room = np.where(side, 1 - best[who, held], best[who, held])
+    heading = sign[:, None] * covariance[who, held] / variance[:, None]  # how the others follow
+    distance = np.minimum(Z * np.sqrt(variance), room)
+    inside, outside = np.zeros((2, len(who))), np.stack([room, np.full(len(who), np.nan)])  # distances and roots
+    ends, active = room.copy(), np.flatnonzero(room > 0)
+    for _ in range(_ROUNDS):
+        if not len(active):
+            break
+        tried, centre = distance[active], best[who[active]]
+        start = np.clip(centre + heading[active] * tried[:, None], 0, 1)
+        found = minimise(_holding(objective, who[active], held[active]), start, _STEPS, _GAIN)
+        root = np.sqrt(2 * np.clip(found.value - value[who[active]], 1e-6, 1e3))
+        heading[active] = (found.point - centre) / tried[:, None]
+        for bracket, rows in ((inside, root <= Z), (outside, root > Z)):
+            bracket[:, active[rows]] = tried[rows], root[rows]
+        (near, near_root), (far, far_root) = inside[:, active], outside[:, active]
+        between = near + (far - near) * np.clip((Z - near_root) / (far_root - near_root), 0.1, 0.9)
+        scaled = np.minimum(tried * np.minimum(Z / root, 4), room[active])
+        distance[active] = np.where(np.isnan(far_root), scaled, between)
+        close = np.abs(root - Z) < _CLOSE
+        ends[active] = np.where(close, scaled, far)
+        active = active[~close & (far - near > 0.02 * far)]
+    return np.clip(best[who, held] + sign * ends, 0, 1).reshape(2, *best.shape)
+
+
+def _holding(objective: Objective, who: np.ndarray, held: np.ndarray) -> Objective:
+    def restricted(which: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        value, gradient, curvature = objective(who[which], points)
+        free = np.arange(points.shape[1]) != held[which, None]
+        return value, gradient * free, curvature * free[:, None] * free[:, :, None]
+
+    return restricted
