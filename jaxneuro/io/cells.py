@@ -59,13 +59,13 @@ def _number(text: str) -> float | None:
 
 
 def label_key(cell: Any) -> Any:
-    """Equal for cells that mean the same label: 1, "1.0" and "01", or "Left" and "left". None if blank."""
+    """Equal for cells that mean the same label: 1, "1.0" and "01", or "Left." and "left". None if blank."""
     text = clean(cell)
     if text.casefold() in _BLANK:
         return None
     number = _number(text)
     if number is None or abs(number) > 1e15:
-        return text.casefold()
+        return text.casefold().rstrip(".") or text
     return int(number) if number.is_integer() else number
 
 

@@ -121,3 +121,8 @@ def test_an_undeclared_miss_gets_a_warning(code, recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="row 20.*code for no response"):
         jn.read_trials(table)
+
+
+def test_a_stray_full_stop_makes_no_new_action():
+    table = pd.DataFrame({"choice": ["left.", "Right", "left"], "reward": [1, 0, 1]})
+    assert jn.read_trials(table).table["choice"].tolist() == ["left", "right", "left"]
