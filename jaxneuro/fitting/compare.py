@@ -69,11 +69,12 @@ def held_out(fitted: Fit, folds: int = 5) -> pd.Series:
     by_block = np.diff(blocks.first)[blocks.subject[block]] >= folds
     fold = np.full(len(trials), -1)
     fold[blocks.rows] = np.where(by_block, block - first, np.arange(len(block)) - blocks.start[first]) % folds
+    options: dict[str, Any] = fitted._options | {"intervals": "wald"}
     for number in range(folds):
         train, test = (
             dataclasses.replace(trials, _scored=trials._scored & m) for m in (fold != number, fold == number)
         )
-        theta = fit(fitted.model, train, name=fitted.name, **fitted._options | {"intervals": "wald"})._theta
+        theta = fit(fitted.model, train, name=fitted.name, **options)._theta
         with jax.enable_x64(True):
             total += Gradient(Problem(fitted.model, test))(np.arange(len(total)), theta).value
     if np.isnan(total).any():

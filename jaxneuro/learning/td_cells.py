@@ -58,7 +58,8 @@ class ChangingCells(Parameters):
         return jax.nn.sigmoid((count * 1000 / (DELAY[1] - DELAY[0]) - self.theta) / self.tau)
 
 
-def delay_counts(counts: Float[Array, "... steps"]) -> Float[Array, "..."]:
+def delay_counts(counts: Any) -> Any:
+    """The spikes in the delay, from a NumPy or JAX array with time steps on its last axis."""
     return counts[..., DELAY[0] // STEP_MS : DELAY[1] // STEP_MS].sum(-1)
 
 

@@ -94,7 +94,8 @@ def run(quick: bool, seed: int) -> Findings:
     figure, (ax,) = panels(size=(5.5, 3.8))
     strengths, learner = np.linspace(0, 1, 41), Associative.published()
     for actions in (2, 3, 4, 8):
-        states = (learner.init(1, actions)._replace(strength=v * np.eye(1, actions)) for v in strengths)
+        empty = learner.init(1, actions)
+        states = (empty._replace(strength=empty.strength.at[0, 0].set(v)) for v in strengths)
         ax.plot(
             strengths,
             [softmax(jnp.asarray(learner.policy(s, Trial(0, 1))))[0] for s in states],

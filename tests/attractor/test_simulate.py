@@ -110,7 +110,7 @@ def simulate_with(net=NET, protocol=PROTOCOL, **options):
     ],
 )
 def test_bad_input_is_refused_before_compiling(attempt, cause, monkeypatch):
-    monkeypatch.delattr("jaxneuro.engine.batch.Batch.compile")
+    monkeypatch.delattr("jaxneuro.engine.batch.Batch.chunks")
     with pytest.raises(jn.InputError, match=cause):
         attempt()
 

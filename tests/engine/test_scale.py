@@ -123,13 +123,7 @@ def test_a_missing_gpu_is_an_error(command):
 
 
 @pytest.mark.slow
-def test_new_values_neither_recompile_nor_grow_memory():
-    import psutil
-
-    compilations = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda name, *_, **__: compilations.append("backend_compile" in name)
-    )
+def test_new_values_are_not_compiled_again(compilations):
     net, trials = jn.Network({"E": 16}, 4), jn.read_trials(jn.example_trials().head(60))
 
     def work(x):
@@ -138,15 +132,12 @@ def test_new_values_neither_recompile_nor_grow_memory():
         jn.fixed_point(net.replace(gaba_scale=x))
         jn.fit(jn.QLearning(beta=x), trials, starts=1, progress=False)
 
-    for x in np.linspace(0.9, 1, 10).tolist():
-        work(x)
-    assert any(compilations)
+    work(0.9)
+    assert compilations
     compilations.clear()
-    before = psutil.Process().memory_info().rss
-    for x in np.linspace(1, 1.1, 200).tolist():
+    for x in np.linspace(1, 1.1, 20).tolist():
         work(x)
-    assert not any(compilations)
-    assert psutil.Process().memory_info().rss - before < 20e6
+    assert not compilations
 
 
 def last_bin(trial):

@@ -63,7 +63,8 @@ def branches(
     curves: list[np.ndarray] = []
     with jax.enable_x64(True), show_progress("Searches", searches, progress) as advance:
         for place in np.linspace(0, _RANGE, searches):
-            for rates in search(*build(value_of(np.array([place])))[0], 128, 0).rates:
+            varied, steady = build(value_of(np.array([place])))[0]
+            for rates in search(varied, steady, 128, 0).rates:
                 seed = np.append(np.arcsinh(rates), place)
                 if all(_distance(seed, curve) > _LONGEST / 10 for curve in curves):
                     curves.append(_both_ways(system, seed))
