@@ -171,7 +171,7 @@ def by_pool(network: Network, constant: str) -> Any:
 
 def weights_to_all(network: Network) -> Any:
     """[from excitatory pool, to any pool]. Weights onto the inhibitory pool are 1."""
-    return jnp.pad(jnp.asarray(network.weights), ((0, 0), (0, 1)), constant_values=1)
+    return jnp.pad(jnp.asarray(network.weights, float), ((0, 0), (0, 1)), constant_values=1)
 
 
 def magnesium_block(network: Network, voltage: Any, xp: ModuleType = jnp) -> Any:

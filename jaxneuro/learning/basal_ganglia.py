@@ -18,7 +18,8 @@ from jaxneuro.tasks.delayed_response import DelayedResponseTask
 
 INPUTS = ["SAC A", "SAC B", "SAC X", "DLPFC A", "DLPFC B", "DLPFC X"]
 UNITS = ["D1", "D2", "D3", "T1", "T2"]
-_SYNAPSES = np.full((5, 6), 2.0)  # live ones, from each input to each unit
+# Live ones, from each input to each unit. Whole numbers, because JAX remembers the precision of a float constant.
+_SYNAPSES = np.full((5, 6), 2)
 _SYNAPSES[1, 0] = _SYNAPSES[0, 1] = 1  # the dead weights
 
 

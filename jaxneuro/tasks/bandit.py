@@ -44,7 +44,7 @@ class Bandit(Task):
         return Progress(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
 
     def respond(self, state: Progress, choice: Array, key: PRNGKeyArray) -> tuple[Progress, Array, dict[str, Array]]:
-        period, chances = jnp.asarray(self.reverse_every).astype(jnp.int32), jnp.asarray(self.probabilities)
+        period, chances = jnp.asarray(self.reverse_every).astype(jnp.int32), jnp.asarray(self.probabilities, float)
         reversals = jnp.where(period > 0, state.trial // jnp.maximum(period, 1), 0)
         chance = chances[(choice - reversals) % self.actions]
         reward = (uniforms(key, 1)[0] < chance).astype(float)

@@ -40,7 +40,7 @@ def test_the_stored_matlab_analysis(data):
 @pytest.mark.parametrize("start", ["chance", "estimated", "free"])
 def test_sessions_without_variation_are_finite(start):
     curves = jn.learning_curve([np.ones(40), np.zeros(40), [1.0]], start=start)
-    assert np.isfinite(curves[["probability", "low", "high"]].isel(session=[0, 1]).to_array()).all()
+    assert np.isfinite(curves[["probability", "low", "high"]].isel(session=[0, 1]).to_dataarray()).all()
     assert curves["learned"][1] == 0
     assert curves["probability"][0, -1] > 0.9 > 0.1 > curves["probability"][1, -1]
 

@@ -1,4 +1,4 @@
-"""Every program lowers for CUDA, with no host callback and no matrix product at reduced precision."""
+"""Every program lowers in both precisions, and for CUDA with no host callback and no matrix product at reduced precision."""
 
 import jax
 import numpy as np
@@ -39,6 +39,20 @@ def test_batched_steps(name):
     check(batch.program("gpu"), *batch.arguments(range(4096), 4096))
     if name == "learner":
         assert batch.lanes_a_device("gpu", 1) > 4000 > 100 > batch.lanes_a_device("cpu", 1)
+
+
+@pytest.mark.parametrize("name", [*MODELS, "mean field"])
+@pytest.mark.slow
+def test_one_model_serves_both_precisions(name):
+    model, programs = MODELS.get(name, lambda: jn.preset("working-memory").network)(), []
+
+    def work(x):
+        return jn.rollout(model, jax.random.key(x), 2) if name in MODELS else jn.fixed_point(model, drive={"S1": x})
+
+    for double in (False, True):
+        with jax.enable_x64(double):
+            programs.append(jax.jit(work).lower(0))
+    assert ["f64" in program.as_text() for program in programs] == [False, True]
 
 
 def test_the_mean_field_and_its_gradient():

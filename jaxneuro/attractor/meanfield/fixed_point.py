@@ -1,5 +1,6 @@
 """The attractor that a network reaches from a start, differentiable in every parameter."""
 
+import copy
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -48,7 +49,8 @@ def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None) ->
         drive: Hz above background into each neuron, by pool.
     """
     start, drive = start_rates(network, start), drive_rates(network, drive)
-    point = solve(network.explicit(), start, drive)
+    network = jax.tree.map(copy.copy, network.explicit())  # JAX remembers the precision it first gave a NumPy array
+    point = solve(network, start, drive)
     if not is_traced(point):
         warn_of_failures(point.converged, point.valid)
     return point
