@@ -32,7 +32,9 @@ def mean_field(size: int) -> np.ndarray:
 
 @functools.cache
 def _subjects(size: int) -> jn.Trials:
-    return jn.read_trials(jn.play(jn.QLearning(alpha=0.3, beta=4), jn.Bandit(reverse_every=50), 200, subjects=size))
+    return jn.read_trials(
+        jn.play(jn.QLearning(alpha=0.3, beta=4), jn.Bandit(reverse_every=50), 200, subjects=size, progress=False)
+    )
 
 
 def fitting(size: int) -> np.ndarray:
@@ -64,6 +66,7 @@ def main() -> None:
         for device, line in part.groupby("device"):
             ax.loglog(line["batch"], line["a_second"], "o-", label=device)
         ax.set(title=work.replace("_", " "), xlabel="Batch size", ylabel="Trials, solves or subjects a second")
+        ax.set_ylim(10 ** np.floor(np.log10(part["a_second"].min())), 10 ** np.ceil(np.log10(part["a_second"].max())))
         legend(ax)
     jn.plot.save(figure, "devices.png")
     report.finish()

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.machine import turn_taking
 from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
 from jaxneuro.fitting.space import Space
 
@@ -20,13 +21,13 @@ Terms = Callable[[Array, Any, Any], Array]
 _BATCH = 8
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(terms: Terms, theta: Array, shared: Any, data: Any) -> tuple[Array, Array, Array]:
-    def one(theta: Array, own: Any) -> tuple[Array, Array, Array]:
+@functools.lru_cache(maxsize=64)
+def _program(terms: Terms) -> Any:
+    def one(theta: Array, shared: Any, own: Any) -> tuple[Array, Array, Array]:
         scores, values = jax.jacfwd(lambda x: (terms(x, shared, own).ravel(),) * 2, has_aux=True)(theta)
         return values.sum(), scores.sum(0), jnp.matmul(scores.T, scores, precision="highest")
 
-    return jax.vmap(one)(theta, data)
+    return jax.jit(jax.vmap(one, (0, None, 0)))
 
 
 def fit_terms(
@@ -35,11 +36,11 @@ def fit_terms(
     """A fit's table. Each array in `data` has subjects on its first axis. Equal `terms` share compiled code."""
 
     def likelihood(who: np.ndarray, theta: np.ndarray) -> Any:
-        batches = np.resize(np.arange(len(who)), (-(-len(who) // _BATCH), _BATCH))
-        parts = [
-            _evaluate(terms, theta[rows], shared, jax.tree.map(lambda x, rows=rows: x[who[rows]], data))
-            for rows in batches
-        ]
+        program, parts = _program(terms), []
+        for rows in np.resize(np.arange(len(who)), (-(-len(who) // _BATCH), _BATCH)):
+            arguments = theta[rows], shared, jax.tree.map(lambda x, rows=rows: x[who[rows]], data)
+            with turn_taking(program, *arguments):
+                parts.append(jax.device_get(program(*arguments)))
         return [np.concatenate(part)[: len(who)] for part in zip(*parts, strict=True)]
 
     points = space.starts(check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0))

@@ -1,4 +1,4 @@
-"""Every program lowers in both precisions, and for CUDA with no host callback and no matrix product at reduced precision."""
+"""Every program lowers in both precisions; and for CUDA, with no host callback and no product at reduced precision."""
 
 import jax
 import numpy as np
