@@ -1,6 +1,7 @@
 """Fit a learner to every subject."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import pandas as pd
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.devices import use_device
+from jaxneuro.engine.machine import count_cores
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.fitting import hierarchy
 from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
@@ -20,6 +22,7 @@ from jaxneuro.learning.catalogue import learner_named, name_of
 from jaxneuro.learning.learner import Learner
 
 DEFAULT_STARTS = 10
+_FEW_SEARCHES = 2000
 _INTERVALS = ("profile", "wald")
 
 
@@ -90,8 +93,11 @@ def fit(
         raise InputError("A hierarchical fit learns its priors from the group. Remove those on the parameters.")
     group, ibic, evidence = None, None, {}
     with jax.enable_x64(True), use_device(device):
-        likelihood, profile = Gradient(problem), intervals == "profile" and not hierarchical
-        found = estimate(likelihood, space, sizes, space.starts(starts, seed), cores, progress, profile)
+        gradient, profile = Gradient(problem), intervals == "profile" and not hierarchical
+        likelihood = functools.partial(gradient, cores=count_cores(cores))
+        # Many searches are shared out among the cores. A few go in step, with each evaluation shared out.
+        each, threads = (gradient, cores) if len(sizes) * starts > _FEW_SEARCHES else (likelihood, 1)
+        found = estimate(each, space, sizes, space.starts(starts, seed), threads, progress, profile)
         if hierarchical:
             pooled = hierarchy.fit_group(likelihood, space, found, progress)
             found, group = hierarchy.subject_estimates(likelihood, space, pooled), hierarchy.group_table(space, pooled)

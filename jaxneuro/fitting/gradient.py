@@ -5,7 +5,6 @@ parameter set. Lanes are sorted by length, and each group of them stops at its o
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,11 +17,12 @@ from jaxtyping import Array
 from jaxneuro.engine.devices import current_platform, local_devices, over_devices
 from jaxneuro.engine.kernel import one_kernel
 from jaxneuro.engine.lanes import lanes_last
-from jaxneuro.engine.machine import compiler_options, turn_taking
+from jaxneuro.engine.machine import compiler_options, map_on_cores, turn_taking
 from jaxneuro.fitting.problem import Form, Problem, Row
 
 _LAYOUT = {"cpu": (48, 48)}  # groups in a call, and lanes in a group
 _ACCELERATOR_LAYOUT = (1, 16384)
+_TRIALS_A_THREAD = 20_000  # fewer take less time than starting the thread
 
 
 class Evaluation(NamedTuple):
@@ -46,20 +46,26 @@ class Gradient:
         self._layout = (len(local_devices()), *_LAYOUT.get(platform, _ACCELERATOR_LAYOUT))
         self.program = _program(problem.form, structure, parts, platform, local_devices())
 
-    def __call__(self, subjects: np.ndarray, theta: np.ndarray) -> Evaluation:
-        blocks, size, capacity = self._blocks, self.size, math.prod(self._layout)
+    def __call__(self, subjects: np.ndarray, theta: np.ndarray, cores: int = 1) -> Evaluation:
+        blocks, size, (devices, groups, width) = self._blocks, self.size, self._layout
         counts = blocks.first[subjects + 1] - blocks.first[subjects]
         offsets, point = np.cumsum(counts) - counts, np.repeat(np.arange(len(subjects)), counts)
         block = np.arange(len(point)) + (blocks.first[subjects] - offsets)[point]
         order = np.argsort(-blocks.length[block], kind="stable")
         sums = np.empty((len(point), 1 + size + size**2))
-        for first in range(0, len(order), capacity):
-            lanes = order[first : first + capacity]
+
+        def evaluate(lanes: np.ndarray) -> None:
             arguments = self.arguments(block[lanes], theta[point[lanes]])
             with turn_taking(self.program, *arguments):
                 result = np.asarray(self.program(*arguments))
-            used = result[:, : -(-len(lanes) // (self._layout[0] * self._layout[2]))]
+            used = result[:, : -(-len(lanes) // (devices * width))]
             sums[lanes] = used.transpose(1, 0, 3, 2).reshape(-1, sums.shape[1])[: len(lanes)]
+
+        worthwhile = min(blocks.length[block].sum() // _TRIALS_A_THREAD, -(-len(block) // (devices * width)))
+        threads, capacity = max(min(cores, int(worthwhile)), 1), devices * groups * width
+        rounds = [order[first : first + capacity * threads] for first in range(0, len(order), capacity * threads)]
+        pieces = [lanes[i::threads] for lanes in rounds for i in range(min(threads, len(lanes)))]
+        list(map_on_cores(evaluate, pieces, threads) if threads > 1 else map(evaluate, pieces))
         if len(point) > len(subjects):
             sums = np.add.reduceat(sums, offsets)
         return Evaluation(sums[:, 0], sums[:, 1 : 1 + size], sums[:, 1 + size :].reshape(len(sums), size, size))

@@ -55,6 +55,12 @@ def test_each_end_of_an_interval_is_where_the_best_fit_loses_1_92():
             assert root < 1.96 if end in (0, 1) else root == pytest.approx(1.96, abs=0.1)
 
 
+def test_a_fit_does_not_depend_on_the_cores():
+    played = jn.play(jn.QLearning(alpha=0.3, beta=4), TASK, 300, subjects=50)
+    uneven = played[played.groupby("subject").cumcount() < 50 + 5 * played["subject"]]
+    pd.testing.assert_frame_equal(*(jn.fit(jn.QLearning(), uneven, cores=cores).table for cores in (1, 3)))
+
+
 def test_a_parameter_splits_by_condition():
     table = jn.fit(
         jn.BiasedRandom(bias=jn.Free(by="Drug")), coin_flips([12], drug=["on", "off", "off", "off"] * 10)
