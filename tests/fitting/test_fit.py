@@ -157,6 +157,23 @@ def test_posterior_samples_match_the_conjugate_posterior():
     np.testing.assert_allclose(bias.std(["chain", "draw"]), exact.std(), rtol=0.1)
 
 
+@pytest.mark.long
+def test_hierarchical_samples_match_quadrature():
+    random = np.random.default_rng(0)
+    heads = random.binomial(40, special.expit(random.normal(0.6, 0.8, 20)))
+    with jax.numpy_rank_promotion("allow"):
+        options = {"draws": 1500, "warmup": 400, "chains": 2, "progress": False}
+        samples = jn.sample_posterior(jn.BiasedRandom(), coin_flips(heads), hierarchical=True, **options).posterior
+    mean, sd = np.meshgrid(np.linspace(-1, 2.5, 71), np.linspace(0.1, 2.5, 61))
+    z = np.linspace(-8, 8, 801)
+    p = 0.001 + 0.998 * special.expit(z)
+    evidence = stats.norm.pdf(z, mean[..., None], sd[..., None]) @ stats.binom.pmf(heads, 40, p[:, None])
+    weight = evidence.prod(-1) * stats.norm.pdf(mean, 0, 2) * stats.halfnorm.pdf(sd)
+    for name, grid in (("bias_logit_mean", mean), ("bias_logit_sd", sd)):
+        error = float(samples[name].std()) / np.sqrt(300)  # a tenth of the draws count as independent
+        assert float(samples[name].mean()) == pytest.approx(np.average(grid, weights=weight), abs=4 * error)
+
+
 @pytest.mark.parametrize(
     ("attempt", "cause"),
     [

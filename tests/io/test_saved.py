@@ -1,0 +1,23 @@
+"""Simulated results in every released format still open."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxneuro as jn
+from jaxneuro.attractor.setup import describe
+from jaxneuro.attractor.simulate import setup_of
+
+
+@pytest.mark.parametrize("folder", sorted(Path(__file__).with_name("saved").iterdir()), ids=lambda path: path.name)
+def test_a_result_its_store_and_its_network_file_agree(folder):
+    run, setup = jn.load_run(folder / "run.nc"), jn.read_network(folder / "network.toml")
+    xr.testing.assert_equal(jn.load_run(folder / "store"), run)
+    assert describe(setup_of(run)) == describe(setup.checked())
+    assert (setup.network.sizes, setup.network.weights[0, 1], setup.protocol.stimuli[0].noise) == ((4, 6, 3), 0.9, 20)
+    assert run["rate"].dims == ("gaba_scale", "trial", "time", "pool")
+    from_rates = (run["rate"] * run["pool_size"] * run["bin_width"] / 1000).sum(["time", "pool"])
+    np.testing.assert_allclose(from_rates, run["spike_count"], rtol=1e-5)
+    assert len(jn.spike_table(run)) == run["spike_count"].sum() > 0
