@@ -90,7 +90,8 @@ def _estimate_share(
     # Against a bound the posterior falls off exponentially, with the variance 1 / gradient².
     pressed = np.where((unit <= 0) | (unit >= 1), gradient, 0)
     precision += pressed[:, :, None] ** 2 * np.eye(len(space))
-    covariance = _covariance(precision, space.width)
+    # A direction that is flat, or curves the wrong way, gives huge errors to the parameters that it involves.
+    covariance = covariance_from(precision, space.width, least_curvature=1e-5)
     error = np.minimum(np.sqrt(np.einsum("nii->ni", covariance)), space.width)
     if profile:
         ends = profile_ends(objective, unit, found.value[best], covariance / slope[:, None] / slope[:, :, None])
@@ -113,11 +114,11 @@ def hessian(
     return np.nan_to_num((result + result.swapaxes(1, 2)) / 2, posinf=0, neginf=0)
 
 
-def _covariance(precision: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """A direction that is flat, or curves the wrong way, gives huge errors to the parameters that it involves."""
-    curvatures, directions = np.linalg.eigh(precision * np.outer(width, width))
-    inverse = np.einsum("nij,nj,nkj->nik", directions, 1 / np.maximum(curvatures, 1e-5), directions)
-    return inverse * np.outer(width, width)
+def covariance_from(precision: np.ndarray, scale: np.ndarray, least_curvature: float) -> np.ndarray:
+    """The inverse of each precision, with a floor on its curvatures in units of `scale`."""
+    curvatures, directions = np.linalg.eigh(precision * np.outer(scale, scale))
+    inverse = np.einsum("nij,nj,nkj->nik", directions, 1 / np.maximum(curvatures, least_curvature), directions)
+    return inverse * np.outer(scale, scale)
 
 
 def warn_if_unconverged(found: Estimate, name: str) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special, stats
 
 from jaxneuro.engine.progress import show_progress
-from jaxneuro.fitting.estimate import Estimate, Likelihood, hessian
+from jaxneuro.fitting.estimate import Estimate, Likelihood, covariance_from, hessian
 from jaxneuro.fitting.optimiser import minimise
 from jaxneuro.fitting.profile import Z
 from jaxneuro.fitting.space import Space
@@ -71,9 +71,7 @@ def _expect(
     modes = (found.point[best] - 0.5) * _SPAN
     precision = hessian(lambda who, logit: loss(who, logit)[1], modes, 1e-4, -np.inf, np.inf)
     # Where the data curve the wrong way, the group's own spread is the widest that the posterior is taken to be.
-    curvatures, directions = np.linalg.eigh(precision * np.outer(sd, sd))
-    covariance = np.einsum("nij,nj,nkj->nik", directions, 1 / np.maximum(curvatures, 1), directions)
-    return modes, covariance * np.outer(sd, sd), found.converged[best]
+    return modes, covariance_from(precision, sd, least_curvature=1), found.converged[best]
 
 
 def subject_estimates(likelihood: Likelihood, space: Space, group: Group) -> Estimate:
