@@ -70,7 +70,7 @@ def main() -> None:
     solve, gradient = (
         scan(f, SOLVER_CHUNK, weights[::4], starts[::4], repeats=3)[0] for f in (solved, jax.grad(solved))
     )
-    report.add("speed over Euler of a plain vmap of fixed_point", euler / solve, at_least=10)
+    report.add("speed over Euler of a vmap of fixed_point, keeping only a rate", euler / solve, at_least=10)
     report.add("time for a gradient over a solve", gradient / solve, at_most=2)
 
     rates = points["rate"].values.reshape(starts.shape)[sampled]
@@ -78,6 +78,8 @@ def main() -> None:
     ends[rest] = scan(relaxed(80_000), 16, weights[sampled[rest]], ends[rest])[2]
     same = (np.abs(rates - ends) < 0.01 * (ends + 1)).all(1)
     report.add(f"share of {len(same)} starts with the same attractor as relaxation", same.mean(), at_least=0.99)
+    everywhere = same.reshape(-1, len(STARTS)).all(1)
+    report.add(f"share of {len(everywhere)} points where all five starts agree", everywhere.mean(), at_least=0.99)
     report.finish()
 
 

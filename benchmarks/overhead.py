@@ -32,10 +32,11 @@ def commands(report: Report) -> None:
 
         report.add("--help: seconds", seconds("--help", 7), at_most=0.5)
         for line in ("simulate working-memory --trials 200 --plot run.png", "meanfield working-memory", "fit example"):
-            first, cached = seconds(line), set(Path(folder).rglob("*-cache"))
+            earlier = set(Path(folder).rglob("*-cache"))
+            first, cached = seconds(line), set(Path(folder).rglob("*-cache")) - earlier
             report.add(f"{line}: seconds", first, at_most=60)
             report.add(f"{line}, again: seconds", seconds(line), at_most=first)
-            report.add(f"{line}: programs in the cache", len(cached), at_least=1)
+            report.add(f"{line}: programs added to the cache", len(cached), at_least=1)
 
 
 def repeated_calls(report: Report) -> None:
