@@ -1,9 +1,13 @@
-"""The error raised for input that the user can correct."""
+"""Errors and warnings about input that the user can correct."""
 
 import difflib
 import importlib
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any
+
+_LIBRARIES = {"jaxneuro", "equinox", "jax", "dataclasses", "contextlib", "functools"}
 
 
 class InputError(ValueError):
@@ -17,6 +21,14 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     hint = f" Did you mean {close[0]!r}?" if close else ""
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed or '(none)'}.")
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the library the cause is found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> Any:

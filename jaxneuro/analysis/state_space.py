@@ -14,7 +14,7 @@ from jaxtyping import Array
 from scipy import special
 
 from jaxneuro.engine.devices import current_platform
-from jaxneuro.engine.kernel import one_kernel
+from jaxneuro.engine.kernel import one_kernel, wants_one_kernel
 from jaxneuro.engine.machine import compiler_options, count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 
@@ -107,8 +107,8 @@ def _round(start: int, data: Array, packed: Array) -> Array:
 
 
 @functools.cache
-def _program(start: int, platform: str) -> Any:
-    return jax.jit(one_kernel(functools.partial(_round, start), platform), compiler_options=compiler_options(platform))
+def _program(start: int, platform: str, fused: bool) -> Any:
+    return jax.jit(one_kernel(functools.partial(_round, start), fused), compiler_options=compiler_options(platform))
 
 
 def smooth(
@@ -129,7 +129,7 @@ def smooth(
         padded = np.zeros((5, size, width))
         padded[:2, :trials], padded[2, :trials] = data[:, :trials, lanes], rows[0, :trials][:, lanes]
         packed = np.concatenate([walks[:, lanes], padded[2:].reshape(-1, width)])
-        packed = np.asarray(_program(start, platform)(padded[:2], packed))[:, : len(group)]
+        packed = np.asarray(_program(start, platform, wants_one_kernel(platform))(padded[:2], packed))[:, : len(group)]
         walks[:, group], rows[:, :trials, group] = packed[:head], packed[head:].reshape(3, size, -1)[:, :trials]
 
     active = np.argsort(-lengths, kind="stable")

@@ -1,6 +1,7 @@
 """Trials and sweep points, cut into cache-sized chunks that share one compiled program.
 
-A *lane* is one trial at one point of the sweep. Its key depends on the seed and the trial's number alone.
+A *lane* is one trial at one point of the sweep. Its key depends on the seed and the trial's number alone,
+and on the point's labels if the noise is to be independent.
 """
 
 import dataclasses
@@ -23,7 +24,7 @@ from jaxneuro.engine.machine import check_memory, compiler_options, count_cores,
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.random import fold_in, seed_key
 from jaxneuro.engine.sweep import Grid
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, warn
 
 MAX_TRIALS = 2**31 - 1
 CACHE_BYTES = 512 * 1024  # state that stays in one core's second-level cache
@@ -63,9 +64,9 @@ def _program(
     """The pure batched program. Each lane has its own swept values and its own trial number."""
 
     @jax.jit  # one trace serves every chunk size
-    def lane(numbers: PyTree, root: PRNGKeyArray, values: dict[str, Array], number: Array) -> dict[str, Array]:
+    def lane(numbers: PyTree, root: PRNGKeyArray, values: dict[str, Array], identity: list[Array]) -> dict[str, Array]:
         model = eqx.combine(numbers, jax.tree.unflatten(structure, rest))
-        return trial(set_fields(model, values), fold_in(root, number))
+        return trial(set_fields(model, values), functools.reduce(fold_in, identity, root))
 
     def small_lanes(numbers: PyTree, root: PRNGKeyArray, *each: PyTree) -> dict[str, Array]:
         results = lanes_last(functools.partial(lane, numbers, root))(
@@ -92,6 +93,11 @@ class Batch:
     chunk: int | None = None
     cores: int | None = None
     each: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # fields with a value for each trial
+    independent_noise: bool = False  # between the points of the grid
+
+    def __post_init__(self) -> None:
+        if self.independent_noise and not self.grid.axes:
+            warn("independent_noise has no effect without a sweep. Trials are always independent of each other.")
 
     @property
     def lanes(self) -> int:
@@ -121,7 +127,8 @@ class Batch:
         )
         numbers = np.array([self.trials[position] for position in positions], np.uint32)
         values = self.grid.values(points) | {name: column[positions] for name, column in self.each.items()}
-        return self._split[0], seed_key(self.seed), values, numbers
+        identity = [numbers, *(self.grid.fingerprints(points) if self.independent_noise else ())]
+        return self._split[0], seed_key(self.seed), values, identity
 
     def essence(self) -> tuple[Any, ...]:
         """The program as text and the numbers that it runs on, whatever the chunks, cores and devices."""

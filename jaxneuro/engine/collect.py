@@ -13,8 +13,9 @@ from jaxneuro import __version__
 from jaxneuro.engine.batch import Batch, byte_size
 from jaxneuro.engine.devices import current_platform, from_first_process
 from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.random import GENERATOR
 from jaxneuro.engine.store import labelled, open_store, writing
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, warn
 from jaxneuro.files import PathLike
 
 Dims = Mapping[str, Sequence[str]]
@@ -45,14 +46,30 @@ def collect(
     versions = {"jaxneuro_version": __version__, "jax_version": jax.__version__, "numpy_version": np.__version__}
     trials = np.arange(len(batch.trials)) if isinstance(batch.trials, range) else np.asarray(batch.trials)
     labels = labels.assign_coords(batch.grid.coords | {"trial": trials}).assign_attrs(
-        versions | {"seed": int(batch.seed)}
+        {"generator": GENERATOR} | labels.attrs | versions | {"seed": int(batch.seed)}
     )
     if store is None:
-        return labelled(_in_memory(batch, stream(0, {}), set(ragged or ()), advice), layout, labels)
+        result = labelled(_in_memory(batch, stream(0, {}), set(ragged or ()), advice), layout, labels)
+    else:
+        result = _through_store(batch, stream, store, layout, labels)
+    for name in batch.grid.axes:
+        if result.sizes[name] > 1 and all(_is_flat(result[variable], name) for variable in dims):
+            warn(f"The sweep of {name} changed nothing: all its values gave exactly the same result.")
+    return result
 
+
+def _is_flat(values: xr.DataArray, dim: str) -> bool:
+    """Trial by trial, so that a result on disk is read only as far as its first difference."""
+    along = values.transpose("trial", dim, ...).variable
+    return all((trial.values == trial.values[:1]).all() for trial in along)
+
+
+def _through_store(
+    batch: Batch, stream: Stream, store: PathLike, layout: dict[str, Any], labels: xr.Dataset
+) -> xr.Dataset:
     identity = {
         "seed": int(batch.seed),
-        "set of trials": _digest(trials),
+        "set of trials": _digest(labels["trial"].values),
         "sweep": _digest(batch.grid.describe()),
         "device": current_platform(),
         "version of JAX or jaxneuro": f"{jax.__version__} {__version__}",

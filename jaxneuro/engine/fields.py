@@ -58,6 +58,7 @@ def find_fields(tree: Any, name: str) -> list[Field]:
     for length in range(len(parts), 0, -1):
         stem, rest = parts[:length], parts[length:]
         found = [i for i, spellings in enumerate(paths) if any(p[-length:] == stem for p in spellings)]
+        found = [i for i in found if stem in paths[i]] or found  # a whole path beats the ends of longer ones
         if not found or not all(part.isdigit() for part in rest):
             continue
         if len({tuple(paths[i][1]) for i in found}) > 1:

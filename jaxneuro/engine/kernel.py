@@ -1,5 +1,6 @@
 """Compile a whole loop as one CPU kernel, as Numba would, in place of one dispatch for each operation."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,12 @@ _INLINE = ELEMENTWISE.union(
 )
 
 
-def one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+def wants_one_kernel(platform: str) -> bool:
+    """JAXNEURO_ONE_KERNEL=0 turns the attribute off, should an XLA ever mishandle it. Only speed is lost."""
+    return platform == "cpu" and os.environ.get("JAXNEURO_ONE_KERNEL", "1").lower() not in ("0", "false", "off", "no")
+
+
+def one_kernel(function: Callable[..., Any], wanted: bool) -> Callable[..., Any]:
     """The same function, for use inside `jit`. It is left as it is where it cannot be made one kernel.
 
     The result must depend on every argument, and on no other traced value: XLA aborts on an unused input.
@@ -31,7 +37,7 @@ def one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., Any
             first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(jax.tree.structure(shapes), [first, *others])
 
-    return fused if platform == "cpu" else function
+    return fused if wanted else function
 
 
 def _is_inline(jaxpr: Any) -> bool:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxneuro.engine import elementary
@@ -34,7 +34,7 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_or": jnp.bitwise_or,
     "reduce_and": jnp.bitwise_and,
 }
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -68,24 +68,46 @@ def _evaluate(traced: Any, arguments: list[Any], lanes: int) -> list[Any]:
     for equation in jaxpr.eqns:
         inputs, primitive = [read(var) for var in equation.invars], equation.primitive
         axes = [-1 if np.ndim(x) > var.aval.ndim else None for x, var in zip(inputs, equation.invars, strict=True)]
-        apply = functools.partial(primitive.bind, **equation.params)
         result: Any
         if primitive.name in _CALLS:
             result = _evaluate(equation.params[_CALLS[primitive.name]], inputs, lanes)
         elif -1 not in axes:
-            result = apply(*inputs)
+            result = _alone(jaxpr, equation)(*inputs)
         elif primitive.name == "scan":
             result = _scan(equation, inputs, lanes)
         elif primitive.name == "dynamic_slice" and -1 not in axes[1:]:  # the same place in every lane
             sizes = (*equation.params["slice_sizes"], lanes)
             result = lax.dynamic_slice(inputs[0], [*inputs[1:], jnp.zeros_like(inputs[1])], sizes)
-        else:
-            spread = [_spread(x, var.aval.shape, lanes) for x, var in zip(inputs, equation.invars, strict=True)]
-            result = _rule(equation, spread, (*equation.outvars[0].aval.shape, lanes))
-            if result is None:
-                result = jax.vmap(apply, axes, -1)(*inputs)
+        elif (result := _by_rule(equation, inputs, lanes)) is None:
+            result = jax.vmap(_alone(jaxpr, equation), axes, -1)(*inputs)
         values.update(zip(equation.outvars, result if primitive.multiple_results else [result], strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def _alone(jaxpr: Any, equation: Any) -> Callable[..., Any]:
+    """One equation as a function of its inputs. JAX itself applies it, whatever kind of operation it is."""
+
+    def apply(*inputs: Any) -> Any:
+        given = {var: x for var, x in zip(equation.invars, inputs, strict=True) if not isinstance(var, Literal)}
+        single = jaxpr.replace(
+            constvars=[],
+            invars=list(given),
+            outvars=equation.outvars,
+            eqns=[equation],
+            effects=equation.effects,
+            debug_info=jaxpr.debug_info.with_unknown_names(),
+        )
+        results = jaxpr_as_fun(ClosedJaxpr(single, []))(*given.values())
+        return results if equation.primitive.multiple_results else results[0]
+
+    return apply
+
+
+def _by_rule(equation: Any, inputs: list[Any], lanes: int) -> Array | None:
+    if equation.primitive.multiple_results:
+        return None
+    spread = [_spread(x, var.aval.shape, lanes) for x, var in zip(inputs, equation.invars, strict=True)]
+    return _rule(equation, spread, (*equation.outvars[0].aval.shape, lanes))
 
 
 def _scan(equation: Any, inputs: list[Any], lanes: int) -> list[Array]:
@@ -127,7 +149,7 @@ def _rule(equation: Any, inputs: list[Array], shape: tuple[int, ...]) -> Array |
         return lax.concatenate(inputs, params["dimension"])
     if name == "transpose":
         return x.transpose(*params["permutation"], last)
-    if name in REDUCTIONS and 0 < x.size // math.prod(shape) <= _SMALL:
+    if name in REDUCTIONS and x.size and x.size // math.prod(shape) <= _SMALL:
         ranges = [range(size) if axis in params["axes"] else [slice(None)] for axis, size in enumerate(x.shape)]
         return functools.reduce(REDUCTIONS[name], (x[index] for index in itertools.product(*ranges)))
     if name == "dynamic_slice" and all(a - b < _SMALL for a, b in zip(x.shape, shape, strict=True)):

@@ -13,6 +13,7 @@ from scipy import optimize, special
 
 from jaxneuro.engine.checks import check_count
 
+GENERATOR = 2  # the version of `random_words`, which every result records
 MAX_POISSON_MEAN = 50.0
 _TAIL_SHARE = 5e-5  # counts so large that they carry less than this share of the mean are folded back
 _TAIL_TERMS = 8  # terms of the distribution summed beyond the last level
@@ -74,14 +75,17 @@ def stream_ids(count: int) -> UInt32[np.ndarray, " count"]:
     return ids
 
 
-def random_words(ids: ArrayLike, step_key: UInt32[Array, "2"]) -> UInt32[Array, "..."]:
+def random_words(ids: ArrayLike, step_key: UInt32[Array, "2"], generator: int = GENERATOR) -> UInt32[Array, "..."]:
     """One uniform word for each stream: a permutation of the labels, chosen by 64 fresh Threefry bits.
 
-    No stream is another one shifted in time, because the step enters only through its own key. Use the high
-    bits: the mixing that would repair the low ones is left out.
+    No stream is another one shifted in time, because the step enters only through its own key. The last multiplier
+    is itself random, which spreads the difference between any two streams over the whole range. Use the high bits.
     """
     word = (ids ^ step_key[0]) * np.uint32(0x21F0AAAD)
-    return ((word ^ (word >> 15)) + step_key[1]) * np.uint32(0x735A2D97)
+    word ^= word >> 15
+    if generator == 1:  # for old results alone: labels that share many low bits get correlated words
+        return (word + step_key[1]) * np.uint32(0x735A2D97)
+    return word * (step_key[1] | np.uint32(1))
 
 
 def poisson_levels(mean: float) -> int:

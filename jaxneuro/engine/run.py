@@ -13,8 +13,9 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_values
 from jaxneuro.engine.collect import Dims, collect
+from jaxneuro.engine.fields import spread_fields
 from jaxneuro.engine.random import seed_key
-from jaxneuro.engine.sweep import Grid, Linked, Sweep
+from jaxneuro.engine.sweep import Grid, Sweep, values_by_trial
 from jaxneuro.engine.time import Model, rollout
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.files import PathLike
@@ -54,6 +55,7 @@ def run(
     seed: int = 0,
     sweep: Sweep | None = None,
     each: Mapping[str, Any] | None = None,
+    independent_noise: bool = False,
     every: int = 1,
     keep: Sequence[str] | None = None,
     summary: Summary | None = None,
@@ -69,6 +71,8 @@ def run(
         trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
         sweep: Field names and their values. Each entry adds a leading dimension; all share one compilation.
         each: Field names with one value for each trial, for parameters that differ between individuals.
+        independent_noise: Give each point of the sweep its own random numbers. By default trial k has the same ones
+            at every point, which makes differences between points more precise, but correlates their errors.
         every: Average the records over bins of this many steps.
         keep: The names of the records to keep. The default is all.
         summary: A pure function of one trial's final state and records. It runs on the device, and only the
@@ -88,12 +92,12 @@ def run(
     trial = Trial(check_count("steps", steps, at_most=2**31 - 1), check_count("every", every), summary, kept)
     state_bytes = byte_size(eqx.filter(eqx.filter_eval_shape(model.init, seed_key(seed)), _has_shape))
     numbers, grid = trial_numbers(trials), Grid(model, sweep)
-    individual = Grid(model, {"trial": Linked(np.asarray(numbers), each)} if each else None)
-    for values in (grid, individual):
-        check_values(values.spread(model))
-    batch = Batch(
-        trial, model, grid, numbers, seed, state_bytes, chunk, cores, individual.values(np.arange(individual.size))
-    )
+    own_values = values_by_trial(model, each, len(numbers), grid)
+    for values in (grid.spread(model), spread_fields(model, own_values)):
+        check_values(values)
+    batch = Batch(trial, model, grid, numbers, seed, state_bytes, chunk, cores, own_values, bool(independent_noise))
+    for name in set(dims or ()) - set(batch.shapes):
+        raise unknown("record in dims:", name, batch.shapes)
     given = dict(getattr(model, "dims", {})) | dict(dims or {})
     leading = () if summary else ("step",)
     own = {name: name_axes(name, like.shape[len(leading) :], leading, given) for name, like in batch.shapes.items()}

@@ -2,7 +2,9 @@
 
 import dataclasses
 import itertools
+import json
 import math
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -61,11 +63,8 @@ class Grid:
         self.shape = tuple(len(axis.labels) for axis in self.axes.values())
         self.size = check_count("The number of points in the sweep", math.prod(self.shape), at_most=MAX_POINTS)
         self.coords = {name: axis.labels for name, axis in self.axes.items()}
-        swept = [(n, f) for axis in self.axes.values() for n in axis.fields for f in find_fields(model, n)]
-        for (first, a), (second, b) in itertools.combinations(swept, 2):
-            shared = min(len(a.entry), len(b.entry))
-            if a.leaf == b.leaf and a.entry[:shared] == b.entry[:shared]:
-                raise InputError(f"The sweep sets one field twice, as {first!r} and as {second!r}.")
+        self.fields = [name for axis in self.axes.values() for name in axis.fields]
+        _check_distinct(model, self.fields)
 
     def describe(self) -> dict[str, Any]:
         """The sweep as plain data."""
@@ -78,6 +77,14 @@ class Grid:
         """The model with a leading axis over all points on each swept field, for checking them at once."""
         return spread_fields(model, self.values(np.arange(self.size)))
 
+    def fingerprints(self, points: np.ndarray) -> list[np.ndarray]:
+        """For each axis, a number for each point's label. It does not depend on what else is swept along that axis."""
+        places = np.unravel_index(points, self.shape) if self.axes else ()
+        return [
+            np.array([zlib.crc32(json.dumps(label).encode()) for label in axis.labels[place].tolist()], np.uint32)
+            for axis, place in zip(self.axes.values(), places, strict=True)
+        ]
+
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each swept field's value at the given points."""
         positions = np.unravel_index(points, self.shape) if self.axes else ()
@@ -88,16 +95,43 @@ class Grid:
         }
 
 
+def values_by_trial(model: PyTree, each: Mapping[str, Any] | None, trials: int, grid: Grid) -> dict[str, np.ndarray]:
+    """Checked fields with one value for each trial, beside those that the grid sweeps."""
+    if each is not None and not hasattr(each, "items"):
+        raise InputError("each must be a dict from field names to one value for each trial.")
+    columns = {name: _column(model, name, values) for name, values in ({} if each is None else each).items()}
+    for name, column in columns.items():
+        if len(column) != trials:
+            raise InputError(f"each[{name!r}] has {len(column):,} values, but there are {trials:,} trials.")
+    _check_distinct(model, [*grid.fields, *columns])
+    return columns
+
+
+def _check_distinct(model: PyTree, names: Sequence[str]) -> None:
+    fields = [(name, field) for name in names for field in find_fields(model, name)]
+    for (first, a), (second, b) in itertools.combinations(fields, 2):
+        shared = min(len(a.entry), len(b.entry))
+        if a.leaf == b.leaf and a.entry[:shared] == b.entry[:shared]:
+            raise InputError(f"The sweep sets one field twice, as {first!r} and as {second!r}.")
+
+
 def _axis(model: PyTree, name: str, values: Any) -> Linked:
     linked = isinstance(values, Linked)
     fields = {n: _column(model, n, v) for n, v in (values.fields if linked else {name: values}).items()}
     if linked:
         labels = np.asarray(values.labels)
+    elif fields[name].ndim > 1:
+        labels = np.arange(len(fields[name]))
     else:
-        labels = fields[name] if fields[name].ndim == 1 else np.arange(len(fields[name]))
+        labels = as_labels(values, fields[name])
     if labels.ndim != 1 or any(len(column) != len(labels) for column in fields.values()):
         raise InputError(f"The sweep {name!r} needs one value of each field for each of its labels.")
     return Linked(labels, fields)
+
+
+def as_labels(given: Any, values: np.ndarray) -> np.ndarray:
+    """Single-precision values stay so as labels: widened, 0.95 would no longer select its own point."""
+    return np.asarray(given) if np.asarray(given).dtype == np.float32 else values
 
 
 def _column(model: PyTree, name: str, values: Any) -> np.ndarray:

@@ -14,8 +14,9 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
+from jaxneuro.engine.derivatives import derivative_method
 from jaxneuro.engine.devices import current_platform, local_devices, over_devices
-from jaxneuro.engine.kernel import one_kernel
+from jaxneuro.engine.kernel import one_kernel, wants_one_kernel
 from jaxneuro.engine.lanes import lanes_last
 from jaxneuro.engine.machine import compiler_options, map_on_cores, turn_taking
 from jaxneuro.fitting.problem import Form, Problem, Row
@@ -44,7 +45,7 @@ class Gradient:
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, (problem.fixed, first)))
         parts = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         self._layout = (len(local_devices()), *_LAYOUT.get(platform, _ACCELERATOR_LAYOUT))
-        self.program = _program(problem.form, structure, parts, platform, local_devices())
+        self.program = _program(problem.form, structure, parts, platform, local_devices(), wants_one_kernel(platform))
 
     def __call__(self, subjects: np.ndarray, theta: np.ndarray, cores: int = 1) -> Evaluation:
         blocks, size, (devices, groups, width) = self._blocks, self.size, self._layout
@@ -83,7 +84,12 @@ class Gradient:
 
 @functools.lru_cache(maxsize=64)
 def _program(
-    form: Form, structure: Any, parts: tuple[jax.ShapeDtypeStruct, ...], platform: str, devices: tuple[Any, ...]
+    form: Form,
+    structure: Any,
+    parts: tuple[jax.ShapeDtypeStruct, ...],
+    platform: str,
+    devices: tuple[Any, ...],
+    fuse: bool,
 ) -> Any:
     """The fixed parameters and the trials come packed in one array, because `one_kernel` must use every argument."""
     offsets = np.cumsum([0, *(part.size for part in parts)]).tolist()
@@ -115,7 +121,7 @@ def _program(
     def program(packed: Array, lanes: Array, groups: Array) -> Array:
         size, lanes = len(form.fields), lanes[0]
         results = jnp.zeros((len(lanes), 1 + size + size**2, lanes.shape[-1]))
-        fused = one_kernel(group, platform)
+        fused = one_kernel(group, fuse)
         return jax.lax.fori_loop(0, groups, lambda i, done: done.at[i].set(fused(packed, lanes[i])), results)[None]
 
     return jax.jit(over_devices(program, (False, True, False), devices), compiler_options=compiler_options(platform))
@@ -142,23 +148,33 @@ def _differentiated(form: Form, fixed: Any, theta: tuple[Array, ...], row: Row, 
             parts |= from_step({j} | {len(theta) + part for part in parts}) - {len(state)}
         reach.append([part for part in sorted(parts) if jnp.issubdtype(state[part].dtype, jnp.floating)])
 
+    def start_of(j: int, theta: tuple[Array, ...], row: Row) -> Callable[[Array], list[Array]]:
+        return lambda x: [init(_with(theta, [j], [x]), row)[part] for part in reach[j]]
+
+    def step_of(j: int, theta: tuple[Array, ...], state: list[Array], row: Row, set_size: Array) -> Any:
+        def varied(x: Array, moving: list[Array]) -> tuple[list[Array], Array]:
+            after, term = step(_with(theta, [j], [x]), list(_with(state, reach[j], moving)), row, set_size)
+            return [after[part] for part in reach[j]], term
+
+        return varied
+
+    def two_trials(theta: tuple[Array, ...]) -> Array:  # the second meets a state that depends on the parameters
+        after = step(theta, step(theta, init(theta, row), row, set_size)[0], row, set_size)
+        return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(after)])
+
+    derivative = derivative_method(two_trials, theta)
+
     def begin(theta: tuple[Array, ...], row: Row) -> Any:
-        slopes = []
-        for j, parts in enumerate(reach):
-            slope = jax.jvp(lambda x, j=j: init(_with(theta, [j], [x]), row), (theta[j],), (1.0,))[1]
-            slopes.append([slope[part] for part in parts])
+        slopes = [derivative(start_of(j, theta, row), (x,), (jnp.ones_like(x),)) for j, x in enumerate(theta)]
         return init(theta, row), slopes, (jnp.zeros(()), jnp.zeros(len(theta)), jnp.zeros((len(theta),) * 2))
 
     def advance(theta: tuple[Array, ...], carry: Any, row: Row, set_size: Array) -> Any:
         state, slopes, (value, gradient, information) = carry
         new_slopes, scores = [], []
-        for j, parts in enumerate(reach):  # XLA merges the copies of the undifferentiated step
-
-            def varied(x: Array, moving: list[Array], j: int = j, parts: list[int] = parts) -> Any:
-                return step(_with(theta, [j], [x]), list(_with(state, parts, moving)), row, set_size)
-
-            slope, score = jax.jvp(varied, (theta[j], [state[part] for part in parts]), (1.0, slopes[j]))[1]
-            new_slopes.append([slope[part] for part in parts])
+        for j, x in enumerate(theta):  # XLA merges the copies of the undifferentiated step
+            varied, moving = step_of(j, theta, state, row, set_size), [state[part] for part in reach[j]]
+            slope, score = derivative(varied, (x, moving), (jnp.ones_like(x), slopes[j]))
+            new_slopes.append(slope)
             scores.append(score[None])
         state, term = step(theta, state, row, set_size)
         score = jnp.concatenate(scores) if scores else gradient

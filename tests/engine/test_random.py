@@ -57,3 +57,18 @@ def test_no_pair_of_neurons_is_correlated():
     z = np.corrcoef(counts(1.0, steps=20_000, neurons=400).T)[np.triu_indices(400, 1)] * np.sqrt(20_000)
     assert np.abs(z).max() < stats.norm.isf(1e-3 / len(z))
     assert z.std() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("neurons", [10_000, 100_000, 1_000_000])
+def test_the_most_alike_streams_are_independent(neurons):
+    ids, steps = random.stream_ids(neurons), 500_000
+    ordered = ids[np.lexsort([(ids >> bit) & 1 for bit in range(31, -1, -1)])]  # by the lowest bit first
+    differences = ordered[1:] ^ ordered[:-1]
+    closest = np.argsort(differences & -differences)[-25:]
+    keys = np.random.default_rng(1).integers(0, 2**32, (2, steps), np.uint32)
+
+    def worst(generator):
+        pairs = (random.random_words(ordered[i : i + 2, None], keys, generator) < 0.2 * 2**32 for i in closest)
+        return max(abs(np.corrcoef(pair)[0, 1]) for pair in pairs) * np.sqrt(steps)
+
+    assert worst(random.GENERATOR) < 4 < worst(1)

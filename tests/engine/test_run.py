@@ -108,3 +108,29 @@ def test_overflow_is_reported_with_its_place():
 def test_bad_input_is_named(options, cause):
     with pytest.raises(jn.InputError, match=cause):
         jn.run(Drift(), 1000, **options)
+
+
+def test_a_jax_array_sweep_is_selected_by_its_values():
+    values = jnp.array([0.1, 0.7])
+    result = jn.run(Drift(noise=0.0), 1, sweep={"drift": values})["x"]
+    assert result.sel(drift=0.7).item() == result.sel(drift=values[1]).item() == pytest.approx(0.7)
+
+
+def test_independent_noise_belongs_to_the_point_and_not_to_its_place():
+    shared, own = (
+        jn.run(Drift(), 1, trials=2000, sweep={"drift": [0, 1]}, independent_noise=flag)["x"].squeeze("step")
+        for flag in (False, True)
+    )
+    assert np.corrcoef(shared)[0, 1] == pytest.approx(1)
+    assert abs(np.corrcoef(own)[0, 1]) < 4 / np.sqrt(2000)
+    alone = jn.run(Drift(), 1, trials=2000, sweep={"drift": [1]}, independent_noise=True)["x"]
+    np.testing.assert_array_equal(alone.squeeze(), own.sel(drift=1))
+
+
+def test_input_that_has_no_effect_is_pointed_out():
+    with pytest.warns(UserWarning, match="sweep of gains.0 changed nothing"):
+        jn.run(Drift(), 3, trials=2, sweep={"drift": [0, 1], "gains.0": [1, 2]}, keep="x")
+    with pytest.raises(jn.InputError, match="one field twice"):
+        jn.run(Drift(), 3, trials=2, sweep={"drift": [0, 1]}, each={"drift": [2, 3]})
+    with pytest.raises(jn.InputError, match="Unknown record in dims"):
+        jn.run(Drift(), 3, dims={"scale": ["gain"]})
