@@ -14,7 +14,7 @@ import numpy as np
 from common import CORES, Report, timed, warm_and_cold
 
 import jaxneuro as jn
-from jaxneuro.attractor.meanfield.family import final_drive
+from jaxneuro.attractor.meanfield.family import drive_at
 from jaxneuro.attractor.meanfield.fixed_point import start_rates
 from jaxneuro.attractor.meanfield.landscape import Relaxation
 from jaxneuro.engine.devices import current_platform
@@ -27,13 +27,13 @@ visuomotor = functools.partial(jn.preset, "visuomotor")
 
 def solved(weights: Any, start: Any) -> Any:
     setup = visuomotor(w_oi=weights[0], w_io=weights[1])
-    return jn.fixed_point(setup.network, start, final_drive(setup)).rates[0]
+    return jn.fixed_point(setup.network, start, drive_at(setup, 1500)).rates[0]
 
 
 def relaxed(steps: int) -> Callable[[Any, Any], Any]:
     def lane(weights: Any, start: Any) -> Any:
         setup = visuomotor(w_oi=weights[0], w_io=weights[1])
-        return jn.rollout(Relaxation(setup.network, start, final_drive(setup)), jax.random.key(0), steps)[0][1]
+        return jn.rollout(Relaxation(setup.network, start, drive_at(setup, 1500)), jax.random.key(0), steps)[0][1]
 
     return lane
 

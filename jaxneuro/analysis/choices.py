@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy import optimize, special, stats
 
-from jaxneuro.analysis.rates import check_run, check_window, trial_end
-from jaxneuro.attractor.simulate import setup_of, swept_fields
+from jaxneuro.analysis.rates import check_run, check_window, trial_end, trial_start
+from jaxneuro.attractor.results import settings_of, setups_in
 from jaxneuro.engine.checks import check_number
-from jaxneuro.errors import InputError, unknown
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import InputError, unknown, warn
 
 UNDECIDED = "none"
 
@@ -27,13 +28,15 @@ def choices(
     """The first of `pools` to reach `threshold` Hz in each trial, and when.
 
     Rates are averaged over the preceding `smooth` ms. If several pools cross in one bin, the higher wins.
+    A trial in which a pool is already over the threshold as the race begins is `premature`: it makes no choice.
 
     Args:
-        start: When the race begins, in ms. The default is the onset of the first stimulus to one of the pools.
+        start: When the race begins, in ms. The default is the onset of the first stimulus to one of the pools,
+            at each point of the sweep.
         stop: The deadline in ms. The default is the end of the trial.
 
     Returns:
-        `choice` (a pool's name, or "none"), `decided`, and `reaction_time` in ms from `start`, which is NaN
+        `choice` (a pool's name, or "none"), `decided`, `premature`, and `reaction_time` in ms from `start`, which is NaN
         exactly where no choice was made.
     """
     check_run(run)
@@ -41,28 +44,46 @@ def choices(
     check_pools(pools, run["pool"].values.tolist())
     check_number("threshold", threshold, above=0, scalar=True)
     check_number("smooth", smooth, at_least=0, scalar=True)
-    start, stop = _onset(run, pools) if start is None else start, trial_end(run) if stop is None else stop
-    check_window(start, stop, 0, trial_end(run))
-    bins = min(max(round(smooth / float(run["bin_width"][0])), 1), run.sizes["time"])
-    closes = (run["time"] + run["bin_width"] / 2).values
-    racing = (closes > start + 1e-9) & (closes <= stop + 1e-9)
-
+    Plausible(1, 500, "Hz").check("threshold", threshold)
+    Plausible(1, 5000, "ms").check("smooth", smooth)
     rate = run["rate"].sel(pool=pools).transpose(..., "time", "pool")
+    like = rate.isel(time=0, pool=0, drop=True)
+    if start is not None:
+        Plausible(5, 1e7, "ms").check("start", start)
+    onsets = _onsets(run, pools) if start is None else xr.DataArray(start)
+    stop = trial_end(run) if stop is None else stop
+    for onset in np.unique(onsets):
+        check_window(onset, stop, trial_start(run), trial_end(run))
+    closes, starts = (run["time"] + run["bin_width"] / 2).values, onsets.broadcast_like(like).values[..., None]
+    if not np.allclose(np.diff(closes), run["bin_width"][1:]):
+        raise InputError("Choices need an unbroken stretch of time, but bins have been selected away from this result.")
+    bins = min(max(round(smooth / float(run["bin_width"][0])), 1), run.sizes["time"])
+    begun = closes > starts + 1e-9
+    racing = begun & (closes <= stop + 1e-9)
+
     summed = np.cumsum(rate.values, axis=-2, dtype=float)
     summed[..., bins:, :] -= summed[..., :-bins, :].copy()
     smoothed = summed / np.minimum(np.arange(1, len(closes) + 1), bins)[:, None]
     highest = smoothed.max(-1, keepdims=True)
     clear_lead = np.isclose(smoothed, highest, rtol=1e-6).sum(-1) == 1  # a tie waits for the next bin
-    crossed = (highest[..., 0] >= threshold * (1 - 1e-6)) & clear_lead & racing
+    over = highest[..., 0] >= threshold * (1 - 1e-6)
+    premature = (over[..., :-1] & ~begun[..., :-1] & begun[..., 1:]).any(-1)
+    crossed = over & clear_lead & racing & ~premature[..., None]
     decided, when = crossed.any(-1), crossed.argmax(-1)
+    if premature.any():
+        warn(
+            f"In {premature.sum():,} of {premature.size:,} trials a pool was over the threshold before the onset. "
+            "They are marked premature, and count as no choice."
+        )
     winner = np.take_along_axis(smoothed.argmax(-1), when[..., None], -1)[..., 0]
-    like = rate.isel(time=0, pool=0, drop=True)
     variables = {
         "choice": (like.dims, np.where(decided, np.array(pools)[winner], UNDECIDED)),
         "decided": (like.dims, decided),
-        "reaction_time": (like.dims, np.where(decided, closes[when] - start, np.nan), {"units": "ms"}),
+        "premature": (like.dims, premature),
+        "reaction_time": (like.dims, np.where(decided, closes[when] - starts[..., 0], np.nan), {"units": "ms"}),
     }
-    return xr.Dataset(variables, like.coords, {"pools": pools, "threshold": threshold, "start": start})
+    origin = starts.item(0) if np.ptp(starts) == 0 else "each trial's own onset"
+    return xr.Dataset(variables, like.coords, {"pools": pools, "threshold": threshold, "start": origin})
 
 
 def check_pools(pools: Sequence[str], known: Sequence[str]) -> None:
@@ -148,8 +169,13 @@ def _fit_weibull(evidence: np.ndarray, hits: np.ndarray, total: np.ndarray) -> t
     return np.nan, np.nan
 
 
-def _onset(run: xr.Dataset, pools: Sequence[str]) -> float:
-    onset = min((float(s.start) for s in setup_of(run).protocol.stimuli if s.pool in pools), default=0.0)
-    if any(field.endswith("start") for field in swept_fields(run)):
-        warnings.warn(f"The sweep moves a stimulus, but reaction times all count from {onset:g} ms.", stacklevel=3)
-    return onset
+def _onsets(run: xr.Dataset, pools: Sequence[str]) -> xr.DataArray:
+    """The first stimulus to one of the pools, at each point of the sweep."""
+    firsts = [
+        min((float(s.start) for s in setup.protocol.stimuli if s.pool in pools), default=0.0)
+        for setup in setups_in(run)
+    ]
+    swept = [name for name in settings_of(run)["sweep"] if name in run.dims]
+    return xr.DataArray(
+        np.reshape(firsts, [run.sizes[name] for name in swept]), {n: run[n].values for n in swept}, swept
+    )

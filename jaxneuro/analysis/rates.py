@@ -4,17 +4,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxneuro.attractor.periods import outcome_window
+from jaxneuro.attractor.results import has_setup, setup_of, setups_in
 from jaxneuro.engine.checks import check_number
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, warn
+
+_NOT_OF_A_TRIAL = ("time", "bin_width", "receptor", "voltage_time", "neuron", "neuron_pool")
 
 
 def trial_end(run: xr.Dataset) -> float:
     return float(run["time"][-1] + run["bin_width"][-1] / 2)
 
 
-def readout_window(duration: float) -> tuple[float, float]:
-    """The last third of a trial."""
-    return float(f"{duration * 2 / 3:.3g}"), duration
+def trial_start(run: xr.Dataset) -> float:
+    """0, unless the result has been narrowed in time."""
+    return float(run["time"][0] - run["bin_width"][0] / 2)
+
+
+def readout_window(run: xr.Dataset) -> tuple[float, float]:
+    """The default for outcomes: the trial's last third, or as much of that as has steady input."""
+    first, last = trial_start(run), trial_end(run)
+    if not has_setup(run) or last - first < 0.99 * setup_of(run).protocol.duration:
+        return float(f"{last - (last - first) / 3:.3g}"), last
+    start, stop = outcome_window(*(setup.protocol for setup in setups_in(run)))
+    return start, min(stop, last)
 
 
 def check_run(run: xr.Dataset) -> None:
@@ -26,6 +39,8 @@ def check_window(start: float, stop: float, first: float, last: float) -> None:
     check_number("The window", [start, stop])
     if not first - 1e-6 <= start < stop <= last + 1e-6:
         raise InputError(f"The window {start:g} to {stop:g} ms must run forwards within {first:g} to {last:g} ms.")
+    if stop < 10 and last > 100 * stop:
+        warn(f"The window is in ms. If you meant seconds, write {1000 * start:g} to {1000 * stop:g}.")
 
 
 def mean_rates(run: xr.Dataset, start: float | None = None, stop: float | None = None) -> xr.DataArray:
@@ -36,13 +51,15 @@ def mean_rates(run: xr.Dataset, start: float | None = None, stop: float | None =
     check_window(start, stop, float(opens[0]), trial_end(run))
     overlap = closes.clip(max=stop) - opens.clip(min=start)
     used = np.flatnonzero(overlap.values > 0)
+    if float(overlap[used].sum()) < stop - start - 1e-6 and (start, stop) != (trial_start(run), trial_end(run)):
+        raise InputError(f"Part of the window {start:g} to {stop:g} ms has been selected away from this result.")
     inside = {"time": slice(used[0], used[-1] + 1)}
     weights = (overlap[inside] / overlap[inside].sum()).astype(run["rate"].dtype)
     return xr.dot(run["rate"][inside], weights, dim="time").rename("rate").assign_attrs(units="Hz")
 
 
 def spike_table(run: xr.Dataset) -> pd.DataFrame:
-    """A row for each spike of a result, or of a selection such as ``run.sel(trial=3)``.
+    """A row for each spike of a result, or of a selection such as ``run.sel(trial=3, time=slice(0, 500))``.
 
     The columns are any swept values, `trial`, `neuron`, `pool` and `time` in ms.
     """
@@ -55,7 +72,19 @@ def spike_table(run: xr.Dataset) -> pd.DataFrame:
     rows = np.repeat(first - (np.cumsum(repeats) - repeats), repeats) + np.arange(repeats.sum())
     span = slice(rows.min(), rows.max() + 1) if len(rows) else slice(0, 0)
     neuron, time = (run[name][span].values[rows - span.start] for name in ("spike_neuron", "spike_time"))
-    labels = {n: np.repeat(c.broadcast_like(counts).values.ravel(), repeats) for n, c in counts.coords.items()}
+    coords = {name: coord for name, coord in counts.coords.items() if name not in _NOT_OF_A_TRIAL}
+    labels = {n: np.repeat(c.broadcast_like(counts).values.ravel(), repeats) for n, c in coords.items()}
     pool = np.searchsorted(np.cumsum(run["pool_size"].values), neuron, side="right")
     pools = pd.Categorical.from_codes(pool, pd.Index(run["pool"].values))
-    return pd.DataFrame(labels | {"neuron": neuron, "pool": pools, "time": time})
+    table = pd.DataFrame(labels | {"neuron": neuron, "pool": pools, "time": time})
+    return table[_in_kept_bins(run, time)].reset_index(drop=True)
+
+
+def _in_kept_bins(run: xr.Dataset, times: np.ndarray) -> np.ndarray:
+    """A spike is timed at the end of its step, so a bin holds those after its start, up to and including its end."""
+    if "time" not in run.coords:
+        raise InputError("This result has lost its time. Take the table of spikes before you average over time.")
+    centres, widths = np.atleast_1d(run["time"].values), np.atleast_1d(run["bin_width"].values)
+    order = np.argsort(centres)
+    opens, closes = (centres - widths / 2)[order] + 1e-7, (centres + widths / 2)[order] + 1e-7
+    return np.searchsorted(opens, times) > np.searchsorted(closes, times)

@@ -38,6 +38,7 @@ class Plan:
     delay_steps: int  # the longest delay
     polynomial: bool  # whether the magnesium block may use it
     noisy: bool
+    generator: int
 
     @property
     def span(self) -> float:
@@ -66,7 +67,7 @@ class Plan:
         return holds
 
 
-def make_plan(network: Network, protocol: Protocol, dt: float, bin_steps: int = 0) -> Plan:
+def make_plan(network: Network, protocol: Protocol, dt: float, bin_steps: int, generator: int) -> Plan:
     """Plan for every value of fields that may hold a whole sweep. Windows will divide `bin_steps`."""
     check_count("The number of neurons", sum(network.sizes), at_most=MAX_NEURONS)
     check_count("The number of pools", len(network.pools), at_most=MAX_POOLS)
@@ -89,6 +90,7 @@ def make_plan(network: Network, protocol: Protocol, dt: float, bin_steps: int = 
         delay_steps=int(np.max(np.floor(network.delay / dt * _SLACK + 0.5))),
         polynomial=bool(close) and not jax.config.read("jax_enable_x64"),
         noisy=any(np.any(stimulus.noise) for stimulus in protocol.stimuli),
+        generator=generator,
     )
 
 

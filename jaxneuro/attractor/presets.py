@@ -1,5 +1,6 @@
 """The published networks, each with its protocol."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxneuro.attractor.network import Network, balanced_weights
+from jaxneuro.attractor.origin import Origin
 from jaxneuro.attractor.protocol import Protocol, Stimulus
 from jaxneuro.attractor.setup import Setup
-from jaxneuro.engine.checks import check_number
+from jaxneuro.engine.checks import check_number, is_traced
 from jaxneuro.errors import unknown
 
 EXTERNAL_SYNAPSES = 800  # the thesis quotes inputs as Hz on each of these
@@ -106,7 +108,9 @@ def preset(name: str, **parameters: float) -> Setup:
         if parameter not in known:
             raise unknown(f"parameter of {name}:", parameter, known)
         check_number(parameter, value, scalar=True)
-    return PRESETS[name](**parameters)
+    network, protocol = PRESETS[name](**parameters)
+    origin = Origin(name, {} if is_traced(parameters) else parameters)
+    return Setup(dataclasses.replace(network, _origin=origin), dataclasses.replace(protocol, _origin=origin))
 
 
 def _selective_weights(pools: Mapping[str, int], own: Any, other: Any, links: Mapping[tuple[str, str], Any]) -> Any:

@@ -4,9 +4,12 @@ from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
-from jaxneuro.engine.checks import as_real, check_number, check_order
-from jaxneuro.errors import InputError
+from jaxneuro.attractor.origin import Origin
+from jaxneuro.engine.checks import as_real, check_number, check_order, is_traced
+from jaxneuro.engine.units import DURATION, Plausible
+from jaxneuro.errors import InputError, warn
 
 
 class Stimulus(eqx.Module):
@@ -46,6 +49,15 @@ class Stimulus(eqx.Module):
         if self.stop is not None:
             check_number(f"The stop {of}", self.stop, scalar=scalar)
             check_order(f"The start {of}", self.start, "its stop", self.stop)
+        Plausible(0, 1e5, "Hz").check(f"The rate {of}", self.rate)
+        Plausible(0, 1e4, "Hz").check(f"The noise {of}", self.noise)
+        Plausible(0.5, 1e5, "ms").check(f"The noise_interval {of}", self.noise_interval)
+        if self.stop is None:
+            Plausible(5, 1e7, "ms").check(f"The start {of}", self.start)
+        else:
+            Plausible(5, 1e7, "ms").check(f"The stop {of}", self.stop)
+        if not is_traced(self) and not np.any(self.noise) and np.any(self.noise_interval != 50):
+            warn(f"The noise_interval {of} has no effect, because its noise is 0.")
 
 
 class Protocol(eqx.Module):
@@ -53,10 +65,12 @@ class Protocol(eqx.Module):
 
     duration: float = eqx.field(static=True)
     stimuli: tuple[Stimulus, ...]
+    _origin: Origin = eqx.field(static=True, repr=False)
 
-    def __init__(self, duration: float, stimuli: Iterable[Stimulus] = ()) -> None:
+    def __init__(self, duration: float, stimuli: Iterable[Stimulus] = (), *, _origin: Origin | None = None) -> None:
         check_number("duration", duration, above=0, scalar=True)
-        self.duration = float(duration)
+        DURATION.check("The trial's duration", duration)
+        self.duration, self._origin = float(duration), _origin or Origin()
         self.stimuli = tuple(stimuli) if isinstance(stimuli, Iterable) else (stimuli,)
         if not all(isinstance(stimulus, Stimulus) for stimulus in self.stimuli):
             raise InputError("stimuli must be a list of Stimulus objects.")
@@ -68,6 +82,9 @@ class Protocol(eqx.Module):
             outside = f"Stimulus {stimulus.name!r} lies outside the trial: its"
             check_order(f"{outside} start", stimulus.start, "the duration in ms", self.duration)
             check_order(f"{outside} stop", self.stop_of(stimulus), "the duration in ms", self.duration, strict=False)
+        if self.stimuli and not is_traced(self):  # one weak stimulus may be the loser's share of the evidence
+            strongest = max(np.max(stimulus.rate) for stimulus in self.stimuli)
+            Plausible(3, 1e5, "Hz").check("The strongest stimulus", strongest * (strongest < 3))
 
     def stop_of(self, stimulus: Stimulus) -> Any:
         """When a stimulus ends, in ms."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxneuro.attractor.network import Network, balanced_weights, pool_index
 from jaxneuro.attractor.protocol import Protocol, Stimulus
-from jaxneuro.errors import InputError, unknown
+from jaxneuro.errors import InputError, unknown, warn
 
 
 class Setup(NamedTuple):
@@ -39,7 +39,12 @@ def describe(setup: Setup) -> dict[str, Any]:
 def from_description(description: Mapping[str, Any]) -> Setup:
     _check_keys("the file", description, ["network", "protocol"], required=["network", "protocol"])
     network, protocol = description["network"], description["protocol"]
-    _check_keys("[network]", network, [*_field_names(Network), "w_plus", "selective"], ["pools", "inhibitory"])
+    _check_keys(
+        "[network]",
+        network,
+        [*_field_names(Network), "w_plus", "selective", "conductances_for"],
+        ["pools", "inhibitory"],
+    )
     _check_keys("[protocol]", protocol, _field_names(Protocol), ["duration"])
     network, stimuli = dict(network), protocol.get("stimuli", [])
     if "w_plus" in network:
@@ -52,13 +57,28 @@ def from_description(description: Mapping[str, Any]) -> Setup:
         raise InputError("Head each stimulus with [[protocol.stimuli]], in double brackets.")
     for stimulus in stimuli:
         _check_keys("[[protocol.stimuli]]", stimulus, _field_names(Stimulus), ["pool", "rate"])
-    setup = Setup(Network(**network), Protocol(protocol["duration"], [Stimulus(**s) for s in stimuli]))
+    sizes = network.pop("conductances_for", None)
+    setup = Setup(
+        _rescaled(Network(**network), sizes), Protocol(protocol["duration"], [Stimulus(**s) for s in stimuli])
+    )
     setup.checked()
     return setup
 
 
+def _rescaled(network: Network, sizes: Any) -> Network:
+    """The network with its recurrent conductances moved from the `sizes` that they were written for to its own."""
+    if sizes is None:
+        return network
+    _check_keys("conductances_for", sizes, ["excitatory", "inhibitory"], ["excitatory", "inhibitory"])
+    meant = Network({"all": sizes["excitatory"]}, sizes["inhibitory"])._senders
+    given = [name for name, count in network._senders.items() if getattr(network, name) and count != meant[name]]
+    if given:
+        warn(f"The sizes differ from conductances_for, so {', '.join(given)} were rescaled to keep the total input.")
+    return network.replace(**{name: getattr(network, name) * meant[name] / network._senders[name] for name in given})
+
+
 def _field_names(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
+    return [field.name for field in dataclasses.fields(kind) if not field.name.startswith("_")]
 
 
 def _plain_fields(module: Any) -> dict[str, Any]:

@@ -11,18 +11,21 @@ import numpy as np
 import xarray as xr
 
 from jaxneuro.attractor.network import Network, pool_index
+from jaxneuro.attractor.preset_fields import with_preset_axes
 from jaxneuro.attractor.protocol import Protocol
 from jaxneuro.attractor.recording import RECEPTORS, Recording
-from jaxneuro.attractor.setup import Setup, describe, from_description
+from jaxneuro.attractor.results import settings_of, setup_of
+from jaxneuro.attractor.setup import Setup, describe
 from jaxneuro.attractor.spike_stream import spike_chunks
 from jaxneuro.attractor.spiking import SpikingModel
 from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.engine.collect import collect
 from jaxneuro.engine.devices import use_device
-from jaxneuro.engine.fields import set_fields
+from jaxneuro.engine.random import GENERATOR
 from jaxneuro.engine.run import name_axes
-from jaxneuro.engine.sweep import Grid, Linked, Sweep
+from jaxneuro.engine.sweep import Grid, Sweep
+from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike
 
@@ -50,6 +53,7 @@ def simulate(
     trials: Trials = 1,
     seed: int = 0,
     sweep: Sweep | None = None,
+    independent_noise: bool = False,
     dt: float = 0.1,
     bin_width: float | None = None,
     dtype: Any = "float32",
@@ -62,12 +66,16 @@ def simulate(
     chunk: int | None = None,
     cores: int | None = None,
     progress: bool = True,
+    _generator: int = GENERATOR,
 ) -> xr.Dataset:
     """Run spiking trials of a network.
 
     Args:
         trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
-        sweep: Fields of the network or of a stimulus, with their values. Each adds a leading dimension.
+        sweep: Fields of the network or of a stimulus, or parameters of the preset, with their values. Each adds a
+            leading dimension.
+        independent_noise: Give each point of the sweep its own random numbers. By default trial k has the same ones
+            at every point, which makes differences between points more precise, but correlates their errors.
         dt: The time step in ms.
         bin_width: The ms over which rates and currents are averaged. The default is 10.
         dtype: "float32" or "float64".
@@ -86,23 +94,34 @@ def simulate(
         `time` is the centre of each bin. The attributes hold all that `rerun` needs.
     """
     setup = Setup(network, protocol).checked()
-    bin_steps = _bin_steps(protocol, dt, bin_width)
+    sweep, bin_steps = with_preset_axes(setup, sweep), _bin_steps(protocol, dt, bin_width)
     neurons = _neuron_numbers(network, voltages)
     dtype = _precision(dtype)
     if summary and spikes:
         raise InputError("A summary replaces the other results, so it cannot go with spikes=True.")
     with jax.enable_x64(dtype == "float64"), use_device(device):
-        model = SpikingModel(*setup, dt=dt, sweep=sweep, _bin_steps=bin_steps)
+        model = SpikingModel(*setup, dt=dt, sweep=sweep, _bin_steps=bin_steps, _generator=_generator)
         expected = math.ceil(sum(network.sizes) * protocol.duration / 1000 * _EXPECTED_RATE) if spikes else 0
         recording = Recording(bin_steps // model.plan.window, bool(currents), neurons, min(expected, 2**30), summary)
         cells = sum(len(block.pools) * block.width for block in model.plan.blocks)
         lane_bytes = max(cells, 512) * 4 * np.dtype(dtype).itemsize  # even the smallest runs best with trials first
-        batch = Batch(recording, model, Grid(model, sweep), trial_numbers(trials), seed, lane_bytes, chunk, cores)
+        batch = Batch(
+            recording,
+            model,
+            Grid(model, sweep),
+            trial_numbers(trials),
+            seed,
+            lane_bytes,
+            chunk,
+            cores,
+            independent_noise=bool(independent_noise),
+        )
         batch.check_fits(0 if store else byte_size(batch.shapes), _ADVICE)  # before the coordinates are made
         settings = {
             "trials": len(batch.trials) if isinstance(batch.trials, range) else batch.trials,
             "seed": int(seed),
             "sweep": batch.grid.describe(),
+            "independent_noise": bool(independent_noise),
             "dt": float(dt),
             "bin_width": bin_steps * float(dt),
             "dtype": dtype,
@@ -112,7 +131,9 @@ def simulate(
         }
         attrs = {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
         labels = xr.Dataset(
-            None, _coordinates(model, bin_steps, recording), attrs | {"dt": float(dt), "neurons": sum(network.sizes)}
+            None,
+            _coordinates(model, bin_steps, recording),
+            attrs | {"dt": float(dt), "neurons": sum(network.sizes), "generator": _generator},
         )
         for name in _UNITS.keys() & labels.variables.keys():
             labels[name].attrs["units"] = _UNITS[name]
@@ -145,43 +166,16 @@ def simulate(
         )
 
 
-def setup_of(run: xr.Dataset) -> Setup:
-    """The network and protocol of a result, before any sweep."""
-    if not {"network", "protocol", "settings"} <= getattr(run, "attrs", {}).keys():
-        raise InputError("This is not a result of simulate: it does not hold its network and protocol.")
-    return from_description({name: json.loads(run.attrs[name]) for name in ("network", "protocol")})
-
-
-def setup_at(run: xr.Dataset) -> Setup:
-    """The network and protocol at the one point of its sweep that a result has been narrowed to."""
-    setup = setup_of(run)
-    values: dict[str, Any] = {}
-    for name, axis in json.loads(run.attrs["settings"])["sweep"].items():
-        values |= {field: column[axis["labels"].index(run[name].item())] for field, column in axis["fields"].items()}
-    return set_fields(setup, {field: np.asarray(value) for field, value in values.items()})
-
-
-def swept_fields(run: xr.Dataset) -> list[str]:
-    return [field for axis in json.loads(run.attrs["settings"])["sweep"].values() for field in axis["fields"]]
-
-
 def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
     """Simulate a result again, with any of `simulate`'s options changed.
 
     ``rerun(run, trials=[17], spikes=True)`` gives the spikes of trial 17. A sweep is narrowed to the points
     that `run` still has, so ``rerun(run.sel(nmda_scale=1.0))`` runs that one.
     """
-    setup = setup_of(run)
-    settings = json.loads(run.attrs["settings"])
-    sweep, selected = {}, []
-    for name, axis in settings.pop("sweep").items():
-        kept = [axis["labels"].index(label) for label in np.atleast_1d(run[name].values).tolist()]
-        fields = {field: [values[i] for i in kept] for field, values in axis["fields"].items()}
-        sweep[name] = Linked([axis["labels"][i] for i in kept], fields)
-        selected += [] if name in run.dims or "sweep" in changes else [name]
-    if "trial" in run.coords:
-        settings["trials"] = np.atleast_1d(run["trial"].values).tolist()
-    return simulate(*setup, **(settings | {"sweep": sweep} | changes)).squeeze(selected)
+    setup, settings = setup_of(run), settings_of(run)
+    selected = [] if "sweep" in changes else [name for name in settings["sweep"] if name not in run.dims]
+    generator = int(run.attrs.get("generator", 1))
+    return simulate(*setup, **settings | changes, _generator=generator).squeeze(selected)
 
 
 def _precision(dtype: Any) -> str:
@@ -195,6 +189,7 @@ def _bin_steps(protocol: Protocol, dt: float, bin_width: float | None) -> int:
     check_number("dt", dt, above=0, scalar=True)
     width = _DEFAULT_BIN if bin_width is None else bin_width
     check_number("bin_width", width, above=0, scalar=True)
+    Plausible(0.002, 1, "ms").check("dt", dt)
     if protocol.duration < width:
         raise InputError(
             f"The trial ({protocol.duration:g} ms) is shorter than one bin ({width:g} ms). "
@@ -202,7 +197,9 @@ def _bin_steps(protocol: Protocol, dt: float, bin_width: float | None) -> int:
         )
     steps = max(round(width / dt), 1)
     if bin_width is not None and not math.isclose(steps * dt, width, rel_tol=1e-6):
-        raise InputError(f"bin_width ({width:g} ms) must be a whole number of steps of dt ({dt:g} ms).")
+        raise InputError(
+            f"bin_width ({width:g} ms) must be a whole number of steps of dt ({dt:g} ms). Times are in ms."
+        )
     return steps
 
 

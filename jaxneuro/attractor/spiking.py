@@ -14,6 +14,7 @@ from jaxneuro.attractor.layout import Block, in_pool_order
 from jaxneuro.attractor.membrane import CLOCK, PADDING, BlockPolynomial, advance_cells, visible_voltage
 from jaxneuro.attractor.network import Network, by_pool, magnesium_block, weights_to_all
 from jaxneuro.attractor.plan import Plan, make_plan
+from jaxneuro.attractor.preset_fields import with_preset_axes
 from jaxneuro.attractor.protocol import Protocol
 from jaxneuro.attractor.setup import Setup
 from jaxneuro.attractor.synapses import (
@@ -25,9 +26,12 @@ from jaxneuro.attractor.synapses import (
     weighted_input,
 )
 from jaxneuro.engine.checks import check_number, check_values
-from jaxneuro.engine.random import add_poisson, poisson_thresholds, random_pairs, random_words, stream_ids
+from jaxneuro.engine.derivatives import refuse_gradient
+from jaxneuro.engine.random import GENERATOR, add_poisson, poisson_thresholds, random_pairs, random_words, stream_ids
 from jaxneuro.engine.sweep import Grid, Sweep
 from jaxneuro.errors import InputError
+
+_USE_INSTEAD = "Differentiate the mean field with fixed_point, or compare the points of a sweep."
 
 
 class Constants(NamedTuple):
@@ -88,15 +92,16 @@ class SpikingModel(eqx.Module):
         dt: float = 0.1,
         sweep: Sweep | None = None,
         _bin_steps: int = 0,
+        _generator: int = GENERATOR,
     ) -> None:
         check_number("dt", dt, above=0, scalar=True)
         setup = Setup(network, protocol).checked()
         for name in {"duration", "inhibitory", "pools", "dt"}.intersection(sweep or ()):
             raise InputError(f"{name} fixes the size of the compiled program, so it cannot be swept. Use a loop.")
-        everywhere = Grid(setup, sweep).spread(setup)
+        everywhere = Grid(setup, with_preset_axes(setup, sweep)).spread(setup)
         check_values(everywhere)
         self.network, self.protocol = setup
-        self.plan = make_plan(*everywhere, float(dt), _bin_steps)
+        self.plan = make_plan(*everywhere, float(dt), _bin_steps, _generator)
 
     @property
     def steps(self) -> int:
@@ -107,7 +112,7 @@ class SpikingModel(eqx.Module):
         return self.plan.span
 
     def init(self, key: PRNGKeyArray) -> State:
-        network, plan = self.network, self.plan
+        network, plan = refuse_gradient(self, _USE_INSTEAD).network, self.plan
         voltage_key, noise_key = jax.random.split(key)
         lowest = jnp.minimum(network.v_leak, network.v_reset)
         share = jax.random.uniform(voltage_key, (sum(network.sizes),), jnp.float32)
@@ -126,6 +131,7 @@ class SpikingModel(eqx.Module):
         return State(fast, gates, jnp.zeros((plan.history, pools - 1)), self._constants(noise_key))
 
     def step(self, state: State, key: PRNGKeyArray, t: Array) -> tuple[State, dict[str, Array]]:
+        refuse_gradient((self, state), _USE_INSTEAD)
         state, rate, _ = self._advance_window(state, key, t, lambda *_: None)
         return state, {"rate": rate}
 
@@ -157,7 +163,7 @@ class SpikingModel(eqx.Module):
     def _add_arrivals(self, block: Block, gates: Array, thresholds: Array, bits: UInt32[Array, "2"]) -> Array:
         ids = stream_ids(sum(self.network.sizes))[block.neurons(self.network.sizes)]
         levels = max(self.plan.levels[pool] for pool in block.pools)
-        return add_poisson(gates, random_words(ids, bits), block.rows(thresholds[:levels]))
+        return add_poisson(gates, random_words(ids, bits, self.plan.generator), block.rows(thresholds[:levels]))
 
     def _open_share(self, constants: Constants, voltage: Array) -> Array:
         return (constants.polynomial or functools.partial(magnesium_block, self.network))(voltage)

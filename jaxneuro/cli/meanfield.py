@@ -8,11 +8,13 @@ import typer
 import jaxneuro as jn
 from jaxneuro.cli import options
 from jaxneuro.cli.source import Changes, Source, SourceName
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from jaxneuro.attractor.setup import Setup
 
 _GRID = 41
 
@@ -22,7 +24,11 @@ def meanfield(
     changes: Changes = None,
     drive: Annotated[
         list[str] | None,
-        typer.Option(metavar="POOL=HZ", help="Steady input. [default: the stimuli still on at the end of the trial]"),
+        typer.Option(metavar="POOL=HZ", help="Steady input. It replaces the stimuli, unless --at is given too."),
+    ] = None,
+    at: Annotated[
+        float | None,
+        typer.Option(metavar="MS", help="The moment to describe. [default: in the longest period of steady input]"),
     ] = None,
     vary: Annotated[
         list[str] | None,
@@ -30,7 +36,8 @@ def meanfield(
     ] = None,
     pool: Annotated[str | None, typer.Option(help="The pool that the figure shows. [default: the first]")] = None,
     over: Annotated[
-        Path | None, typer.Option(metavar="RUN.nc", help="Draw the attractor over this spiking run.")
+        Path | None,
+        typer.Option(metavar="RUN.nc", help="Draw the attractor of this spiking run's own network over it."),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="Write the fixed points or the diagram here, as netCDF.")] = None,
     plot: options.Plot = None,
@@ -47,28 +54,33 @@ def meanfield(
     spans = {
         name: options.numbers(f"--vary {name}", text, 2) for name, text in options.assignments("--vary", vary).items()
     }
+    if pool and (not plot or over or len(spans) == 2):
+        warn("--pool has no effect: it chooses the pool in the --plot of a flow or of a bifurcation diagram.")
     pool = setup.network.names[pool_index(setup.network, pool) if pool else 0]
     if len(spans) > 2 or (over and (spans or not plot)):
         raise InputError("--vary takes one or two parameters. --over needs --plot, and cannot go with --vary.")
     run = jn.load_run(over) if over else None
     if run is not None and ("pool" not in run.coords or tuple(run["pool"].values) != setup.network.names):
         raise InputError(f"{over} is not a run of a network with the pools {', '.join(setup.network.names)}.")
+    if run is not None:
+        setup = _setup_of_run(run, setup)
     for name, span in spans.items():
         for end in () if name.startswith("drive.") else span:
             origin.build(**{name: end})
 
-    result = points = jn.fixed_points(setup, steady)
-    options.print_table(f"Fixed points of {source}, in Hz", _table(points), digits=4)
+    result = points = jn.fixed_points(setup, steady, at=at)
+    moment = " at {at:g} ms (stimuli on: {stimuli_on})".format(**points.attrs) if "at" in points.attrs else ""
+    options.print_table(f"Fixed points of {over or source}{moment}, in Hz", _table(points), digits=4)
+    at = points.attrs.get("at")
     drawn: Any = None
     if len(spans) == 1:
         ((name, (low, high)),) = spans.items()
-        result = jn.branches(origin.build, name, low, high, drive=steady)
-        folds = np.unique(result["value"][result["fold"].values].round(4))
-        print(f"\nFolds at {name} = {', '.join(f'{fold:g}' for fold in folds)}" if len(folds) else "\nNo folds.")
+        result = jn.branches(origin.build, name, low, high, drive=steady, at=at)
+        _print_bifurcations(result, name, high - low)
         drawn = plot and jn.plot.bifurcation(result, pool)
     elif spans:
         result = jn.phase_diagram(
-            origin.build, {n: np.linspace(a, b, _GRID) for n, (a, b) in spans.items()}, drive=steady
+            origin.build, {n: np.linspace(a, b, _GRID) for n, (a, b) in spans.items()}, drive=steady, at=at
         )
         shares = result["attractors"].to_series().value_counts(normalize=True).sort_index().rename("share of the grid")
         options.print_table("Attractors reached", shares.reset_index())
@@ -77,12 +89,39 @@ def meanfield(
         drawn = jn.plot.meanfield_overlay(run, points)
     elif plot:
         top = 1.3 * max(float(points["rate"].sel(pool=pool).max()), 10)
-        drawn = jn.plot.flow(jn.flow(setup, pool, np.linspace(0, top, 241), drive=steady))
+        drawn = jn.plot.flow(jn.flow(setup, pool, np.linspace(0, top, 241), drive=steady, at=at))
     if out:
         jn.save_run(result, out)
     if plot:
         jn.plot.save(drawn, plot)
     options.print_written(out, plot)
+
+
+def _setup_of_run(run: "xr.Dataset", named: "Setup") -> "Setup":
+    import numpy as np
+
+    from jaxneuro.attractor.results import setup_at
+    from jaxneuro.engine.fields import named_leaves
+    from jaxneuro.plot.spiking import one_point
+
+    own = setup_at(one_point(run))
+    theirs, ours = named_leaves(named), named_leaves(own)
+    if differing := [path for path in ours | theirs if not np.array_equal(ours.get(path, ()), theirs.get(path, ()))]:
+        warn(f"The run differs from the network named in {', '.join(differing)}. The run's own values are used.")
+    return own
+
+
+def _print_bifurcations(diagram: "xr.Dataset", name: str, span: float) -> None:
+    import numpy as np
+
+    print()
+    for kind, label in (("fold", "Folds"), ("branch_point", "Pitchforks or crossings"), ("hopf", "Hopf points")):
+        values = np.sort(diagram["value"].values[diagram[kind].values])
+        distinct = values[np.diff(values, prepend=-np.inf) > 1e-3 * span]  # each branch through one finds it anew
+        if len(distinct):
+            print(f"{label} at {name} = {', '.join(f'{value:.4g}' for value in distinct)}")
+        elif kind == "fold":
+            print("No folds.")
 
 
 def _table(points: "xr.Dataset") -> "pd.DataFrame":

@@ -9,7 +9,7 @@ import typer
 import jaxneuro as jn
 from jaxneuro.cli import options
 from jaxneuro.cli.source import Changes, Source, SourceName
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, warn
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,13 +30,19 @@ def simulate(
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="NAME=A,B,C", help="Try several values; or NAME=FIRST:LAST:COUNT.")
     ] = None,
+    independent_noise: Annotated[
+        bool, typer.Option("--independent-noise", help="Give each point of the sweep its own random numbers.")
+    ] = False,
     window: Annotated[
-        str | None, typer.Option(metavar="START,STOP", help="The ms that outcomes cover. [default: the last third]")
+        str | None,
+        typer.Option(
+            metavar="START,STOP", help="The ms that outcomes cover. [default: the last third, or its steady part]"
+        ),
     ] = None,
     choices: Annotated[
         str | None, typer.Option(metavar="POOL,POOL", help="Report which pool wins. [default for decision: A,B]")
     ] = None,
-    threshold: Annotated[float, typer.Option(help="The rate in Hz that makes a choice.")] = 15.0,
+    threshold: Annotated[float | None, typer.Option(help="The rate in Hz that makes a choice. [default: 15]")] = None,
     plot_curves: Annotated[
         Path | None, typer.Option(help="Write psychometric and chronometric curves along the first sweep here.")
     ] = None,
@@ -51,7 +57,7 @@ def simulate(
 ) -> None:
     """Run spiking trials of a preset or a network file."""
     from jaxneuro.analysis.choices import check_pools
-    from jaxneuro.analysis.rates import check_window, readout_window
+    from jaxneuro.analysis.rates import check_window, readout_window, trial_end
     from jaxneuro.engine.checks import check_number
 
     origin = Source(source, options.settings("--set", changes))
@@ -59,12 +65,16 @@ def simulate(
     network, protocol = origin.build()
     swept = options.assignments("--sweep", sweep)
     axes = {name: origin.axis(name, options.numbers(f"--sweep {name}", text)) for name, text in swept.items()}
-    start, stop = options.numbers("--window", window, 2) if window else readout_window(protocol.duration)
-    check_window(start, stop, 0, protocol.duration)
+    span = options.numbers("--window", window, 2) if window else None
+    if span:
+        check_window(span[0], span[1], 0, protocol.duration)
     rivals = [pool.strip() for pool in choices.split(",")] if choices else ["A", "B"] * (source == "decision")
     if rivals:
         check_pools(rivals, network.names)
+        threshold = 15.0 if threshold is None else threshold
         check_number("--threshold", threshold, above=0)
+    elif threshold is not None:
+        warn("--threshold has no effect without --choices to name the competing pools.")
     if plot_curves and not (rivals and axes):
         raise InputError("--plot-curves needs a --sweep of the evidence, and --choices to name the competing pools.")
 
@@ -75,6 +85,7 @@ def simulate(
         trials=trials,
         seed=seed,
         sweep=axes,
+        independent_noise=independent_noise,
         dt=dt,
         bin_width=bin_width,
         dtype="float64" if float64 else "float32",
@@ -89,14 +100,15 @@ def simulate(
     print(f"{source}: {size}, in {time.perf_counter() - began:.1f} s")
     if out:
         jn.save_run(run, out)
-    _print_rates(run, start, min(stop, float(run["bin_width"].sum())))
-    if rivals:
+    start, stop = (span[0], min(span[1], trial_end(run))) if span else readout_window(run)
+    _print_rates(run, start, stop)
+    if rivals and threshold:
         made = jn.choices(run, rivals, threshold=threshold)
         _print_choices(made)
         if plot_curves:
             jn.plot.save(jn.plot.decisions(jn.psychometric(made, next(iter(axes)))), plot_curves)
     if plot:
-        jn.plot.save(jn.plot.overview(run, window=(start, min(stop, float(run["bin_width"].sum())))), plot)
+        jn.plot.save(jn.plot.overview(run, window=(start, stop)), plot)
     options.print_written(store, out, plot, plot_curves)
 
 
@@ -116,5 +128,8 @@ def _print_choices(made: "xr.Dataset") -> None:
     decided = made["decided"].sum("trial")
     table["reaction time (ms)"] = made["reaction_time"].sum("trial") / decided.where(decided > 0)
     frame = table.expand_dims("_").to_dataframe().reset_index().drop(columns="_")
-    title = f"First to reach {made.attrs['threshold']:g} Hz after {made.attrs['start']:g} ms"
+    start = made.attrs["start"]
+    title = (
+        f"First to reach {made.attrs['threshold']:g} Hz after {start if isinstance(start, str) else f'{start:g} ms'}"
+    )
     options.print_table(title, frame, exact=list(table.dims))

@@ -53,7 +53,9 @@ def collect(
     else:
         result = _through_store(batch, stream, store, layout, labels)
     for name in batch.grid.axes:
-        if result.sizes[name] > 1 and all(_is_flat(result[variable], name) for variable in dims):
+        if result.sizes[name] > 1 and all(
+            _is_flat(result[variable], name) for variable in batch.shapes if variable in dims
+        ):
             warn(f"The sweep of {name} changed nothing: all its values gave exactly the same result.")
     return result
 

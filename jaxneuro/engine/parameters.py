@@ -7,7 +7,8 @@ from typing import Any, Self
 import equinox as eqx
 
 from jaxneuro.engine.checks import as_real, check_number, check_order
-from jaxneuro.errors import InputError, unknown
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import InputError, unknown, warn
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,9 +30,17 @@ class Free:
     plausible: tuple[float, float] | None = None
 
 
-def parameter(default: Free | float, free: Free | None = None, low: float = -math.inf, high: float = math.inf) -> Any:
+def parameter(
+    default: Free | float,
+    free: Free | None = None,
+    low: float = -math.inf,
+    high: float = math.inf,
+    usual: Plausible | None = None,
+) -> Any:
     """A field with a default, the bounds it gets when freed, and the limits that no value may pass."""
-    return eqx.field(default=default, converter=as_real, metadata={"free": free, "at_least": low, "at_most": high})
+    return eqx.field(
+        default=default, converter=as_real, metadata={"free": free, "at_least": low, "at_most": high, "usual": usual}
+    )
 
 
 def fraction(default: Free | float, free: Free | None = None) -> Any:
@@ -57,6 +66,8 @@ class Parameters(eqx.Module):
                 check_number(f"Each bound of {field.name}", [free[field.name].low, free[field.name].high], **limits)  # type: ignore[arg-type]
             elif limits:
                 check_number(field.name, getattr(self, field.name), **limits)
+                if usual := field.metadata.get("usual"):
+                    usual.check(field.name, getattr(self, field.name))
 
     def _free(self) -> dict[str, Free]:
         """The parameters to be fitted, with everything filled in."""
@@ -84,6 +95,8 @@ def _complete(field: dataclasses.Field[Any], given: Free) -> Free:
         raise InputError(f"{field.name} needs bounds to be fitted, as in Free(0, 1).")
     check_number(f"Each bound of {field.name}", [low, high])
     check_order(f"The lower bound of {field.name}", low, "its upper bound", high)
+    if given.plausible is not None and not max(given.plausible[0], low) < min(given.plausible[1], high):
+        warn(f"The plausible range of {field.name} is not used: no part of it lies within the bounds.")
     first, last = given.plausible or usual.plausible or (low, high)
     plausible = (max(first, low), min(last, high)) if first < high and last > low else (low, high)
     prior = usual.prior if given.prior is None else given.prior

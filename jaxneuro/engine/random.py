@@ -81,7 +81,7 @@ def random_words(ids: ArrayLike, step_key: UInt32[Array, "2"], generator: int = 
     No stream is another one shifted in time, because the step enters only through its own key. The last multiplier
     is itself random, which spreads the difference between any two streams over the whole range. Use the high bits.
     """
-    word = (ids ^ step_key[0]) * np.uint32(0x21F0AAAD)
+    word: Any = (ids ^ step_key[0]) * np.uint32(0x21F0AAAD)
     word ^= word >> 15
     if generator == 1:  # for old results alone: labels that share many low bits get correlated words
         return (word + step_key[1]) * np.uint32(0x735A2D97)

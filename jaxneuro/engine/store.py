@@ -19,7 +19,7 @@ import xarray as xr
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic, check_format
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST, _LABELS, _LOCK = "manifest.json", "labels.nc", "lock"
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxneuro.analysis.rates import spike_table, trial_end
+from jaxneuro.analysis.rates import spike_table, trial_end, trial_start
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import import_extra
 
@@ -27,7 +27,10 @@ def to_neo(run: xr.Dataset) -> Any:
         trains = np.split(table["time"].to_numpy(), np.searchsorted(table["neuron"], np.arange(1, len(pools))))
         segment = neo.Segment(**{str(name): label.item() for name, label in one["spike_count"].coords.items()})
         segment.spiketrains.extend(
-            [neo.SpikeTrain(times, end, "ms", neuron=i, pool=str(pools[i])) for i, times in enumerate(trains)]
+            [
+                neo.SpikeTrain(times, end, "ms", t_start=trial_start(run), neuron=i, pool=str(pools[i]))
+                for i, times in enumerate(trains)
+            ]
         )
         block.segments.append(segment)
     return block

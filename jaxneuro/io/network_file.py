@@ -11,7 +11,7 @@ from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic, check_format, check_readable
 from jaxneuro.io.text import decode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_BYTES = 50_000_000
 
 
@@ -34,6 +34,10 @@ def read_network(path: PathLike) -> Setup:
 def write_network(network: Network, protocol: Protocol, path: PathLike) -> None:
     """Write a file that `read_network` and `jaxneuro simulate` read back exactly."""
     Setup(network, protocol).checked()
-    text = tomli_w.dumps({"format_version": FORMAT_VERSION} | describe(Setup(network, protocol)))
+    description = describe(Setup(network, protocol))
+    if description["network"].keys() & network._senders.keys():  # so that editing the sizes rescales them
+        sizes = {"excitatory": sum(network.pools.values()), "inhibitory": network._senders["g_gaba_e"]}
+        description["network"]["conductances_for"] = sizes
+    text = tomli_w.dumps({"format_version": FORMAT_VERSION} | description)
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8")

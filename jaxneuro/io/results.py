@@ -8,7 +8,7 @@ from jaxneuro.engine.store import open_store
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic, check_format, check_readable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save_run(run: xr.Dataset, path: PathLike) -> None:

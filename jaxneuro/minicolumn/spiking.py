@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.engine.derivatives import refuse_gradient
 from jaxneuro.engine.parameters import Parameters, fraction, parameter
 from jaxneuro.engine.random import fold_in, normals
+from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
 from jaxneuro.minicolumn import circuit, neurons
 from jaxneuro.tasks.go_no_go import GoNoGoTask
@@ -52,8 +54,8 @@ class SpikingMinicolumns(Parameters):
     dt: float = eqx.field(static=True, default=0.5)  # ms
     record: str | None = eqx.field(static=True, default=None)  # "spikes" or "voltage"
     stdp: Any = fraction(0.5)  # the share of its range that a synapse gains from one close pairing
-    adp: Any = parameter(0.85, low=0)  # nS at its peak
-    noise: Any = parameter(0.0, low=0)  # mV, the SD of a resting membrane
+    adp: Any = parameter(0.85, low=0, usual=Plausible(0.02, 20, "nS"))  # at its peak
+    noise: Any = parameter(0.0, low=0, usual=Plausible(0.02, 10, "mV"))  # the SD of a resting membrane
     jitter: Any = parameter(0.0, low=0, high=1)  # the SD of a fixed factor on each cell's conductances
     explore: Any = fraction(0.0)  # 1 lets noise pick an action when retrieval picks none
 
@@ -111,6 +113,7 @@ class SpikingMinicolumns(Parameters):
         return brain, self.task.init(key)
 
     def step(self, state: tuple[Brain, Any], key: PRNGKeyArray, t: Array) -> tuple[tuple[Brain, Any], dict[str, Array]]:
+        refuse_gradient(self, "Compare the points of a sweep instead.")
         (brain, world), task = state, self.task
         allowed, acting = task.allowed(world), ~task.at_goal(world)
         walls = jnp.zeros(task.actions) if allowed is None else 1.0 - allowed

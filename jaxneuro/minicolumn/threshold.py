@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.derivatives import refuse_gradient
 from jaxneuro.engine.parameters import Parameters, fraction, parameter
 from jaxneuro.engine.random import fold_in, pick, uniforms
 from jaxneuro.errors import InputError
@@ -84,6 +85,7 @@ class ThresholdMinicolumns(Parameters):
         return {"move": list(self.task.moves)}
 
     def init(self, key: PRNGKeyArray) -> Rat:
+        refuse_gradient(self, "Compare the points of a sweep instead.")
         states, actions = self.task.stimuli, self.task.actions
         links, wider = jnp.full((states, actions), _WEAK), jnp.full((states, actions + 1), _WEAK)
         synapses = Synapses(

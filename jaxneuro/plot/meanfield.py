@@ -1,5 +1,6 @@
 """Figures of the mean field."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,21 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxneuro.analysis.rates import mean_rates, readout_window, trial_end
+from jaxneuro.analysis.rates import mean_rates, readout_window
 from jaxneuro.attractor.meanfield import search
-from jaxneuro.attractor.simulate import setup_at
+from jaxneuro.attractor.periods import window_around
+from jaxneuro.attractor.results import setup_at
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.plot import spiking
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal
+
+_BIFURCATIONS = {"fold": ("fold", "o", 3), "branch_point": ("pitchfork or crossing", "D", 2), "hopf": ("Hopf", "s", 4)}
+
+
+def _moment(result: xr.Dataset | xr.DataArray) -> str:
+    if "at" not in result.attrs:
+        return ""
+    return literal(f" at {result.attrs['at']:g} ms (stimuli on: {textwrap.shorten(result.attrs['stimuli_on'], 40)})")
 
 
 def bifurcation(diagram: xr.Dataset, pool: str | None = None, ax: Axes | None = None) -> Axes:
@@ -28,14 +38,20 @@ def bifurcation(diagram: xr.Dataset, pool: str | None = None, ax: Axes | None = 
         on = diagram["branch"].values == branch
         ax.plot(value[on], rate[on], "--", color="0.6", lw=0.8)
         ax.plot(value[on], np.where(stable[on], rate[on], np.nan), color=colour(0), lw=2, zorder=3)
-    folds = diagram["fold"].values
-    marks = ax.plot(value[folds], rate[folds], "o", color=colour(3), ms=3.5, label="fold", zorder=4)
+    marks = []
+    for kind, (label, marker, hue) in _BIFURCATIONS.items():
+        if kind in diagram and (here := diagram[kind].values).any():
+            marks += ax.plot(value[here], rate[here], marker, color=colour(hue), ms=4.5, label=label, zorder=4)
     keys = [
         Line2D([], [], color=colour(0), lw=2, label="stable"),
         Line2D([], [], ls="--", color="0.6", label="unstable"),
     ]
     ax.legend(handles=keys + marks, frameon=False, fontsize="small")
-    ax.set(xlabel=literal(diagram.attrs["parameter"]), ylabel=f"Rate of {literal(pool)} (Hz)", title="Fixed points")
+    ax.set(
+        xlabel=literal(diagram.attrs["parameter"]),
+        ylabel=f"Rate of {literal(pool)} (Hz)",
+        title="Fixed points" + _moment(diagram),
+    )
     return ax
 
 
@@ -57,7 +73,7 @@ def phases(diagram: xr.Dataset | xr.DataArray, ax: Axes | None = None, *, names:
     )
     bar = ax.figure.colorbar(mesh, ax=ax, label=None if names else "Attractors reached")
     bar.set_ticks(range(len(present)), labels=[literal(names[kind] if names else kind) for kind in present])
-    ax.set(xlabel=literal(across), ylabel=literal(upwards))
+    ax.set(xlabel=literal(across), ylabel=literal(upwards), title=_moment(diagram) and "Attractors" + _moment(diagram))
     return ax
 
 
@@ -70,15 +86,17 @@ def flow(landscape: xr.Dataset, ax: Axes | None = None, *, potential: bool = Fal
     ax.set(
         xlabel=f"Rate of {literal(landscape.attrs['held_pool'])} (Hz)",
         ylabel="Potential (Hz²)" if potential else "Flow (Hz)",
+        title=_moment(landscape) and "Flow" + _moment(landscape),
     )
     legend(ax)
     return ax
 
 
 def meanfield_overlay(run: xr.Dataset, points: xr.Dataset | None = None, ax: Axes | None = None) -> Axes:
-    """A spiking run's mean rates, under the stable state nearest to where most of its trials end.
+    """A spiking run's mean rates, under the stable state nearest to where most of its trials settle.
 
-    Only the trials that end nearest to that state are averaged. `points` defaults to the run's `fixed_points`.
+    It is drawn over the period that the `points` describe, and only the trials nearest to it then are averaged.
+    `points` defaults to the run's `fixed_points`.
     """
     run = spiking.one_point(run)
     points = search.fixed_points(setup_at(run)) if points is None else points
@@ -86,7 +104,8 @@ def meanfield_overlay(run: xr.Dataset, points: xr.Dataset | None = None, ax: Axe
     if not len(stable):
         raise InputError("The mean field has no stable state to draw.")
     run = run if "trial" in run.dims else run.expand_dims("trial")
-    start, stop = readout_window(trial_end(run))
+    protocol = setup_at(run).protocol
+    start, stop = window_around(protocol, points.attrs["at"]) if "at" in points.attrs else readout_window(run)
     gaps: Any = np.arcsinh(mean_rates(run, start, stop)) - np.arcsinh(stable)  # ratios, as spiking rates fall short
     nearest = (gaps**2).sum("pool").argmin("point").values
     usual = np.bincount(nearest).argmax()

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, spike_table, trial_end
+from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, spike_table, trial_end, trial_start
 from jaxneuro.attractor.simulate import rerun
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels, sweep_points
@@ -84,7 +84,10 @@ def raster(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None) ->
         ax.scatter(shown["time"], height, s=1.5, color=hue, linewidths=0, rasterized=True)
     ax.set_yticks(range(len(pools)), [literal(pool) for pool, _ in pools])
     ax.set(
-        xlabel="Time (ms)", xlim=(0, trial_end(run)), ylim=(len(pools) - 0.5, -0.5), title=f"Spikes in trial {trial}"
+        xlabel="Time (ms)",
+        xlim=(trial_start(run), trial_end(run)),
+        ylim=(len(pools) - 0.5, -0.5),
+        title=f"Spikes in trial {trial}",
     )
     return ax
 
@@ -96,12 +99,13 @@ def outcomes(
     *,
     window: tuple[float, float] | None = None,
 ) -> Axes:
-    """How trials end: the distribution of mean rates in `window`, by default the last third of the trial.
+    """How trials end: the distribution of mean rates in `window`, by default the last third of the trial,
+    or as much of that as has steady input.
 
     The default pools are the two whose rates vary most between trials.
     """
     run, ax = one_point(run), axes_or_new(ax)
-    start, stop = window or readout_window(trial_end(run))
+    start, stop = window or readout_window(run)
     means = mean_rates(run, start, stop)
     shown = _pools(run, pools or _most_variable(means)[:2])
     edges = np.linspace(0, max(float(_pool_rate(means, pool).max()) for pool, _ in shown) * 1.02 + 1e-3, 31).tolist()
@@ -124,7 +128,7 @@ def overview(run: xr.Dataset, *, window: tuple[float, float] | None = None) -> F
     points = list(sweep_points(run, swept_dims(run)))
     shown = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, _MAX_POINTS).round().astype(int))]
     figure, axes = panels(2, 2, (5.6, 3.4)) if len(shown) == 1 else panels(len(shown), 4, (4.2, 2.8))
-    window = window or readout_window(trial_end(run))
+    window = window or readout_window(run)
     varied = _most_variable(mean_rates(run, *window))
     for row, (label, point) in enumerate(shown):
         mean, single, spikes, ends = axes[4 * row : 4 * row + 4]

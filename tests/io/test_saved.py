@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import jaxneuro as jn
+from jaxneuro.attractor.results import setup_of
 from jaxneuro.attractor.setup import describe
-from jaxneuro.attractor.simulate import setup_of
 
 
 @pytest.mark.parametrize("folder", sorted(Path(__file__).with_name("saved").iterdir()), ids=lambda path: path.name)
@@ -21,3 +21,9 @@ def test_a_result_its_store_and_its_network_file_agree(folder):
     from_rates = (run["rate"] * run["pool_size"] * run["bin_width"] / 1000).sum(["time", "pool"])
     np.testing.assert_allclose(from_rates, run["spike_count"], rtol=1e-5)
     assert len(jn.spike_table(run)) == run["spike_count"].sum() > 0
+
+
+@pytest.mark.parametrize("folder", sorted(Path(__file__).with_name("saved").iterdir()), ids=lambda path: path.name)
+def test_a_saved_result_runs_again_with_its_own_generator(folder):
+    run = jn.load_run(folder / "run.nc")
+    assert jn.spike_table(jn.rerun(run)).equals(jn.spike_table(run))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from jaxneuro.attractor.meanfield.family import Family, Source
+from jaxneuro.attractor.meanfield.family import Family, Source, current_value
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, drive_rates, solve, start_rates
 from jaxneuro.attractor.meanfield.transfer import MeanField
 from jaxneuro.attractor.network import Network, pool_index
@@ -50,22 +50,30 @@ def calibrate(
     free: Sequence[str] | Mapping[str, float],
     targets: Mapping[str, float] | Target | Sequence[Target | Mapping[str, float]],
     *,
+    at: float | None = None,
     tolerance: float = 1e-3,
 ) -> Calibration:
     """Adjust the `free` parameters, by exact gradients, until every target is a stable state.
 
-    `network` and the names in `free` are as in `phase_diagram`; a dict also gives their starting values, and a
+    `network`, `at` and the names in `free` are as in `phase_diagram`; a dict also gives their starting values, and a
     positive one stays positive. If the rates cannot be met to the relative `tolerance`, `reached` is False and a
     warning says why.
     """
-    family, names = Family(network), [free] if isinstance(free, str) else list(free)
-    first = np.array([free[name] if isinstance(free, Mapping) else family.current(name) for name in names], float)
+    names = [free] if isinstance(free, str) else list(free)
+    first = np.array(
+        [free[name] if isinstance(free, Mapping) else current_value(network, name) for name in names], float
+    )
     listed = [targets] if isinstance(targets, Mapping | Target) else list(targets)
     states = [item if isinstance(item, Target) else Target(item) for item in listed]
     if not names or not states or not all(state.rates for state in states):
         raise InputError("Calibration needs at least one free parameter, and a rate in each of one or more targets.")
     check_number("tolerance", tolerance, above=0, scalar=True)
-    example = family(dict(zip(names, first.tolist(), strict=True)))[0]
+    begun = dict(zip(names, first.tolist(), strict=True))
+    family = Family.of(network, None, at, begun)
+    example = family(begun)[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*outside the usual")  # the nudge need not be plausible
+        family.warn_of_idle(begun, {name: value * (1 - 1e-6) or 1e-6 for name, value in begun.items()})
     wanted = np.array([start_rates(example, state.rates) for state in states])
     starts = np.array([start_rates(example, state.rates if state.start is None else state.start) for state in states])
     drives = np.array([drive_rates(example, state.drive) for state in states])

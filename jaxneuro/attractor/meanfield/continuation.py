@@ -20,6 +20,7 @@ from jaxneuro.engine.progress import show_progress
 _RANGE = 3.0
 _LONGEST, _SHORTEST = 0.05, 1e-5
 _MAX_POINTS = 5000
+BIFURCATIONS = ("fold", "branch_point", "hopf")
 
 System = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -31,18 +32,23 @@ def branches(
     high: float,
     *,
     drive: ByPool = None,
+    at: float | None = None,
     searches: int = 7,
     progress: bool = True,
 ) -> xr.Dataset:
     """A bifurcation diagram: every branch through the fixed points found at `searches` values from `low` to `high`.
 
-    `network` and `parameter` are as in `phase_diagram`. The result has the variables of `fixed_point` along `point`,
-    in order on each `branch`, with the parameter's `value` and a flag at each `fold`.
+    `network`, `parameter`, `drive` and `at` are as in `phase_diagram`. The result has the variables of `fixed_point`
+    along `point`, in order on each `branch`, with the parameter's `value`. Three flags mark the bifurcations: `fold`,
+    where two fixed points meet and vanish; `branch_point`, where branches cross, as at a pitchfork; and `hopf`, where
+    an oscillation of the relaxation starts to grow.
     """
     check_number(f"The range of {parameter}", [low, high])
     check_order(f"The lowest {parameter}", low, "the highest", high)
-    family, searches = Family(network, drive), check_count("searches", searches, at_least=2, at_most=1000)
-    example, _ = family({parameter: float(low)})[0], family({parameter: float(high)})
+    searches = check_count("searches", searches, at_least=2, at_most=1000)
+    family = Family.of(network, drive, at, {parameter: float(low)})
+    family.warn_of_idle({parameter: float(low)}, {parameter: float(high)})
+    example = family({parameter: float(low)})[0]
 
     def value_of(point: Any) -> Any:
         return low + (high - low) * point[..., -1] / _RANGE
@@ -53,12 +59,12 @@ def branches(
             lambda x: family.arrays({parameter: x}), (value,), (jnp.full_like(value, (high - low) / _RANGE),)
         )
 
-    def evaluate(point: np.ndarray) -> tuple[Any, Any, FixedPoint]:
+    def evaluate(point: np.ndarray) -> tuple[Any, Any, FixedPoint, Any]:
         return _linearised(*build(value_of(point)), point[:-1])
 
     def system(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        residual, jacobian, _ = evaluate(point)
-        return np.asarray(residual), np.asarray(jacobian)
+        residual, jacobian, _, tau = jax.device_get(evaluate(point))
+        return residual / tau, jacobian / tau[:, None]  # so that its eigenvalues are those of the relaxation
 
     curves: list[np.ndarray] = []
     with jax.enable_x64(True), show_progress("Searches", searches, progress) as advance:
@@ -71,29 +77,50 @@ def branches(
             advance(1)
         path = np.concatenate(curves)
         points = stacked([jax.device_get(evaluate(point)[2]) for point in path])
+        marks = [_bifurcations(curve, [_modes(point, system(point)[1]) for point in curve]) for curve in curves]
     warn_of_failures(points.converged, points.valid)
-    turns = [
-        np.diff(curve[:, -1], prepend=curve[0, -1]) * np.diff(curve[:, -1], append=curve[-1, -1]) for curve in curves
-    ]
     return (
         labelled(points, ("point",), example)
         .assign(
+            {kind: ("point", np.concatenate(marks) == kind) for kind in BIFURCATIONS},
             value=("point", value_of(path)),
             branch=("point", np.repeat(np.arange(len(curves)), [len(curve) for curve in curves])),
-            fold=("point", np.concatenate(turns) < 0),
         )
-        .assign_attrs(parameter=parameter)
+        .assign_attrs(family.described, parameter=parameter)
     )
 
 
 @jax.jit
-def _linearised(built: Any, slopes: Any, scaled_rates: Any) -> tuple[Any, Any, FixedPoint]:
+def _linearised(built: Any, slopes: Any, scaled_rates: Any) -> tuple[Any, Any, FixedPoint, Any]:
     """The residual and its Jacobian by a point, given the network and drive there and their `slopes`."""
     field, rates = MeanField.of(*built), jnp.sinh(scaled_rates)
     by_value = jax.jvp(lambda *varied: MeanField.of(*varied).residual(rates), built, slopes)[1]
     response, by_rates = field.linearise(rates)
     jacobian = jnp.column_stack([by_rates * jnp.cosh(scaled_rates[None]), by_value])
-    return response.rate - rates, jacobian, assess(field, rates)
+    return response.rate - rates, jacobian, assess(field, rates), response.tau
+
+
+def _modes(point: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the relaxation, which say which of its modes grow."""
+    return np.linalg.eigvals(jacobian[:, :-1] / np.cosh(point[:-1]))
+
+
+def _growing(modes: np.ndarray) -> int:
+    return int((modes.real > 0).sum())
+
+
+def _bifurcations(curve: np.ndarray, modes: list[np.ndarray]) -> np.ndarray:
+    """The kind at each point, or "". A branch also turns back at a pitchfork, but there no mode changes its sign."""
+    kinds, growing, steps = np.full(len(curve), "", "U12"), [_growing(own) for own in modes], np.diff(curve[:, -1])
+    turns = np.flatnonzero(steps[1:] * steps[:-1] < 0) + 1
+    for i in turns:
+        kinds[i] = "branch_point" if growing[i - 1] == growing[i + 1] else "fold"
+    for i in np.flatnonzero(np.diff(growing)):
+        if i not in turns and i + 1 not in turns:
+            nearer = min(i, i + 1, key=lambda k: np.abs(modes[k].real).min())
+            crossing = modes[nearer][np.abs(modes[nearer].real).argmin()]
+            kinds[nearer] = "hopf" if abs(crossing.imag) > 1e-6 else "branch_point"
+    return kinds
 
 
 def _distance(point: np.ndarray, curve: np.ndarray) -> float:
@@ -111,6 +138,7 @@ def _both_ways(system: System, seed: np.ndarray) -> np.ndarray:
 def _follow(system: System, seed: np.ndarray, tangent: np.ndarray) -> tuple[list[np.ndarray], bool]:
     """Points until the branch leaves the range, and whether it came back to its seed."""
     points, step, last = [seed], _LONGEST / 4, np.eye(len(seed))[-1]
+    growing = _growing(_modes(seed, system(seed)[1]))
     while len(points) < _MAX_POINTS and step > _SHORTEST:
         guess = points[-1] + step * tangent
         edge = np.clip(guess[-1], 0, _RANGE)
@@ -121,8 +149,14 @@ def _follow(system: System, seed: np.ndarray, tangent: np.ndarray) -> tuple[list
         if point is not None:
             turned = np.linalg.solve(np.vstack([jacobian, tangent]), last)
             turned /= np.linalg.norm(turned)
-        past_fold = point is not None and turned[-1] * tangent[-1] < 0 and step > _LONGEST / 20
-        if point is None or past_fold or turned @ tangent < 0.985 or np.linalg.norm(point - guess) > step / 4:
+        # Steps shorten as they pass a bifurcation, which places it closely.
+        passing = point is not None and (turned[-1] * tangent[-1] < 0 or _growing(_modes(point, jacobian)) != growing)
+        if (
+            point is None
+            or (passing and step > _LONGEST / 20)
+            or turned @ tangent < 0.985
+            or np.linalg.norm(point - guess) > step / 4
+        ):
             step /= 2
             continue
         if leaving:
@@ -130,6 +164,7 @@ def _follow(system: System, seed: np.ndarray, tangent: np.ndarray) -> tuple[list
         if len(points) > 8 and _distance(seed, np.array([points[-1], point])) < step / 10:
             return [*points, seed], True
         points.append(point)
+        growing = _growing(_modes(point, jacobian))
         tangent, step = turned, min(step * 1.5, _LONGEST)
     warnings.warn("A branch could not be followed to its end, and stops short.", stacklevel=4)
     return points, False
@@ -141,7 +176,7 @@ def _correct(system: System, point: np.ndarray, normal: np.ndarray) -> tuple[np.
         residual, jacobian = system(point)
         if not np.isfinite(jacobian).all():
             break
-        if np.abs(residual).max() < 1e-10:
+        if np.abs(residual).max() < 1e-11:
             return point, jacobian
         point = point - np.linalg.lstsq(np.vstack([jacobian, normal]), np.append(residual, 0))[0]
     return None, jacobian

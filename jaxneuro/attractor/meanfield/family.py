@@ -11,43 +11,66 @@ import numpy as np
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, drive_rates
 from jaxneuro.attractor.meanfield.transfer import Pools
 from jaxneuro.attractor.network import Network, pool_index
+from jaxneuro.attractor.periods import is_on, steady_moment
+from jaxneuro.attractor.preset_fields import fields_moved, preset_values
 from jaxneuro.attractor.setup import Setup
-from jaxneuro.engine.checks import check_values
-from jaxneuro.engine.fields import get_field, set_fields
-from jaxneuro.errors import InputError
+from jaxneuro.engine.checks import check_number, check_values
+from jaxneuro.engine.fields import get_field, named_leaves, set_fields
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import InputError, warn
 
 Source = Network | Setup | Callable[..., Network | Setup]
 _DRIVE = "drive."
 
 
-def final_drive(setup: Setup) -> Any:
-    """The stimuli that are still on when the trial ends, summed by pool."""
+def drive_at(setup: Setup, moment: float) -> Any:
+    """The stimuli that are on at this moment, summed by pool."""
     network, protocol = setup
     pools = np.eye(len(network.names))
-    on = (
-        pools[pool_index(network, s.pool)] * (s.rate * (protocol.stop_of(s) >= protocol.duration))
-        for s in protocol.stimuli
-    )
-    return sum(on, np.zeros(len(pools)))
+    pairs = zip(protocol.stimuli, is_on(protocol, moment), strict=True)
+    return sum((pools[pool_index(network, s.pool)] * (s.rate * on) for s, on in pairs), np.zeros(len(pools)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """A name is a field, or a keyword if the source is a function. "drive.S1" adds to one pool's drive."""
+    """A name is a field or a preset's parameter, or a keyword if the source is a function.
 
-    source: Source
-    drive: ByPool = None
+    "drive.S1" adds to one pool's drive.
+    """
+
+    build: Callable[[Mapping[str, Any]], Network | Setup]
+    drive: ByPool
+    at: float | None  # ms; None if no stimuli count
+    described: dict[str, Any]  # for the attributes of a result
+
+    @classmethod
+    def of(cls, source: Source, drive: ByPool, at: float | None, example: Mapping[str, float]) -> "Family":
+        """`example` has a value for each name that will be varied. It settles the moment that is described."""
+        build = _builder(source, _without_drive(example))
+        built = build(_without_drive(example))
+        if not isinstance(built, Setup) or (drive is not None and at is None):
+            if at is not None:
+                raise InputError(
+                    "at names a moment of a protocol, so it needs a preset or a network with its protocol."
+                )
+            return cls(build, drive, None, {})
+        protocol = built.protocol
+        at = steady_moment(protocol) if at is None else at
+        check_number("at", at, at_least=0, at_most=protocol.duration, scalar=True)
+        Plausible(5, 1e7, "ms").check("at", at)
+        on = [s for s, flag in zip(protocol.stimuli, is_on(protocol, at), strict=True) if flag]
+        stimuli = ", ".join(s.pool if s.name == s.pool else f"{s.name} to {s.pool}" for s in on)
+        return cls(build, drive, float(at), {"at": float(at), "stimuli_on": stimuli or "none"})
 
     def __call__(self, values: Mapping[str, Any]) -> tuple[Network, Pools]:
         """Traceable. Concrete values are checked."""
-        own = {name: value for name, value in values.items() if not name.startswith(_DRIVE)}
-        built = self.source(**own) if callable(self.source) else set_fields(self._explicit(), own)
+        built = self.build(_without_drive(values))
         check_values(built)
         network = built.network if isinstance(built, Setup) else built
-        drive = drive_rates(
-            network, final_drive(built) if isinstance(built, Setup) and self.drive is None else self.drive
-        )
-        for name in values.keys() - own.keys():
+        drive = drive_rates(network, self.drive)
+        if isinstance(built, Setup) and self.at is not None:
+            drive = drive + drive_at(built, self.at)
+        for name in values.keys() - _without_drive(values).keys():
             drive = drive + np.eye(len(drive))[pool_index(network, name.removeprefix(_DRIVE))] * values[name]
         return network, drive_rates(network, drive)
 
@@ -56,19 +79,68 @@ class Family:
         network, drive = self(values)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), (network.explicit(), drive))
 
-    def current(self, name: str) -> float:
-        if name.startswith(_DRIVE):
-            return 0.0
-        if callable(self.source):
-            raise InputError(f"Give {name!r} a starting value: the parameters of a function have none of their own.")
-        value = get_field(self._explicit(), name)
-        if np.ndim(value):
-            raise InputError(f"{name!r} is an array. Name one entry, as in weights.0.1.")
-        return float(value)
+    def warn_of_idle(self, first: Mapping[str, float], second: Mapping[str, float]) -> None:
+        """Point out each name whose change from its `first` value to its `second` does not reach the mean field."""
 
-    def _explicit(self) -> Network | Setup:
-        if isinstance(self.source, Setup):
-            return self.source.checked()
-        if not isinstance(self.source, Network):
-            raise InputError("Expected a Network, a preset, or a function that returns one.")
-        return self.source.explicit()
+        def felt(values: Mapping[str, float]) -> np.ndarray:
+            network, drive = self(values)
+            leaves = [leaf for path, leaf in named_leaves(network.explicit()).items() if "delay" not in path]
+            return np.concatenate([np.ravel(leaf) for leaf in (*leaves, drive) if leaf is not None])
+
+        for name in first:
+            if first[name] != second[name] and all(
+                np.array_equal(felt({**others, name: first[name]}), felt({**others, name: second[name]}))
+                for others in (first, second)
+            ):
+                warn(f"{name} has no effect on the mean field{self._scope}")
+
+    @property
+    def _scope(self) -> str:
+        if self.at is None:
+            return ", which leaves out delays, and leaves out the protocol's stimuli if drive is given without at."
+        return (
+            f" at {self.at:g} ms (stimuli on: {self.described['stimuli_on']}), which leaves out delays and the "
+            "stimuli's noise. Choose another moment with at."
+        )
+
+
+def current_value(source: Source, name: str) -> float:
+    if name.startswith(_DRIVE):
+        return 0.0
+    if callable(source):
+        raise InputError(f"Give {name!r} a starting value: the parameters of a function have none of their own.")
+    parameters = preset_values(_explicit(source))[1]
+    value = parameters[name] if name in parameters else get_field(_explicit(source), name)
+    if np.ndim(value):
+        raise InputError(f"{name!r} is an array. Name one entry, as in weights.0.1.")
+    return float(value)
+
+
+def _without_drive(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if not name.startswith(_DRIVE)}
+
+
+def _builder(source: Source, names: Mapping[str, Any]) -> Callable[[Mapping[str, Any]], Network | Setup]:
+    if callable(source):
+        return lambda values: _paired(source(**values))
+    built = _explicit(source)
+    own = [name for name in names if name in preset_values(built)[1]]
+    move = fields_moved(built, own) if own else lambda _: {}
+
+    def build(values: Mapping[str, Any]) -> Network | Setup:
+        fields = {name: value for name, value in values.items() if name not in own}
+        return set_fields(built, move({name: values[name] for name in own}) | fields)
+
+    return build
+
+
+def _paired(source: Any) -> Network | Setup:
+    source = Setup(*source) if isinstance(source, tuple) and len(source) == 2 else source
+    if not isinstance(source, Network | Setup):
+        raise InputError("Expected a Network, a preset, a network and its protocol, or a function that returns one.")
+    return source
+
+
+def _explicit(source: Any) -> Network | Setup:
+    source = _paired(source)
+    return source.checked() if isinstance(source, Setup) else source.explicit()

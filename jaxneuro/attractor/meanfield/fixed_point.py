@@ -15,6 +15,7 @@ from jaxneuro.attractor.meanfield.solver import is_settled, settle
 from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
 from jaxneuro.attractor.network import Network, pool_index
 from jaxneuro.engine.checks import as_real_array, check_count, check_number, is_traced
+from jaxneuro.engine.labels import labels_along
 from jaxneuro.errors import InputError
 
 ByPool = Mapping[str, Any] | Any | None
@@ -130,6 +131,8 @@ def _by_pool(network: Network, what: str, given: ByPool, excitatory: float, inhi
     if not isinstance(network, Network):
         raise InputError(f"Expected a Network, not a {type(network).__name__}. A preset has one as .network.")
     check_count("The number of pools in a mean field", len(network.pools), at_most=MAX_POOLS)
+    if labels := labels_along(given):
+        given = dict(zip(labels[0], np.asarray(given), strict=True))
     if given is None or isinstance(given, Mapping):
         values = [excitatory] * len(network.pools) + [inhibitory]
         for name, value in (given or {}).items():

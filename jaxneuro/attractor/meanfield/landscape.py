@@ -17,6 +17,7 @@ from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
 from jaxneuro.attractor.network import Network, pool_index
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.run import run
+from jaxneuro.engine.units import DURATION
 from jaxneuro.errors import InputError
 
 
@@ -40,14 +41,23 @@ class Relaxation(eqx.Module):
 
 
 def relax(
-    network: Source, start: ByPool = None, drive: ByPool = None, *, duration: float = 1600.0, dt: float = 0.2
+    network: Source,
+    start: ByPool = None,
+    drive: ByPool = None,
+    *,
+    at: float | None = None,
+    duration: float = 1600.0,
+    dt: float = 0.2,
 ) -> xr.DataArray:
     """The rates over (time, pool) as the mean field relaxes.
 
     Only the end points are the spiking network's: this time course leaves out the slow synapses.
+    `drive` and `at` are as in `fixed_points`.
     """
     check_number("duration and dt", [duration, dt], above=0)
-    network, steady = Family(network, drive)({})
+    DURATION.check("duration", duration)
+    family = Family.of(network, drive, at, {})
+    network, steady = family({})
     steps = check_count("duration / dt", round(duration / dt))
     with jax.enable_x64(True):
         model = Relaxation(network.explicit(), start_rates(network, start), steady, float(dt))
@@ -55,7 +65,9 @@ def relax(
     if dt > float(result["tau"].min()):
         raise InputError(f"dt = {dt:g} ms is too coarse: a time constant falls to {float(result['tau'].min()):.2g} ms.")
     rate = result["rate"].rename(step="time")
-    return rate.assign_coords(time=np.arange(steps) * dt, pool=list(network.names)).assign_attrs(units="Hz")
+    return rate.assign_coords(time=np.arange(steps) * dt, pool=list(network.names)).assign_attrs(
+        family.described, units="Hz"
+    )
 
 
 @jax.jit
@@ -72,13 +84,22 @@ def _clamped(network: Network, drive: Pools, starts: Array, held: Array) -> tupl
     return jax.lax.map(one, starts, batch_size=256)
 
 
-def flow(network: Source, pool: str, rates: Any = None, *, start: ByPool = None, drive: ByPool = None) -> xr.Dataset:
+def flow(
+    network: Source,
+    pool: str,
+    rates: Any = None,
+    *,
+    start: ByPool = None,
+    drive: ByPool = None,
+    at: float | None = None,
+) -> xr.Dataset:
     """Hold one pool at each of `rates` (by default 0 to 60 Hz), and let the others settle (Mascaro & Amit 1999).
 
     Returns `flow`, which is φ - ν of the held pool in Hz; its `potential`, minus the integral of the flow, in Hz²;
-    and every pool's `rate`. They run along `held`.
+    and every pool's `rate`. They run along `held`. `drive` and `at` are as in `fixed_points`.
     """
-    network, steady = Family(network, drive)({})
+    family = Family.of(network, drive, at, {})
+    network, steady = family({})
     levels = np.linspace(0, 60, 241) if rates is None else np.atleast_1d(as_real_array("rates", rates))
     check_number("rates", levels, at_least=0, at_most=1e4)
     if levels.ndim != 1 or not len(levels) or (np.diff(levels) <= 0).any():
@@ -91,4 +112,4 @@ def flow(network: Source, pool: str, rates: Any = None, *, start: ByPool = None,
     potential = -integrate.cumulative_trapezoid(force, levels, initial=0)
     along = {"flow": force, "potential": potential, "converged": converged, "valid": valid}
     variables = {name: ("held", value) for name, value in along.items()} | {"rate": (("held", "pool"), settled)}
-    return xr.Dataset(variables, {"held": levels, "pool": list(network.names)}, {"held_pool": pool})
+    return xr.Dataset(variables, {"held": levels, "pool": list(network.names)}, {"held_pool": pool} | family.described)

@@ -19,6 +19,7 @@ from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
+from jaxneuro.engine.sweep import as_labels
 from jaxneuro.errors import InputError
 
 _BATCH, _LARGE_BATCH = 64, 1024
@@ -75,19 +76,29 @@ def search(network: Network, drive: Pools, count: int, seed: int) -> FixedPoint:
     return stacked(found)
 
 
-def fixed_points(network: Source, drive: ByPool = None, *, starts: int = 256, seed: int = 0) -> xr.Dataset:
+def fixed_points(
+    network: Source, drive: ByPool = None, *, at: float | None = None, starts: int = 256, seed: int = 0
+) -> xr.Dataset:
     """Every distinct fixed point that a search finds, saddles included, with the stable ones first.
 
-    `network` may be a preset, whose default drive is the stimuli still on at the end of its trial.
-    The variables are those of `fixed_point`, with `rate` over (point, pool). A search cannot prove that none is left.
+    Args:
+        network: A network; or a preset or (network, protocol), which brings its stimuli.
+        drive: Hz above background, by pool. It replaces the stimuli, unless `at` is given too: then it adds to them.
+        at: The moment of the protocol to describe, in ms. The default lies in the longest period of steady input
+            from the first stimulus on. The result's attributes `at` and `stimuli_on` say what was used.
+        starts, seed: The number of random starting points, and their seed.
+
+    Returns:
+        The variables of `fixed_point`, with `rate` over (point, pool). A search cannot prove that none is left.
     """
+    family = Family.of(network, drive, at, {})
     with jax.enable_x64(True):
-        network, drive = Family(network, drive).arrays({})
+        network, drive = family.arrays({})
         points = search(
             network, drive, check_count("starts", starts, at_most=100_000), check_count("seed", seed, at_least=0)
         )
     warn_of_failures(points.converged, points.valid)
-    return labelled(points, ("point",), network)
+    return labelled(points, ("point",), network).assign_attrs(family.described)
 
 
 def _batch_size(total: int, pools: int, platform: str) -> int:
@@ -107,15 +118,17 @@ def phase_diagram(
     *,
     starts: Sequence[ByPool] | None = None,
     drive: ByPool = None,
+    at: float | None = None,
     cores: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
     """The attractor reached from each start, at every point of a grid of parameters.
 
     Args:
-        network: A network or a preset, with fields named in `sweep`; or a JAX-traceable function that returns
-            one, with its keywords named in `sweep`. "drive.S1" names the extra drive to a pool.
+        network: A network or a preset, with fields or preset parameters named in `sweep`; or a JAX-traceable
+            function that returns one, with its keywords named in `sweep`. "drive.S1" is the extra drive to a pool.
         starts: As for `fixed_point`. The default is rest, and each excitatory pool raised to 40 Hz in turn.
+        drive, at: As for `fixed_points`.
 
     Returns:
         The variables of `fixed_point` over (sweep..., start), and `attractors`, the number of distinct stable ones.
@@ -125,10 +138,16 @@ def phase_diagram(
         raise InputError("sweep needs one or more names, each with a list of numbers.")
     for name, values in axes.items():
         check_number(f"Each value of {name}", values)
-    family = Family(network, drive)
+    lowest, highest = ({name: float(end(values)) for name, values in axes.items()} for end in (np.min, np.max))
+    family = Family.of(network, drive, at, lowest)
+    family.warn_of_idle(lowest, highest)
     for corner in itertools.product(*((values.min(), values.max()) for values in axes.values())):
         example = family(dict(zip(axes, map(float, corner), strict=True)))[0]
-    origins = np.array([start_rates(example, s) for s in starts or [None, *({pool: 40} for pool in example.pools)]])
+    if starts is None:
+        starts = [None, *({pool: 40} for pool in example.pools)]
+    elif isinstance(starts, Mapping) or not len(starts):
+        raise InputError("starts must be a list of one or more starting points, as in [None, {'S1': 40}].")
+    origins = np.array([start_rates(example, start) for start in starts])
     shape = (*map(len, axes.values()), len(origins))
     total = int(np.prod(shape, dtype=float))
     check_memory(total * 48.0 * (len(example.names) + 2), "The phase diagram", "Use a coarser grid.")
@@ -157,4 +176,6 @@ def phase_diagram(
         new[..., later] &= ~(
             points.stable[..., earlier] & are_same(points.rates[..., earlier, :], points.rates[..., later, :])
         )
-    return labelled(points, (*axes, "start"), example, **axes).assign(attractors=(tuple(axes), new.sum(-1)))
+    coords = {name: as_labels(sweep[name], values) for name, values in axes.items()}
+    diagram = labelled(points, (*axes, "start"), example, **coords).assign_attrs(family.described)
+    return diagram.assign(attractors=(tuple(axes), new.sum(-1)))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxneuro as jn
-from jaxneuro.attractor.meanfield.family import final_drive
+from jaxneuro.attractor.meanfield.family import drive_at
 from jaxneuro.attractor.meanfield.fixed_point import _growth_rate, start_rates
 from jaxneuro.attractor.meanfield.landscape import Relaxation
 from jaxneuro.attractor.meanfield.linear import solve_linear
@@ -89,8 +89,8 @@ def test_the_search_finds_the_saddle_and_branches_pass_through_folds(tmp_path, c
 def test_chapter_2_reaches_the_attractor_that_relaxation_reaches(x64):
     def both(weights, start):
         setup = jn.preset("visuomotor", w_oi=weights[0], w_io=weights[1])
-        slow = jn.rollout(Relaxation(setup.network, start, final_drive(setup)), jax.random.key(0), 80_000)[0][1]
-        return jn.fixed_point(setup.network, start, final_drive(setup)).rates, slow
+        slow = jn.rollout(Relaxation(setup.network, start, drive_at(setup, 1500)), jax.random.key(0), 80_000)[0][1]
+        return jn.fixed_point(setup.network, start, drive_at(setup, 1500)).rates, slow
 
     weights = np.repeat(np.vstack([[1.1, 2.6], np.random.default_rng(0).uniform(0.5, 3, (19, 2))]), 5, 0)
     starts = np.tile([start_rates(jn.preset("visuomotor").network, start) for start in STARTS], (20, 1))
