@@ -28,7 +28,7 @@ def choices(
     """The first of `pools` to reach `threshold` Hz in each trial, and when.
 
     Rates are averaged over the preceding `smooth` ms. If several pools cross in one bin, the higher wins.
-    A trial in which a pool is already over the threshold as the race begins is `premature`: it makes no choice.
+    A trial with a pool over the threshold at the onset is `premature`, and makes no choice.
 
     Args:
         start: When the race begins, in ms. The default is the onset of the first stimulus to one of the pools,
@@ -36,8 +36,8 @@ def choices(
         stop: The deadline in ms. The default is the end of the trial.
 
     Returns:
-        `choice` (a pool's name, or "none"), `decided`, `premature`, and `reaction_time` in ms from `start`, which is NaN
-        exactly where no choice was made.
+        `choice` (a pool's name, or "none"), `decided`, `premature`, and `reaction_time` in ms from `start`,
+        which is NaN exactly where no choice was made.
     """
     check_run(run)
     pools = [pools] if isinstance(pools, str) else list(pools)

@@ -8,7 +8,7 @@ import typer
 
 import jaxneuro as jn
 from jaxneuro.cli import options
-from jaxneuro.errors import InputError, unknown
+from jaxneuro.errors import InputError, unknown, warn
 
 if TYPE_CHECKING:
     from jaxneuro.fitting.fit import Fit
@@ -50,6 +50,9 @@ def fit(
     out: Annotated[Path | None, typer.Option(help="Write a row for each subject and model here.")] = None,
     regressors: Annotated[Path | None, typer.Option(help="Write trial-by-trial values and errors here.")] = None,
     plot: options.Plot = None,
+    best: Annotated[
+        str | None, typer.Option(metavar="COL", help="Each trial's best action, for the learning curve in --plot.")
+    ] = None,
     cores: options.Cores = None,
     device: options.Device = None,
 ) -> None:
@@ -57,11 +60,14 @@ def fit(
     import pandas as pd
 
     from jaxneuro.engine.checks import check_count
+    from jaxneuro.fitting.compare import verdict
     from jaxneuro.io.export import write_table
 
     files = options.data_files(files)
     options.check_outputs(files, [out, regressors], [plot])
     models = _configure(model or ["q-learning"], fix, free, prior, split)
+    if best and not plot:
+        warn("--best has no effect without --plot.")
     if folds is not None:
         check_count("--folds", folds, at_least=2, at_most=1000)
     trials = jn.read_trials(
@@ -86,11 +92,12 @@ def fit(
         first = ["subject", "model", *dict.fromkeys(name for fitted in fits for name in fitted.parameters)]
         write_table(table[[*first, *(name for name in table if name not in first)]], out)
     if len(fits) > 1 or folds or hierarchical:
-        options.print_table("Comparison, best first", jn.compare(fits, folds=folds).round(3).reset_index())
+        comparison = jn.compare(fits, folds=folds)
+        options.print_table(verdict(comparison), comparison.round(3).reset_index())
     if regressors:
         write_table(pd.concat({f.name: jn.regressors(f) for f in fits}, names=["model"]).reset_index(), regressors)
     if plot:
-        jn.plot.save(jn.plot.fits(fits), plot)
+        jn.plot.save(jn.plot.fits(fits, best=best), plot)
     options.print_written(out, regressors, plot)
 
 
@@ -137,9 +144,13 @@ def _print_fit(fitted: "Fit") -> None:
         "unconverged": ~table["converged"],
         "at a bound": table["at_bound"] != "",
         "unidentified": table["unidentified"] != "",
+        "with an interval that reaches a bound": table["open_ends"] != "",
+        "whose starts disagreed": table["starts_agreed"] < table["starts"],
     }
     if len(table) <= _ROWS_SHOWN:
-        options.print_table(fitted.name, table[[*shown, "converged", "at_bound", "unidentified"]].reset_index())
+        agreed = table["starts_agreed"].astype(str) + "/" + table["starts"].astype(str)
+        flagged = table[[*shown, "converged", "at_bound", "unidentified"]].assign(starts_agreed=agreed)
+        options.print_table(fitted.name, flagged.reset_index())
     else:
         quartiles = table[shown].quantile([0.25, 0.5, 0.75]).set_axis(["25%", "median", "75%"])
         options.print_table(f"{fitted.name}, across {len(table):,} subjects", quartiles.reset_index(names=""))

@@ -30,6 +30,8 @@ def learning_curve(
     sessions, gathered = outcome_sessions(options.data_files(files), correct, *columns, missing, sheet)
     options.check_outputs(options.files_read(gathered.roles), [out], [plot])
     print("Columns: " + ", ".join(f"{role} = {name}" for role, name in gathered.columns.items() if name))
+    if gathered.unused:
+        print("Not used: " + ", ".join(map(str, gathered.unused)))
     curves = jn.learning_curve(sessions, chance=chance, start=start)
     summary = curves[["learning_trial", "variance", "converged"]].to_dataframe()
     summary.insert(0, "trials", [len(session) for session in sessions.values()])

@@ -32,3 +32,30 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+@jax.custom_jvp
+def log_softmax_at(logits: Array, index: Array) -> Array:
+    """``jax.nn.log_softmax(logits)[index]``. All its derivatives share one division, and two logits need one exp."""
+    return _log_softmax_at(logits, index)[0]
+
+
+def _log_softmax_at(logits: Array, index: Array) -> tuple[Array, Array]:
+    """The value and its gradient, which for two logits is that by their difference."""
+    if len(logits) == 2:
+        sign = jnp.where(index == 0, 1.0, -1.0)
+        lead = sign * (logits[0] - logits[1])
+        odds = jnp.exp(jnp.where(lead > 0, -lead, lead))
+        other = sign * jnp.where(lead > 0, odds, 1) / (1 + odds)
+        return jnp.where(lead > 0, 0, lead) - jnp.log(1 + odds), other
+    shifted = logits - jax.lax.stop_gradient(logits.max())
+    weights = jnp.exp(shifted)
+    total = weights.sum()
+    return shifted[index] - jnp.log(total), (jnp.arange(len(logits)) == index) - weights * (1 / total)
+
+
+@log_softmax_at.defjvp
+def _log_softmax_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, gradient = _log_softmax_at(*primals)
+    moved = tangents[0]
+    return value, gradient * (moved[0] - moved[1]) if len(moved) == 2 else (gradient * moved).sum()

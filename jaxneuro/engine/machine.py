@@ -6,7 +6,7 @@ import functools
 import os
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -73,18 +73,36 @@ def turn_taking(program: Any, *arguments: Any) -> contextlib.AbstractContextMana
     return _LAPACK_LOCK if _CALLS_LAPACK[program] else contextlib.nullcontext()
 
 
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(os.cpu_count() or 1, 2))
+
+
+def run_together(work: Callable[[Item], Any], items: Sequence[Item]) -> None:
+    """One item on this thread, and the others on threads that are kept: for work too brief to start new ones."""
+    others = [_helpers().submit(_with_settings(work), item) for item in items[1:]]
+    work(items[0])
+    for future in others:
+        future.result()
+
+
+def _with_settings(work: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """JAX's precision and device are local to a thread, so another thread must be given them."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def in_thread(item: Item) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return work(item)
+
+    return in_thread
+
+
 def map_on_cores(work: Callable[[Item], Result], items: Iterable[Item], cores: int) -> Iterator[Result]:
     """Results in order, from one thread a core. Compiled code releases the GIL, so threads are enough.
 
     Only a few items are in flight, which bounds memory and lets Ctrl-C take effect promptly.
     """
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def in_thread(item: Item) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):  # the settings are local to a thread
-            return work(item)
-
-    pool = ThreadPoolExecutor(cores)
+    pool, in_thread = ThreadPoolExecutor(cores), _with_settings(work)
     pending: collections.deque[Future[Result]] = collections.deque()
     try:
         for item in items:

@@ -42,6 +42,16 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, folds: int | None = None
     return table.rename_axis("model").sort_values("ibic" if pooled else "bic")
 
 
+def verdict(table: pd.DataFrame) -> str:
+    """A comparison in a sentence, which says so when its two criteria disagree."""
+    leader, commonest = table.index[0], table["pxp"].idxmax()
+    lowest = f"Lowest {'integrated' if 'ibic' in table else 'summed'} BIC: {leader}"
+    if commonest == leader or table["pxp"].max() < table["pxp"].iloc[0] + 0.05:
+        return f"{lowest} (PXP {table['pxp'].iloc[0]:.2f})"
+    favoured = f"{table.loc[commonest, 'best_for']} of {table['best_for'].sum()} subjects"
+    return f"{lowest}. But {commonest} is more likely the commonest (PXP {table['pxp'].max():.2f}, best for {favoured})"
+
+
 def by_name(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
     items = list(fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits)
     if not items or not all(isinstance(item, Fit) for item in items):

@@ -1,7 +1,6 @@
 """The best parameters of each subject, and how well they are determined, for any likelihood."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,9 @@ import pandas as pd
 from jaxneuro.engine.devices import gather
 from jaxneuro.engine.machine import count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
-from jaxneuro.errors import InputError
-from jaxneuro.fitting.optimiser import minimise
+from jaxneuro.errors import InputError, warn
 from jaxneuro.fitting.profile import Z, profile_ends
+from jaxneuro.fitting.search import find_peaks
 from jaxneuro.fitting.space import Space
 
 # Subject numbers and parameter rows, to log-likelihoods, gradients and information matrices.
@@ -30,37 +29,44 @@ class Estimate(NamedTuple):
     error: np.ndarray  # standard errors, at most the width of the bounds
     low: np.ndarray  # 95% intervals
     high: np.ndarray
+    open_ends: np.ndarray  # (subjects, 2, parameters): the interval reaches a bound before it has lost enough
+    rough_ends: np.ndarray  # the search for that end gave up
+    starts: np.ndarray
+    agreed: np.ndarray
 
 
 def estimate(
     likelihood: Likelihood,
     space: Space,
     sizes: np.ndarray,
-    starts: np.ndarray,
+    starts: int,
+    seed: int,
     cores: int | None,
     progress: bool,
     profile: bool,
 ) -> Estimate:
-    """Maximise likelihood times prior from every start, for subjects with `sizes` trials.
+    """Maximise likelihood times prior by `find_peaks`, for subjects with `sizes` trials.
 
     The intervals come from the `profile` of that product, or else from its curvature.
     """
     cores, each = count_cores(cores), -(-len(sizes) // jax.process_count())
     own = np.minimum(np.arange(each) + each * jax.process_index(), len(sizes) - 1)  # the last process may repeat one
-    needed = max(each / _PROBLEMS_A_SHARE, sizes[own].sum() / _TRIALS_A_SHARE) * len(starts)
-    small = sizes[own].sum() * len(starts) < 1e5  # threads would only wait for each other
+    needed = max(each / _PROBLEMS_A_SHARE, sizes[own].sum() / _TRIALS_A_SHARE) * starts
+    small = sizes[own].sum() * starts < 1e5  # threads would only wait for each other
     shares = np.array_split(own, 1 if small else min(int(np.ceil(needed / cores)) * cores, each))
     parts = []
     with show_progress("Subjects fitted", each, progress and jax.process_index() == 0) as advance:
-        likelihood(own[:1], space.from_unit(starts[:1])[0])  # compile once, before the threads start
-        for part in map_on_cores(lambda who: _estimate_share(likelihood, space, who, starts, profile), shares, cores):
+        likelihood(own[:1], space.plausible[:1])  # compile once, before the threads start
+        for part in map_on_cores(
+            lambda who: _estimate_share(likelihood, space, who, starts, seed, profile), shares, cores
+        ):
             parts.append(part)
             advance(len(part.theta))
     return Estimate(*(gather(np.concatenate(field))[: len(sizes)] for field in zip(*parts, strict=True)))
 
 
 def _estimate_share(
-    likelihood: Likelihood, space: Space, subjects: np.ndarray, starts: np.ndarray, profile: bool
+    likelihood: Likelihood, space: Space, subjects: np.ndarray, starts: int, seed: int, profile: bool
 ) -> Estimate:
     def posterior(who: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         value, gradient, information = likelihood(who, theta)
@@ -74,15 +80,13 @@ def _estimate_share(
         value, gradient, information = posterior(subjects[which], theta)
         return -value, -gradient * slope, information * slope[:, :, None] * slope[:, None]
 
-    found = minimise(lambda which, unit: objective(which // len(starts), unit), np.tile(starts, (len(subjects), 1)))
-    values = (found.value - 1e-6 * found.converged).reshape(len(subjects), -1)  # a tie goes to one that converged
-    best = np.arange(len(subjects)) * len(starts) + values.argmin(1)
-    if not np.isfinite(found.value[best]).all():
+    found = find_peaks(objective, space, len(subjects), starts, seed)
+    if not np.isfinite(found.value).all():
         raise InputError(
             "The likelihood or its gradient is not finite at any starting point. Check that the model gives "
             "every observed choice some probability, and that each prior covers its parameter's bounds."
         )
-    unit = found.point[best]
+    unit = found.point
     theta, slope = space.from_unit(unit)
     value, gradient, _ = likelihood(subjects, theta)
     gradient = gradient + space.prior_terms(theta)[1] if space.has_priors else gradient
@@ -94,11 +98,13 @@ def _estimate_share(
     covariance = covariance_from(precision, space.width, least_curvature=1e-5)
     error = np.minimum(np.sqrt(np.einsum("nii->ni", covariance)), space.width)
     if profile:
-        ends = profile_ends(objective, unit, found.value[best], covariance / slope[:, None] / slope[:, :, None])
+        ends, rough = profile_ends(objective, unit, found.value, covariance / slope[:, None] / slope[:, :, None])
     else:
         ends = np.clip([unit - Z * error / slope, unit + Z * error / slope], 0, 1)
+        rough = np.zeros(ends.shape, bool)
+    open_ends, rough = np.stack([ends[0] <= 0, ends[1] >= 1], 1), rough.swapaxes(0, 1)
     low, high = space.from_unit(ends)[0]
-    return Estimate(theta, value, found.converged[best], error, low, high)
+    return Estimate(theta, value, found.converged, error, low, high, open_ends, rough, found.starts, found.agreed)
 
 
 def hessian(
@@ -121,15 +127,22 @@ def covariance_from(precision: np.ndarray, scale: np.ndarray, least_curvature: f
     return inverse * np.outer(scale, scale)
 
 
-def warn_if_unconverged(found: Estimate, name: str) -> None:
-    if not found.converged.all():
-        share = f"{(~found.converged).sum():,} of {len(found.converged):,}"
-        warnings.warn(f"{name}: {share} did not converge. See the column `converged`.", stacklevel=3)
+def warn_of_doubts(found: Estimate, name: str) -> None:
+    doubts = {
+        "did not converge. See the column `converged`.": ~found.converged,
+        "have an interval whose end was not found, and is too wide. See `rough_ends`.": found.rough_ends.any((1, 2)),
+        "reached their best peak from one start alone, so there may be a better. Raise `starts`.": (
+            (found.agreed < 2) & (found.starts > 2)
+        ),
+    }
+    for doubt, marked in doubts.items():
+        if marked.any():
+            warn(f"{name}: {marked.sum():,} of {len(marked):,} {doubt}")
 
 
 def summarise(found: Estimate, space: Space, sizes: np.ndarray, subjects: pd.Index) -> pd.DataFrame:
     """The table of a fit."""
-    count = len(space)
+    count, ends = len(space), [f"{name}_{end}" for end in ("low", "high") for name in space.names]
     columns: dict[str, Any] = dict(zip(space.names, found.theta.T, strict=True))
     scores = {
         "log_likelihood": found.log_likelihood,
@@ -137,8 +150,14 @@ def summarise(found: Estimate, space: Space, sizes: np.ndarray, subjects: pd.Ind
         "bic": count * np.log(np.maximum(sizes, 1)) - 2 * found.log_likelihood,
         "trials": sizes,
         "converged": found.converged,
-        "at_bound": _names(space, np.minimum(found.theta - space.low, space.high - found.theta) < 1e-4 * space.width),
-        "unidentified": _names(space, found.error > space.width / 2),
+        "at_bound": _names(
+            space.names, np.minimum(found.theta - space.low, space.high - found.theta) < 1e-4 * space.width
+        ),
+        "unidentified": _names(space.names, found.error > space.width / 2),
+        "open_ends": _names(ends, found.open_ends.reshape(len(sizes), -1)),
+        "rough_ends": _names(ends, found.rough_ends.reshape(len(sizes), -1)),
+        "starts": found.starts,
+        "starts_agreed": found.agreed,
     }
     for name in columns.keys() & {*scores, "subject", "model"}:
         raise InputError(f"A parameter cannot be called {name!r}: the table of results uses that name.")
@@ -148,5 +167,5 @@ def summarise(found: Estimate, space: Space, sizes: np.ndarray, subjects: pd.Ind
     return pd.DataFrame(columns, subjects)
 
 
-def _names(space: Space, flagged: np.ndarray) -> list[str]:
-    return [" ".join(name for name, flag in zip(space.names, row, strict=True) if flag) for row in flagged.tolist()]
+def _names(names: Sequence[str], flagged: np.ndarray) -> list[str]:
+    return [" ".join(name for name, flag in zip(names, row, strict=True) if flag) for row in flagged.tolist()]

@@ -11,9 +11,9 @@ import pandas as pd
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.machine import count_cores
-from jaxneuro.errors import InputError, unknown
+from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.fitting import hierarchy
-from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
+from jaxneuro.fitting.estimate import estimate, summarise, warn_of_doubts
 from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.io.coded import Trials
@@ -32,7 +32,8 @@ class Fit:
 
     Attributes:
         table: A row for each subject: the parameters, `log_likelihood`, `aic`, `bic`, `trials`, the flags
-            `converged`, `at_bound` and `unidentified`, and each parameter's `_se`, `_low` and `_high` (95%).
+            `converged`, `at_bound`, `unidentified`, `open_ends` and `rough_ends`, the number of `starts` and of
+            `starts_agreed` on the best peak, and each parameter's `_se`, `_low` and `_high` (95%).
         parameters: The names of the fitted parameters.
         group: For a hierarchical fit, each parameter's distribution across subjects.
         ibic: For a hierarchical fit, the integrated BIC.
@@ -74,7 +75,7 @@ def fit(
         model: A learner, or the name of a built-in one.
         trials: The result of `read_trials`, or anything that it reads without options.
         hierarchical: Estimate the group's distribution too, and use it as every subject's prior.
-        starts: Starting points for each subject.
+        starts: Starting points for each subject. Those whose starts disagree get up to five more such rounds.
         intervals: "profile" follows the likelihood itself. "wald" uses its curvature, which is quicker but too narrow
             where parameters are weakly determined. A hierarchical fit always uses its normal posterior.
         seed: Chooses the starting points.
@@ -91,20 +92,25 @@ def fit(
         raise InputError("A hierarchical fit needs at least three subjects and one free parameter.")
     if hierarchical and space.has_priors:
         raise InputError("A hierarchical fit learns its priors from the group. Remove those on the parameters.")
+    name, lowest, highest = name or name_of(model), np.nanmin(trials._reward), np.nanmax(trials._reward)
+    if advice := model.reward_advice(lowest, highest):
+        warn(f"{name}: rewards run from {lowest:g} to {highest:g}. {advice}")
     group, ibic, evidence = None, None, {}
     with jax.enable_x64(True), use_device(device):
         gradient, profile = Gradient(problem), intervals == "profile" and not hierarchical
         likelihood = functools.partial(gradient, cores=count_cores(cores))
         # Many searches are shared out among the cores. A few go in step, with each evaluation shared out.
         each, threads = (gradient, cores) if len(sizes) * starts > _FEW_SEARCHES else (likelihood, 1)
-        found = estimate(each, space, sizes, space.starts(starts, seed), threads, progress, profile)
+        found = estimate(each, space, sizes, starts, seed, threads, progress, profile)
         if hierarchical:
             pooled = hierarchy.fit_group(likelihood, space, found, progress)
-            found, group = hierarchy.subject_estimates(likelihood, space, pooled), hierarchy.group_table(space, pooled)
+            found, group = (
+                hierarchy.subject_estimates(likelihood, space, pooled, found),
+                hierarchy.group_table(space, pooled),
+            )
             evidence = {"log_evidence": hierarchy.log_evidence(likelihood, space, pooled, seed)}
             ibic = float(2 * len(space) * np.log(sizes.sum()) - 2 * evidence["log_evidence"].sum())
-    name = name or name_of(model)
-    warn_if_unconverged(found, name)
+    warn_of_doubts(found, name)
     table = summarise(found, space, sizes, trials.subjects).assign(**evidence)
     options = {
         "hierarchical": hierarchical,

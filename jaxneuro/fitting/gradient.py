@@ -18,12 +18,12 @@ from jaxneuro.engine.derivatives import derivative_method
 from jaxneuro.engine.devices import current_platform, local_devices, over_devices
 from jaxneuro.engine.kernel import one_kernel, wants_one_kernel
 from jaxneuro.engine.lanes import lanes_last
-from jaxneuro.engine.machine import compiler_options, map_on_cores, turn_taking
+from jaxneuro.engine.machine import compiler_options, run_together, turn_taking
 from jaxneuro.fitting.problem import Form, Problem, Row
 
-_LAYOUT = {"cpu": (48, 48)}  # groups in a call, and lanes in a group
+_LAYOUT = {"cpu": (72, 32)}  # groups in a call, and lanes in a group
 _ACCELERATOR_LAYOUT = (1, 16384)
-_TRIALS_A_THREAD = 20_000  # fewer take less time than starting the thread
+_TRIALS_A_THREAD = 8000  # fewer take less time than waking the thread
 
 
 class Evaluation(NamedTuple):
@@ -64,9 +64,9 @@ class Gradient:
 
         worthwhile = min(blocks.length[block].sum() // _TRIALS_A_THREAD, -(-len(block) // (devices * width)))
         threads, capacity = max(min(cores, int(worthwhile)), 1), devices * groups * width
-        rounds = [order[first : first + capacity * threads] for first in range(0, len(order), capacity * threads)]
-        pieces = [lanes[i::threads] for lanes in rounds for i in range(min(threads, len(lanes)))]
-        list(map_on_cores(evaluate, pieces, threads) if threads > 1 else map(evaluate, pieces))
+        for first in range(0, len(order), capacity * threads):
+            lanes = order[first : first + capacity * threads]
+            run_together(evaluate, [lanes[i::threads] for i in range(min(threads, len(lanes)))])
         if len(point) > len(subjects):
             sums = np.add.reduceat(sums, offsets)
         return Evaluation(sums[:, 0], sums[:, 1 : 1 + size], sums[:, 1 + size :].reshape(len(sums), size, size))
@@ -105,7 +105,8 @@ def _program(
         def row_at(t: Any) -> Row:
             at = (jnp.minimum(start + t, last) * len(jax.tree.leaves(row_places))).astype(jnp.uint32)
             row = jax.tree.map(lambda i: packed.at[offsets[i] + at].get(mode="clip").astype(parts[i].dtype), row_places)
-            return row._replace(scored=row.scored & (t < length), stimulus=row.stimulus * (form.stimuli > 1))
+            scored = t < length if row.scored is None else row.scored & (t < length)
+            return row._replace(scored=scored, stimulus=row.stimulus * (form.stimuli > 1))
 
         one_lane = jax.tree.map(lambda x: x[..., 0], (theta, row_at(0), set_size))
         begin, advance = _differentiated(form, fixed, *one_lane)
@@ -116,7 +117,9 @@ def _program(
             lanes_last(begin)(theta, row_at(0)),
         )
         value, gradient, information = carry[2]
-        return jnp.concatenate([value[None], gradient, information.reshape(len(theta) ** 2, len(value))])
+        return jnp.stack(
+            [value, *gradient, *(information[max(i, j)][min(i, j)] for i, j in np.ndindex((len(theta),) * 2))]
+        )
 
     def program(packed: Array, lanes: Array, groups: Array) -> Array:
         size, lanes = len(form.fields), lanes[0]
@@ -166,7 +169,8 @@ def _differentiated(form: Form, fixed: Any, theta: tuple[Array, ...], row: Row, 
 
     def begin(theta: tuple[Array, ...], row: Row) -> Any:
         slopes = [derivative(start_of(j, theta, row), (x,), (jnp.ones_like(x),)) for j, x in enumerate(theta)]
-        return init(theta, row), slopes, (jnp.zeros(()), jnp.zeros(len(theta)), jnp.zeros((len(theta),) * 2))
+        zero = jnp.zeros(())
+        return init(theta, row), slopes, (zero, [zero] * len(theta), [[zero] * (j + 1) for j in range(len(theta))])
 
     def advance(theta: tuple[Array, ...], carry: Any, row: Row, set_size: Array) -> Any:
         state, slopes, (value, gradient, information) = carry
@@ -175,10 +179,11 @@ def _differentiated(form: Form, fixed: Any, theta: tuple[Array, ...], row: Row, 
             varied, moving = step_of(j, theta, state, row, set_size), [state[part] for part in reach[j]]
             slope, score = derivative(varied, (x, moving), (jnp.ones_like(x), slopes[j]))
             new_slopes.append(slope)
-            scores.append(score[None])
+            scores.append(score)
         state, term = step(theta, state, row, set_size)
-        score = jnp.concatenate(scores) if scores else gradient
-        return state, new_slopes, (value + term, gradient + score, information + score[:, None] * score[None])
+        gradient = [total + score for total, score in zip(gradient, scores, strict=True)]
+        information = [[x + scores[i] * scores[j] for j, x in enumerate(own)] for i, own in enumerate(information)]
+        return state, new_slopes, (value + term, gradient, information)
 
     return begin, advance
 

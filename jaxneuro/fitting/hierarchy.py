@@ -74,12 +74,13 @@ def _expect(
     return modes, covariance_from(precision, sd, least_curvature=1), found.converged[best]
 
 
-def subject_estimates(likelihood: Likelihood, space: Space, group: Group) -> Estimate:
+def subject_estimates(likelihood: Likelihood, space: Space, group: Group, first: Estimate) -> Estimate:
     theta, slope = space.from_logit(group.modes)
     spread = np.sqrt(np.einsum("nii->ni", group.covariance))
     low, high = (space.from_logit(group.modes + sign * Z * spread)[0] for sign in (-1, 1))
     value = likelihood(np.arange(len(theta)), theta)[0]
-    return Estimate(theta, value, group.found & group.settled, spread * slope, low, high)
+    unflagged, settled = np.zeros_like(first.open_ends), group.found & group.settled
+    return Estimate(theta, value, settled, spread * slope, low, high, unflagged, unflagged, first.starts, first.agreed)
 
 
 def log_evidence(likelihood: Likelihood, space: Space, group: Group, seed: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxneuro.engine.random import pick
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.problem import Form, Problem, Row
 from jaxneuro.io.coded import Trials
-from jaxneuro.learning.learner import Learner
+from jaxneuro.learning.learner import Learner, softmax
 
 Visit = Callable[[Form, Learner, Any, Row, Array, Any], tuple[Any, Any]]
 
@@ -60,7 +60,7 @@ def by_trial(problem: Problem, theta: np.ndarray, visit: Visit, extra: Any = Non
 
 def observe(form: Form, learner: Learner, state: Any, row: Row, set_size: Array, _: Any) -> tuple[Any, Any]:
     """Follow the subject's choices, and report the model's probabilities and regressors."""
-    chances = jnp.exp(form.log_chances(learner, state, row, set_size))
+    chances = softmax(form.logits(learner, state, row, set_size))
     state, seen = form.learn(learner, state, row, set_size)
     return state, seen | {"chances": chances}
 
@@ -68,7 +68,7 @@ def observe(form: Form, learner: Learner, state: Any, row: Row, set_size: Array,
 def replay(form: Form, learner: Learner, state: Any, row: Row, set_size: Array, extra: Any) -> tuple[Any, Any]:
     """Meet the subject's stimuli, but choose freely. `extra` is a uniform draw and the reward of each action."""
     uniform, payoffs = extra
-    choice = pick(jnp.exp(form.log_chances(learner, state, row, set_size)), uniform)
+    choice = pick(softmax(form.logits(learner, state, row, set_size)), uniform)
     state, _ = form.learn(learner, state, row._replace(choice=choice, reward=payoffs[choice]), set_size)
     return state, {"choice": choice, "reward": payoffs[choice]}
 

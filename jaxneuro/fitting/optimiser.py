@@ -12,10 +12,12 @@ import numpy as np
 
 # Problem numbers and their points, to values, gradients and a guess at the Hessians.
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+Rivals = Callable[[np.ndarray], np.ndarray]  # from the values of all runs to the value that each has to beat
 
 TOLERANCE = 1e-8  # the gain, in log-likelihood, that a further step may still promise
 _FAST_PROGRESS = 1.0
 _LONGEST_STEP = 0.4
+_PATIENCE = 30  # steps at its present pace
 
 
 class Minimum(NamedTuple):
@@ -25,21 +27,33 @@ class Minimum(NamedTuple):
 
 
 @np.errstate(all="ignore")  # a step to a non-finite value is simply rejected
-def minimise(objective: Objective, start: np.ndarray, max_steps: int = 500, tolerance: float = TOLERANCE) -> Minimum:
+def minimise(
+    objective: Objective,
+    start: np.ndarray,
+    max_steps: int = 500,
+    tolerance: float = TOLERANCE,
+    rivals: Rivals | None = None,
+) -> Minimum:
+    """With `rivals`, a run is also retired, unconverged, once it has no hope of reaching its rival's value."""
     which, x = np.arange(len(start)), start.copy()
     f, g, curvature = objective(which, x)
     usable = _finite(f, g, curvature)
     best = Minimum(x.copy(), np.where(usable, f, np.inf), np.zeros(len(x), bool))
     which, x, f, g, curvature = (array[usable] for array in (which, x, f, g, curvature))
     radius = np.full(len(x), _LONGEST_STEP / 2)
+    pace = np.full(len(x), _FAST_PROGRESS * 10)  # a fading memory of the gain in a step
     for remaining in range(max_steps, -1, -1):
         step, promise = _propose(x, g, curvature, radius)
         done = (promise < tolerance) | (radius < 1e-7)  # no step however short helps: a kink
         best.point[which], best.value[which], best.converged[which] = x, f, done
+        if rivals is not None:
+            done = done | (f - rivals(best.value)[which] > _PATIENCE * np.maximum(pace, promise))
         if done.all() or not remaining:
             break
         if done.any():
-            which, x, f, g, curvature, radius, step = (a[~done] for a in (which, x, f, g, curvature, radius, step))
+            which, x, f, g, curvature, radius, step, pace = (
+                a[~done] for a in (which, x, f, g, curvature, radius, step, pace)
+            )
         tried = np.clip(x + step, 0, 1)
         new_f, new_g, guess = objective(which, tried)
         sound = _finite(new_f, new_g, guess)
@@ -47,6 +61,7 @@ def minimise(objective: Objective, start: np.ndarray, max_steps: int = 500, tole
         length, accepted = np.abs(step).max(1), gain > 0
         radius = np.where(gain > 0.6 * expected, np.minimum(np.maximum(radius, 2.5 * length), _LONGEST_STEP), radius)
         radius = np.where(~accepted | (gain < 0.1 * expected), np.minimum(radius, length) / 3, radius)
+        pace = np.maximum(pace / 3, gain)
         updated = _bfgs(curvature, step, new_g - g)
         informative = sound & (gain > -_FAST_PROGRESS) & np.isfinite(updated).all((1, 2))
         curvature = np.where(informative[:, None, None], updated, curvature)

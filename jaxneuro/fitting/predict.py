@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.errors import unknown
+from jaxneuro.fitting.best_action import chance_of_being_best
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.fitting.likelihood import by_trial, observe, replay
 from jaxneuro.fitting.problem import Problem
@@ -62,28 +64,45 @@ def replayed(problem: Problem, theta: np.ndarray, seed: int, runs: int = 1) -> l
     return copies
 
 
-def predictive_curves(fitted: Fit, *, by: str | None = None, runs: int = 10, seed: int = 0) -> pd.DataFrame:
+def predictive_curves(
+    fitted: Fit, *, by: str | None = None, best: str | None = None, runs: int = 10, seed: int = 0
+) -> pd.DataFrame:
     """How often the best action is chosen at each presentation of a stimulus, by the subjects and by the model.
 
-    The best action is the one with the highest mean reward for that stimulus in that block. `observed` comes with
-    its `sem` and number of `trials`. `predicted` is the model's probability given the subject's past choices;
-    `simulated` comes from `runs` in which it makes its own. `by` names a column that gets a curve for each value.
+    Args:
+        by: A column that gets a curve for each of its values.
+        best: The column that holds the best action of each trial. Without it, the best action for a stimulus in a
+            block is inferred from the rewards, and a choice scores its probability of being that action. Where the
+            rewards favour none, as when arms pay alike or reverse midway, the curve lies at chance.
+        runs, seed: Of the simulations.
+
+    Returns:
+        `observed`, with its `sem` and number of `trials`; `predicted`, the model's probability given the subject's
+        past choices; and `simulated`, from runs in which it makes its own. `attrs["chance"]` is the level of guessing.
     """
     problem = Problem(fitted.model, fitted.trials)
-    rows, situation, order = problem.rows, _situations(problem), problem.blocks.rows
-    paid = pd.Series(fitted.trials._reward[order]).groupby([situation, rows.choice]).mean().unstack(fill_value=-np.inf)
-    best = paid.fillna(-np.inf).idxmax(axis=1).loc[situation].to_numpy()
-    copies = replayed(problem, fitted._theta, seed, check_count("runs", runs))
+    rows, situation, order, actions = problem.rows, _situations(problem), problem.blocks.rows, fitted.trials.actions
+    if best is None:
+        situation = np.unique(situation, return_inverse=True)[1]
+        credit = chance_of_being_best(situation, rows.choice, fitted.trials._reward[order], len(actions))[situation]
+    else:
+        codes, names = problem.read_levels(best)
+        for name in set(names) - set(map(str, actions)):
+            raise unknown(f"action in the column {best!r}:", name, actions)
+        credit = np.equal.outer(names, list(map(str, actions)))[codes].astype(float)
+    copies, trial = replayed(problem, fitted._theta, seed, check_count("runs", runs)), np.arange(len(order))
     frame = pd.DataFrame(
         {
             "presentation": pd.Series(situation).groupby(situation).cumcount() + 1,
-            "observed": (rows.choice == best).astype(float),
-            "predicted": by_trial(problem, fitted._theta, observe)["chances"][np.arange(len(best)), best],
-            "simulated": np.mean([copy._choice[order] == best for copy in copies], axis=0),
+            "observed": credit[trial, rows.choice],
+            "predicted": (by_trial(problem, fitted._theta, observe)["chances"] * credit).sum(1),
+            "simulated": np.mean([credit[trial, copy._choice[order]] for copy in copies], axis=0),
         }
     )
     if by is not None:
         codes, names = problem.read_levels(by)
         frame[by] = pd.Categorical.from_codes(codes, pd.Index(names))
     groups = frame.groupby([by, "presentation"] if by else "presentation", observed=True)
-    return groups.mean().assign(sem=groups["observed"].sem().fillna(0.5), trials=groups.size())
+    curves = groups.mean().assign(sem=groups["observed"].sem().fillna(0.5), trials=groups.size())
+    curves.attrs |= {"chance": 1 / len(actions), "has_best": bool(np.ptp(credit) > 0)}
+    return curves

@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxneuro.engine.elementary import log_softmax_at
 from jaxneuro.engine.fields import set_fields
+from jaxneuro.engine.labels import in_order
 from jaxneuro.engine.parameters import is_off
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.space import Space
@@ -26,7 +28,7 @@ class Row(NamedTuple):
     stimulus: Any
     choice: Any
     reward: Any
-    scored: Any
+    scored: Any  # None if every trial is
     feedback: Any  # None if every trial has it
     levels: dict[str, Any]  # for each parameter that is split
 
@@ -52,14 +54,13 @@ class Form:
     def init(self, fixed: Any, theta: tuple[Array, ...], row: Row) -> Any:
         return jax.tree.map(jnp.asarray, self.learner(fixed, theta, row).init(self.stimuli, self.actions))
 
-    def log_chances(self, learner: Learner, state: Any, row: Row, set_size: Array) -> Float[Array, " actions"]:
+    def logits(self, learner: Learner, state: Any, row: Row, set_size: Array) -> Float[Array, " actions"]:
         logits = learner.policy(state, Trial(row.stimulus, set_size))
         if jnp.shape(logits) != (self.actions,):
             raise InputError(
                 f"policy must return one number for each action, not an array of shape {jnp.shape(logits)}."
             )
-        shifted = logits - jax.lax.stop_gradient(logits.max())
-        return shifted - jnp.log(jnp.exp(shifted).sum())
+        return jnp.asarray(logits, float)
 
     def learn(self, learner: Learner, state: Any, row: Row, set_size: Array) -> tuple[Any, dict[str, Array]]:
         result = learner.update(state, Trial(row.stimulus, set_size, row.choice, row.reward))
@@ -74,8 +75,10 @@ class Form:
 
     def score(self, learner: Learner, state: Any, row: Row, set_size: Array) -> tuple[Any, Array]:
         """The next state and this trial's log-likelihood."""
-        log_chance = self.log_chances(learner, state, row, set_size)[row.choice]
-        return self.learn(learner, state, row, set_size)[0], jnp.where(row.scored, log_chance, 0)
+        log_chance = log_softmax_at(self.logits(learner, state, row, set_size), row.choice)
+        return self.learn(learner, state, row, set_size)[0], log_chance if row.scored is None else jnp.where(
+            row.scored, log_chance, 0
+        )
 
 
 def _keep_type(new: Any, old: Array) -> Array:
@@ -108,7 +111,7 @@ class Problem:
             trials._stimulus[order].astype(np.int32),
             trials._choice[order].astype(np.int32),
             np.where(feedback, trials._reward[order], 0),
-            trials._scored[order],
+            None if trials._scored[order].all() else trials._scored[order],
             None if feedback.all() else feedback,
             {field: self._levels[column][0] for field, column in self._split.items()},
         )
@@ -121,13 +124,22 @@ class Problem:
             raise InputError(f"Cannot split by {column!r}: it is blank in an answered trial.")
         return codes.astype(np.int32), list(map(str, names))
 
+    def _by_subject(self, name: str, column: Any) -> Any:
+        """Labelled values go to the subjects that they name. There may be more of them than the trials have."""
+        subjects = list(map(str, self.trials.subjects))
+        if not isinstance(column, pd.Series):
+            return in_order(name, column, subjects)
+        if set(subjects) <= set(map(str, column.index)):
+            return column.rename(str).loc[subjects].to_numpy(float)
+        return np.asarray(in_order(name, column, subjects), float)
+
     def theta(self, values: Any) -> Any:
         """A (subjects, parameters) array from a mapping of names to numbers, or to one number a subject."""
         names, count = self.space.names, len(self.trials.subjects)
         values = {} if values is None else values
         if isinstance(values, pd.DataFrame):
-            aligned = values.loc[self.trials.subjects] if self.trials.subjects.isin(values.index).all() else values
-            values = {name: aligned[name].to_numpy(float) for name in names if name in values}
+            values = {name: values[name] for name in names if name in values}
+        values = {name: self._by_subject(name, column) for name, column in values.items()}
         if set(values) != set(names):
             wanted, given = ", ".join(names) or "none", ", ".join(map(str, values)) or "none"
             raise InputError(f"Values are needed for exactly the free parameters ({wanted}), but got: {given}.")

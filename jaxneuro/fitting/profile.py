@@ -11,14 +11,16 @@ from jaxneuro.fitting.optimiser import Objective, minimise
 
 Z = stats.norm.ppf(0.975)
 _CLOSE = 0.1  # to Z, after which the rest is scaled
-_ROUNDS, _STEPS, _GAIN = 14, 30, 0.03  # of the search for an end; and of each fit, with the gain that it may leave
+_ROUNDS, _STEPS, _GAIN = 24, 30, 0.03  # of the search for an end; and of each fit, with the gain that it may leave
 
 
-def profile_ends(objective: Objective, best: np.ndarray, value: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The low and high ends as (2, subjects, parameters), in the unit box. `objective` takes subject numbers.
+def profile_ends(
+    objective: Objective, best: np.ndarray, value: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The low and high ends as (2, subjects, parameters), in the unit box, and which of them were not found.
 
-    The root of twice the loss is nearly linear in the distance from `best`, so a few secant steps find Z.
-    An end that is not found is put at the nearest place known to lie outside.
+    `objective` takes subject numbers. The root of twice the loss is nearly linear in the distance from `best`, so a
+    few secant steps find Z. An end that is not found is put at the nearest place known to lie outside.
     """
     side, who, held = np.indices((2, *best.shape)).reshape(3, -1)
     sign, variance = 2 * side - 1, covariance[who, held, held]
@@ -27,7 +29,7 @@ def profile_ends(objective: Objective, best: np.ndarray, value: np.ndarray, cova
     distance = np.minimum(Z * np.sqrt(variance), room)
     inside, outside = np.zeros((2, len(who))), np.stack([room, np.full(len(who), np.nan)])  # distances and roots
     ends, active = room.copy(), np.flatnonzero(room > 0)
-    for _ in range(_ROUNDS):
+    for attempt in range(_ROUNDS):
         if not len(active):
             break
         tried, centre = distance[active], best[who[active]]
@@ -38,13 +40,16 @@ def profile_ends(objective: Objective, best: np.ndarray, value: np.ndarray, cova
         for bracket, rows in ((inside, root <= Z), (outside, root > Z)):
             bracket[:, active[rows]] = tried[rows], root[rows]
         (near, near_root), (far, far_root) = inside[:, active], outside[:, active]
-        between = near + (far - near) * np.clip((Z - near_root) / (far_root - near_root), 0.1, 0.9)
+        # Where the first secant steps fail, the loss has a plateau or a cliff: then double or halve.
+        least, growth = (0.1, 1) if attempt < 2 else (0.4, 2)
+        between = near + (far - near) * np.clip((Z - near_root) / (far_root - near_root), least, 1 - least)
         scaled = np.minimum(tried * np.minimum(Z / root, 4), room[active])
-        distance[active] = np.where(np.isnan(far_root), scaled, between)
+        distance[active] = np.where(np.isnan(far_root), np.minimum(np.maximum(scaled, growth * tried), far), between)
         close = np.abs(root - Z) < _CLOSE
         ends[active] = np.where(close, scaled, far)
-        active = active[~close & (far - near > 0.02 * far)]
-    return np.clip(best[who, held] + sign * ends, 0, 1).reshape(2, *best.shape)
+        active = active[~close & ((far - near > 0.02 * far) | np.isnan(far_root) & (near < far))]
+    places = np.where(ends < room, best[who, held] + sign * ends, side)
+    return places.reshape(2, *best.shape), np.isin(np.arange(len(who)), active).reshape(2, *best.shape)
 
 
 def _holding(objective: Objective, who: np.ndarray, held: np.ndarray) -> Objective:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.engine.checks import check_count, check_number
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.fitting.predict import replayed
 from jaxneuro.fitting.problem import Problem
@@ -57,12 +57,14 @@ def recover(
     """Simulate subjects with known parameters, and fit them. `options` go to `fit`.
 
     Args:
-        model: A learner; or a fit, which supplies the learner, the design and the true values.
+        model: A learner; or a fit, which supplies the learner and, unless you give them, the design and true values.
         design: A task, played by `subjects` for `blocks` of `steps`; or trials, whose stimuli are replayed.
         values: The true values. The default is uniform draws from each parameter's plausible range.
     """
     if isinstance(model, Fit):
-        design, values, options = model.trials, model.table, model._options | options
+        own = design is None or isinstance(design, Trials)
+        design, values = model.trials if design is None else design, model.table if values is None else values
+        subjects, options = subjects if own else len(pd.DataFrame(values)), model._options | options
         model = model.model
         options.pop("seed")
     truth, data = _simulate(model, design, steps, subjects, blocks, values, seed)
@@ -92,8 +94,11 @@ def recover_models(
     learners = [m.model if isinstance(m, Fit) else m for m in named.values()]
     shares, options = [], options | {"intervals": "wald"}
     for number, source in enumerate(named.values()):
-        own, values = (source.trials, source.table) if isinstance(source, Fit) else (design, None)
-        data = _simulate(learners[number], own, steps, subjects, blocks, values, seed + number)[1]
+        own, values, count = design, None, subjects
+        if isinstance(source, Fit):
+            own, values = source.trials if design is None else design, source.table
+            count = subjects if isinstance(own, Trials) else len(values)
+        data = _simulate(learners[number], own, steps, count, blocks, values, seed + number)[1]
         best = np.argmin([fit(learner, data, seed=seed, **options).table[criterion] for learner in learners], axis=0)
         shares.append(np.bincount(best, minlength=len(learners)) / len(best))
     return pd.DataFrame(shares, pd.Index(list(named), name="simulated"), pd.Index(list(named), name="best fit"))
@@ -110,6 +115,8 @@ def _simulate(
     model: Learner, design: Any, steps: int, subjects: int, blocks: int, values: Any, seed: int
 ) -> tuple[pd.DataFrame, Trials]:
     if isinstance(design, Trials):
+        if (steps, subjects, blocks) != (300, 100, 1):
+            warn("steps, subjects and blocks have no effect when the design is a set of trials, which has its own.")
         problem = Problem(model, design)
         with jax.enable_x64(True):
             drawn = draw_plausible(problem.space, len(design.subjects), seed) if values is None else values
@@ -126,6 +133,8 @@ def _simulate(
     space = Space.of(model._free())
     subjects = check_count("subjects", subjects)
     drawn = pd.DataFrame(draw_plausible(space, subjects, seed), range(subjects)) if values is None else values
+    for name in () if isinstance(drawn, pd.DataFrame) else set(drawn) - set(space.names):
+        raise unknown("free parameter in values:", name, space.names)
     truth = pd.DataFrame(
         {name: np.asarray(drawn[name]) for name in space.names if name in drawn}, range(1, subjects + 1)
     )

@@ -28,6 +28,8 @@ class Space:
 
     @classmethod
     def of(cls, free: Mapping[str, Free], levels: Mapping[str, list[str]] | None = None) -> "Space":
+        for field in (field for field, spec in free.items() if spec.by and levels is None):
+            raise InputError(f"{field} cannot be split by a column here: there is no table of trials.")
         entries = [
             (f"{field}[{level}]" if spec.by else field, field, spec)
             for field, spec in free.items()
@@ -81,14 +83,22 @@ class Space:
     def to_logit(self, values: np.ndarray) -> np.ndarray:
         return np.clip(special.logit(np.clip((values - self.low) / self.width, 0, 1)), -_LOGIT_RANGE, _LOGIT_RANGE)
 
+    @functools.cached_property
+    def is_rate(self) -> np.ndarray:
+        return (self.low >= 0) & (self.high <= 1)
+
     def starts(self, count: int, seed: int) -> np.ndarray:
-        """Points in the unit box: the middle of the plausible range, then by turns within it and anywhere."""
-        sobol = stats.qmc.Sobol(len(self), rng=seed).random(2 ** count.bit_length())
-        first, last = self.to_unit(self.plausible)
-        order, wide = np.divmod(np.arange(count), 2)
-        points = sobol[order + wide * (len(sobol) // 2)]
-        points[0] = 0.5
-        return np.where(wide[:, None], 0.02 + 0.96 * points, first + (last - first) * points)
+        """Points in the unit box: the middle of the plausible range, then anywhere, on scales that favour small rates.
+
+        One coordinate in eleven lies on a bound, as many peaks do.
+        """
+        spread = np.clip(
+            1.1 * stats.qmc.Sobol(len(self), rng=seed).random(2 ** count.bit_length())[:count] - 0.05, 0, 1
+        )
+        knee = np.abs(self.plausible).max(0) / np.where(self.is_rate, 500, 16)
+        first, last = np.arcsinh(self.low / knee), np.arcsinh(self.high / knee)
+        points = self.to_unit(knee * np.sinh(first + (last - first) * spread))
+        return np.vstack([self.to_unit(self.plausible).mean(0), points[:-1]])
 
     @property
     def has_priors(self) -> bool:

@@ -15,7 +15,7 @@ from jaxneuro.analysis.spike_counts import as_counts, as_outcomes
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.parameters import Free, check_all_set
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, warn
 from jaxneuro.fitting.space import Space
 from jaxneuro.fitting.terms import fit_terms
 from jaxneuro.learning.td_cells import ChangingCells, cell_rewards, delay_counts
@@ -95,6 +95,8 @@ def fit_cell(
     """
     model, steps, outcomes = model or ChangingCells(), _period_steps(period), as_outcomes(outcomes)
     counts = as_counts(spikes, len(outcomes), period)
+    if isinstance(model.initial, Free) or np.any(model.initial):
+        warn("initial has no effect in fit_cell, because each reward schedule has its own starting weights.")
     space = Space.of({name: spec for name, spec in model._free().items() if name in _CELL})
     terms, sizes = _CellTerms(space.fields, steps=steps), np.full(3, len(counts))
     table = fit_terms(

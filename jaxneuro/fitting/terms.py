@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.machine import turn_taking
-from jaxneuro.fitting.estimate import estimate, summarise, warn_if_unconverged
+from jaxneuro.fitting.estimate import estimate, summarise, warn_of_doubts
 from jaxneuro.fitting.space import Space
 
 # Parameters, what all subjects share, and one subject's data, to independent terms of the log-likelihood.
@@ -43,8 +43,8 @@ def fit_terms(
                 parts.append(jax.device_get(program(*arguments)))
         return [np.concatenate(part)[: len(who)] for part in zip(*parts, strict=True)]
 
-    points = space.starts(check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0))
+    starts, seed = check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0)
     with jax.enable_x64(True):
-        found = estimate(likelihood, space, sizes, points, cores=None, progress=True, profile=True)
-    warn_if_unconverged(found, "The fit")
+        found = estimate(likelihood, space, sizes, starts, seed, cores=None, progress=True, profile=True)
+    warn_of_doubts(found, "The fit")
     return summarise(found, space, sizes, subjects)

@@ -58,6 +58,10 @@ def _number(text: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
+def is_number(text: str) -> bool:
+    return _number(text) is not None
+
+
 def label_key(cell: Any) -> Any:
     """Equal for cells that mean the same label: 1, "1.0" and "01", or "Left." and "left". None if blank."""
     text = clean(cell)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import textwrap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ class Trials:
         table: A row for each trial as it was understood: subject, block, stimulus, choice, reward and missed.
         source: The same rows with all their original columns.
         columns: Which column played each role.
+        unused: The columns that played none.
         subjects, actions: Their names, in the order of every result.
     """
 
@@ -47,6 +49,7 @@ class Trials:
     _choice: np.ndarray  # -1 if missed
     _reward: np.ndarray  # NaN without feedback
     _scored: np.ndarray  # whether the choice enters the likelihood
+    unused: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         if self._stimuli * len(self.actions) > MAX_TABLE:
@@ -64,7 +67,7 @@ class Trials:
         return (
             f"{len(self):,} trials ({(self._choice < 0).sum():,} missed), {subjects:,} subject{'s' * (subjects > 1)}, "
             f"{blocks:,} block{'s' * (blocks > 1)}, actions {', '.join(map(str, self.actions))}\nColumns: {roles}"
-        )
+        ) + f"\nNot used: {textwrap.shorten(', '.join(map(str, self.unused)), 400)}" * bool(self.unused)
 
     @property
     def _stimuli(self) -> int:

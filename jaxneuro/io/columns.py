@@ -1,19 +1,16 @@
 """Rows from one or many sources, and which column plays which role."""
 
 import functools
-import glob
-import os
-import re
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxneuro.errors import InputError
-from jaxneuro.io.cells import clean, find_column, labels_of, name_key, names_of, place
+from jaxneuro.errors import InputError, warn
+from jaxneuro.io.cells import clean, find_column, is_number, label_key, labels_of, name_key, names_of, numbers_of, place
+from jaxneuro.io.sources import expand, subject_of
 from jaxneuro.io.tables import read_table
 
 Column = str | Sequence[str] | bool | None  # a name, several that act together, False for none, None to look
@@ -34,13 +31,18 @@ _USUAL = {  # in order of preference
     "trial": "trial trialno trialnr trialnum trialnumber trialindex",
 }
 _NAMES = {role: names.split() for role, names in _USUAL.items()}
-_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".mat"}
+_STEMS = {"subject": "subject subj sub participant animal", "block": "block blk", "session": "session", "run": "run"}
+_ENDINGS = "id idx index no nr num number label name code".split()
+for _role, _stems in _STEMS.items():
+    _NAMES[_role] += [stem + ending for stem in _stems.split() for ending in _ENDINGS]
+_GAINS, _LOSSES = ("gain", "win", "gains", "wins"), ("loss", "losses", "lose")
 
 
 class Gathered(NamedTuple):
     source: pd.DataFrame  # indexed by (file, row)
     roles: pd.DataFrame  # the same rows, with a column for each role that was found
     columns: dict[str, Any]  # what each role's column is called
+    unused: list[Any]  # the columns that have no role
 
 
 def gather(sources: Any, given: Mapping[str, Column], required: Sequence[str], sheet: str | None) -> Gathered:
@@ -53,24 +55,32 @@ def gather(sources: Any, given: Mapping[str, Column], required: Sequence[str], s
 
     tables, parts = {}, {}
     found: dict[str, dict[str | None, str]] = {}
-    items = _expand(sources)
+    items, used = expand(sources), set()
     for number, item in enumerate(items):
         if isinstance(item, pd.DataFrame):
             label = "the table" if len(items) == 1 else f"table {number + 1}"
             table, name = _flat(item), str(number + 1)
+            if sheet is not None:
+                warn("The sheet option has no effect on a DataFrame.")
         else:
-            label, table, name = str(item), read_table(item, score, sheet), _subject_of(item, items)
+            label, table, name = str(item), read_table(item, score, sheet), subject_of(item, items)
+        table = _without_units(table)
         try:
             chosen = {role: _choose(table, role, column, role in required) for role, column in given.items()}
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
         roles = pd.DataFrame({role: _joined(table, names) for role, names in chosen.items() if names})
+        if "reward" in given and given["reward"] is None and (loss := _loss_beside(table, chosen["reward"][0])):
+            roles["reward"] = _net_outcome(table, chosen["reward"][0], loss, label)
+            chosen["reward"] = [f"{chosen['reward'][0]} less {loss}"]
+            used |= {loss, *(name for name in table if _key(name) in _GAINS)}
         if not isinstance(item, pd.DataFrame) and "subject" in roles:
             roles["subject"] = roles["subject"].map(functools.cache(clean))
         if "subject" not in roles:
             roles["subject"] = name
         if trial := _choose(table, "trial", None, False):
             roles["trial"] = table[trial[0]]
+        used |= {*trial, *(name for names in chosen.values() for name in names)}
         for role, names in chosen.items():
             shown = " + ".join(map(str, names)) or ("(file name)" if role == "subject" and label == str(item) else None)
             found.setdefault(role, {})[shown] = label
@@ -79,7 +89,8 @@ def gather(sources: Any, given: Mapping[str, Column], required: Sequence[str], s
         if None in where and len(where) > 1 and role != "subject":
             raise InputError(f"{where[None]} has no {role} column, though other files do.")
     columns = {role: " or ".join(filter(None, where)) or None for role, where in found.items()}
-    return Gathered(pd.concat(tables), pd.concat(parts), columns)
+    source = pd.concat(tables)
+    return Gathered(source, pd.concat(parts), columns, [name for name in source if name not in used])
 
 
 _key = functools.lru_cache(maxsize=4096)(name_key)
@@ -91,42 +102,37 @@ def _listed(column: Column) -> list[Any]:
     return list(column) if isinstance(column, list | tuple) else [column]
 
 
-def _expand(sources: Any) -> list[Any]:
-    single = isinstance(sources, str | os.PathLike | pd.DataFrame | Mapping) or not hasattr(sources, "__iter__")
-    items: list[Any] = []
-    for source in [sources] if single else sources:
-        if isinstance(source, pd.DataFrame | Mapping):
-            items.append(pd.DataFrame(source))
-        elif not isinstance(source, str | os.PathLike):
-            raise InputError(f"Trials come from a DataFrame, a path or a list of them, not a {type(source).__name__}.")
-        elif (path := Path(source).expanduser()).is_dir():
-            inside = [
-                p for p in sorted(path.rglob("*")) if p.suffix.lower() in _TABLE_SUFFIXES and p.name[0] not in ".~"
-            ]
-            items += [p for p in inside if p.stem.endswith("_beh")] or inside
-        else:  # a pattern that the shell did not expand
-            matches = [] if path.exists() else sorted(glob.glob(str(path), recursive=True))
-            items += list(map(Path, matches)) or [path]
-    if not items:
-        raise InputError("There are no tables to read.")
-    paths = pd.Index([item.resolve() for item in items if isinstance(item, Path)])
-    if paths.has_duplicates:
-        raise InputError(f"{paths[paths.duplicated()][0]} is listed twice.")
-    return items
+def _without_units(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop rows of units or descriptions under the header: words that no later row has, over columns of numbers."""
+    for _ in range(3):
+        first, rest = [clean(cell) for cell in table.iloc[0]] if len(table) > 3 else [], table.iloc[3:200]
+        filled = [i for i, cell in enumerate(first) if label_key(cell) is not None]
+        if not filled or any(is_number(first[i]) for i in filled):
+            break
+        below = [[cell for cell in map(clean, rest.iloc[:, i]) if label_key(cell) is not None] for i in filled]
+        over_numbers = any(cells and all(map(is_number, cells)) for cells in below)
+        in_brackets = all(first[i][0] in "([" for i in filled)
+        if not (over_numbers or in_brackets) or any(first[i] in cells for i, cells in zip(filled, below, strict=True)):
+            break
+        table = table.iloc[1:]
+    return table
+
+
+def _loss_beside(table: pd.DataFrame, reward: Any) -> Any:
+    return next((name for name in table if _key(name) in _LOSSES), None) if _key(reward) in _GAINS else None
+
+
+def _net_outcome(table: pd.DataFrame, gain: Any, loss: Any, label: str) -> pd.Series:
+    """Losses count against gains, whether they are written with a minus sign or not."""
+    gains, losses = (numbers_of(pd.concat({label: table[name]})) for name in (gain, loss))
+    net = np.nan_to_num(gains) - np.abs(np.nan_to_num(losses))
+    return pd.Series(np.where(np.isnan(gains) & np.isnan(losses), np.nan, net), table.index)
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
     levels = [name for name in table.index.names if name is not None and name not in table.columns]
     table = table.reset_index(levels) if levels else table
     return table.set_axis(table.index.to_flat_index()) if table.index.nlevels > 1 else table
-
-
-def _subject_of(path: Path, others: list[Any]) -> str:
-    """The label in a BIDS name, or else the file's name, with its folder if that tells files apart."""
-    if match := re.search(r"(?:^|_)sub-([^_.]+)", path.name):
-        return match[1]
-    twins = [other for other in others if isinstance(other, Path) and other.name == path.name]
-    return f"{path.resolve().parent.name}/{path.stem}" if len(twins) > 1 else Path(path.name.removesuffix(".gz")).stem
 
 
 def _choose(table: pd.DataFrame, role: str, given: Column, required: bool) -> list[Any]:

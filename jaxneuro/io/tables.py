@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxneuro.errors import InputError, unknown
+from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.files import check_readable
 from jaxneuro.io.cells import clean, label_key, name_key
 from jaxneuro.io.matlab import read_matlab
@@ -45,6 +45,8 @@ def read_table(path: Path, score: Score, sheet: str | None = None) -> pd.DataFra
         return _read_workbook(path, data, score, sheet)
     if path.suffix.lower() == ".mat" or data.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")):
         return read_matlab(path, data, sheet)
+    if sheet is not None:
+        warn("The sheet option has no effect on a text file.")
     return _read_text(path, decode(data, path), score)
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, warn
 from jaxneuro.io.cells import clean, label_key, label_keys, labels_of, name_key, names_of, numbers_of, place
 from jaxneuro.io.coded import MAX_ACTIONS, Trials
 from jaxneuro.io.columns import Column, gather, subjects_and_blocks
+from jaxneuro.io.unused import hints
 
 _MISS_WORDS = {"miss", "missed", "missing", "timeout", "timedout", "tooslow", "late", "noresponse", "noresp", "nr"}
 _MISS_WORDS |= {"omission", "omitted", "invalid", "abort", "aborted", "nochoice", "skip"}
@@ -42,8 +43,12 @@ def read_trials(
         sheet: The workbook's sheet or the MATLAB variable, if the file holds several tables.
     """
     given = {"subject": subject, "block": block, "stimulus": stimulus, "choice": choice, "reward": reward}
-    original, roles, columns = gather(source, given, ["choice", "reward"], sheet)
+    original, roles, columns, unused = gather(source, given, ["choice", "reward"], sheet)
     chosen, names = _read_choices(roles["choice"].rename(columns["choice"]), missing, actions)
+    if actions is None and (code := _never_paid(roles["reward"], chosen, names)) is not None:
+        warn(f"The choice {code!r} never has a reward, so it is taken as no response. If it is not, list the actions.")
+        misses = [code, *label_keys(missing) - {None}]
+        chosen, names = _read_choices(roles["choice"].rename(columns["choice"]), misses, None)
     cue, cues = labels_of(roles["stimulus"]) if "stimulus" in roles else (np.zeros(len(roles), int), [0])
     if (blank := (cue < 0) & (chosen >= 0)).any():
         raise InputError(f"{place(roles, blank)}: the stimulus is blank. Every answered trial needs one.")
@@ -54,6 +59,14 @@ def read_trials(
     paid[chosen >= 0] = numbers_of(roles["reward"].rename(columns["reward"])[chosen >= 0])
     _check_rewards(roles, chosen >= 0, paid, columns["reward"])
     _warn_of_misses(roles, chosen, names, paid)
+    open_roles = [
+        role for role, column in given.items() if column is None and (role != "stimulus" or role not in roles)
+    ]
+    answered = np.flatnonzero(chosen >= 0)[np.argsort(run[chosen >= 0], kind="stable")]
+    for hint in hints(
+        original[unused].iloc[answered], roles["choice"].iloc[answered], run[answered], [*open_roles, "options"]
+    ):
+        warn(hint)
 
     active = np.bincount(person[chosen >= 0], minlength=len(people)) > 0
     if not active.all():
@@ -71,13 +84,21 @@ def read_trials(
             "missed": chosen < 0,
         }
     )
-    table.index = source.index if isinstance(source, pd.DataFrame) else original.index.set_names(["file", "row"])
+    table.index = (
+        source.index[-len(table) :] if isinstance(source, pd.DataFrame) else original.index.set_names(["file", "row"])
+    )
     within = pd.Series(cue).where(cue >= 0).groupby(run).rank(method="dense").fillna(0).to_numpy(int) - 1
-    keep = active[person] & ((chosen >= 0) | (names_of(roles["subject"])[0] >= 0))  # a row of units is no trial
+    keep = active[person] & ((chosen >= 0) | (names_of(roles["subject"])[0] >= 0))  # a note is no trial
     coded = (np.cumsum(active)[person] - 1, run, within, chosen, paid, chosen >= 0)
     arrays = [array[keep] for array in coded]
     return Trials(
-        table[keep], original[keep].set_axis(table.index[keep]), columns, subjects[active], tuple(names), *arrays
+        table[keep],
+        original[keep].set_axis(table.index[keep]),
+        columns,
+        subjects[active],
+        tuple(names),
+        *arrays,
+        unused=tuple(unused),
     )
 
 
@@ -87,6 +108,8 @@ def _read_choices(cells: pd.Series, missing: Any, actions: Any) -> tuple[np.ndar
         cells, keep=[clean(action).casefold() for action in listed or () if label_key(action) is None]
     )
     misses = label_keys(missing)
+    if missing is not None and (absent := misses - {None, *labels}):
+        warn(f"The missing code {', '.join(sorted(map(repr, absent)))} never occurs in the column {cells.name!r}.")
     names = [label for label in labels if label not in misses]
     if listed is not None:
         allowed = list(dict.fromkeys(clean(a).casefold() if label_key(a) is None else label_key(a) for a in listed))
@@ -111,6 +134,13 @@ def _read_choices(cells: pd.Series, missing: Any, actions: Any) -> tuple[np.ndar
     return np.array([*lookup, -1])[codes], names
 
 
+def _never_paid(rewards: pd.Series, chosen: np.ndarray, names: list[Any]) -> Any:
+    """The one choice, beside two or more others, that always has a blank reward while they never do."""
+    answered, blank = chosen >= 0, labels_of(rewards)[0] < 0
+    shares = pd.Series(blank[answered]).groupby(chosen[answered]).mean()
+    return names[shares.idxmax()] if len(shares) > 2 and shares.max() == 1 and shares.sum() == 1 else None
+
+
 def _check_rewards(roles: pd.DataFrame, answered: np.ndarray, paid: np.ndarray, column: str) -> None:
     blank = answered & np.isnan(paid)
     if blank.sum() == answered.sum():
@@ -119,12 +149,6 @@ def _check_rewards(roles: pd.DataFrame, answered: np.ndarray, paid: np.ndarray, 
         warnings.warn(
             f"{place(roles, blank)}: a choice without a reward ({blank.sum():,} in all). Such choices count, but teach "
             "nothing. If a blank means no reward, write 0.",
-            stacklevel=3,
-        )
-    if np.nanmax(np.abs(paid)) > 1 or (np.nanmin(paid) > 0 and len(np.unique(paid[~np.isnan(paid)])) == 2):
-        warnings.warn(
-            f"Rewards run from {np.nanmin(paid):g} to {np.nanmax(paid):g}. The models' starting values and bounds suit "
-            "0 to 1, and any reward above 0 counts as a win.",
             stacklevel=3,
         )
 

@@ -25,6 +25,11 @@ class ActorCritic(Learner):
     gamma: Any = fraction(Free(0, 0.99, plausible=(0.1, 0.9)))
     trace_decay: Any = fraction(Free(0, 1, plausible=(0.1, 0.9)))  # λ
 
+    def reward_advice(self, low: float, high: float) -> str | None:
+        return (
+            None if 0.25 <= high - low <= 4 else "The bounds of alpha_actor suit a range near 1. Rescale the rewards."
+        )
+
     def init(self, stimuli: int, actions: int) -> Tables:
         states, pairs = jnp.zeros(stimuli), jnp.zeros((stimuli, actions))
         return Tables(states, pairs, states, pairs, jnp.zeros(()))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxneuro.engine.parameters import Free, fraction, is_off, parameter
-from jaxneuro.learning.learner import RATE, Learner, Trial, no_index, one_hot
+from jaxneuro.learning.learner import RATE, Learner, Trial, advice_on_wins, no_index, one_hot
 
 
 class Associations(NamedTuple):
@@ -34,6 +34,9 @@ class Associative(Learner):
     def published(cls, **changes: Any) -> "Associative":
         """The thesis's reference values."""
         return cls(alpha_corr=0.1, alpha_hebb=0.4, alpha_res=0.7, alpha_forg=0.05).replace(**changes)
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        return advice_on_wins(low, high)
 
     def init(self, stimuli: int, actions: int) -> Associations:
         return Associations(jnp.zeros((stimuli, actions)), no_index(), no_index(), jnp.array(False))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxneuro.engine.parameters import Free, fraction
-from jaxneuro.learning.learner import Learner, Trial, one_hot, safe_log
+from jaxneuro.learning.learner import Learner, Trial, advice_on_wins, one_hot, safe_log
 
 _CHANCE = Free(0.001, 0.999, plausible=(0.2, 0.9))
 
@@ -16,6 +16,9 @@ class WinStayLoseShift(Learner):
 
     win_stay: Any = fraction(_CHANCE)
     lose_shift: Any = fraction(_CHANCE)
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        return advice_on_wins(low, high)
 
     def init(self, stimuli: int, actions: int) -> Array:
         return jnp.zeros((stimuli, actions))  # +1 on a last response that won, -1 on one that lost

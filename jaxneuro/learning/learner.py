@@ -24,6 +24,10 @@ class Trial(NamedTuple):
 class Learner(Parameters):
     """Subclass this with a field for each parameter and three pure methods. A field set to `Free` is fitted."""
 
+    def reward_advice(self, low: float, high: float) -> str | None:
+        """Why rewards from `low` to `high` do not suit this learner's starting values or bounds, if they do not."""
+        return None
+
     @abc.abstractmethod
     def init(self, stimuli: int, actions: int) -> Any:
         """The state at the start of a block: an array, or any pytree of them."""
@@ -35,6 +39,15 @@ class Learner(Parameters):
     @abc.abstractmethod
     def update(self, state: Any, trial: Trial) -> tuple[Any, dict[str, Array]]:
         """The state after the trial, and a dict of single numbers to offer as regressors."""
+
+
+def suits_unit_range(low: float, high: float) -> bool:
+    return 0 <= low <= 0.5 <= high <= 1
+
+
+def advice_on_wins(low: float, high: float) -> str | None:
+    """For learners that know only wins and losses."""
+    return "Any reward above 0 counts as a win, so every trial is one. Recode them." if low > 0 else None
 
 
 def no_index() -> Array:

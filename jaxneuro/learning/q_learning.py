@@ -7,7 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxneuro.engine.parameters import Free, fraction, is_off, parameter
-from jaxneuro.learning.learner import RATE, Learner, Trial, no_index, one_hot, with_lapse
+from jaxneuro.learning.learner import (
+    RATE,
+    Learner,
+    Trial,
+    advice_on_wins,
+    no_index,
+    one_hot,
+    suits_unit_range,
+    with_lapse,
+)
+
+_BETA = Free(0, 100, plausible=(1, 12))
 
 
 class Values(NamedTuple):
@@ -16,7 +27,7 @@ class Values(NamedTuple):
 
 
 class _ValueLearner(Learner):
-    beta: Any = parameter(Free(0, 100, plausible=(1, 12)), low=0)  # inverse temperature
+    beta: Any = parameter(_BETA, low=0)  # inverse temperature
     forget: Any = fraction(0.0, Free(0, 1, plausible=(0.01, 0.3)))  # a trial, of unused values towards `initial`
     stickiness: Any = parameter(0.0, Free(-10, 10, plausible=(-1, 1)))  # added to the last choice's logit
     lapse: Any = fraction(0.0, Free(0, 1, plausible=(0.01, 0.2)))  # the share of choices made at random
@@ -24,6 +35,15 @@ class _ValueLearner(Learner):
 
     @abc.abstractmethod
     def _rate(self, reward: Array) -> Any: ...
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        adapted = self.initial != 0.5 and (0.25 <= high - low <= 4 or self.beta != _BETA)
+        if adapted or suits_unit_range(low, high) or high == low:
+            return None
+        return (
+            "Its starting value and the bounds of beta suit 0 to 1. Rescale the rewards, or fix initial at "
+            f"{(low + high) / 2:g} and give beta the bounds 0 and {100 / (high - low):.3g}."
+        )
 
     def init(self, stimuli: int, actions: int) -> Values:
         return Values(jnp.full((stimuli, actions), self.initial, float), no_index())
@@ -60,6 +80,9 @@ class QLearningDual(_ValueLearner):
 
     alpha_reward: Any = fraction(RATE)
     alpha_no_reward: Any = fraction(RATE)
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        return advice_on_wins(low, high) or super().reward_advice(low, high)
 
     def _rate(self, reward: Array) -> Any:
         return jnp.where(reward > 0, self.alpha_reward, self.alpha_no_reward)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxneuro.engine.parameters import Free, fraction, parameter
-from jaxneuro.learning.learner import Learner, Trial, no_index, one_hot, safe_log, softmax
+from jaxneuro.learning.learner import Learner, Trial, no_index, one_hot, safe_log, softmax, suits_unit_range
 
 
 class Tables(NamedTuple):
@@ -25,6 +25,11 @@ class RLWM(Learner):
     lapse: Any = fraction(Free(0, 1, plausible=(0.005, 0.1)))  # ε
     capacity: Any = parameter(Free(2, 6), low=0)  # K; it need not be whole
     beta: Any = parameter(25.0, Free(0, 100, plausible=(5, 50)), low=0)
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        return (
+            None if suits_unit_range(low, high) else "Its starting values and bounds suit 0 to 1. Rescale the rewards."
+        )
 
     def init(self, stimuli: int, actions: int) -> Tables:
         even = jnp.full((stimuli, actions), 1 / actions)

@@ -37,10 +37,21 @@ def _parameter(fitted: Fit, name: str, ax: Axes) -> None:
     for shown, hue, label in ((~flagged, colour(0), None), (flagged, colour(3), "at a bound or unidentified")):
         if shown.any():
             ax.plot(rank[shown], table[name][shown], "o", color=hue, ms=2 if many else 4, label=label)
+    _unflatten(ax, table[name].to_numpy(), table[[f"{name}_low", f"{name}_high"]].to_numpy())
     if len(table) <= 12:
         ax.set_xticks(rank, [literal(subject) for subject in table.index], rotation=45 if len(table) > 3 else 0)
     ax.set(xlabel="Subjects, sorted", title=f"{literal(name)}, with 95% interval")
     legend(ax, fontsize="x-small")
+
+
+def _unflatten(ax: Axes, values: np.ndarray, ends: np.ndarray) -> None:
+    """If a few subjects lie far beyond the rest, go on logarithmically from where most of them are."""
+    usual, farthest = np.median(np.abs(values)), np.abs(ends).max()
+    if 0 < 8 * usual < farthest:
+        knee = 10 ** np.floor(np.log10(max(usual, farthest / 1000)))
+        ax.set_yscale("symlog", linthresh=knee, linscale=0.5)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.set_ylabel(f"Logarithmic beyond {knee:g}")
 
 
 def parameters(fitted: Fit) -> Figure:
@@ -55,10 +66,12 @@ def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The result of `compare`: each model's distance from the best, with its protected exceedance probability."""
     ax, score = axes_or_new(ax), "ibic" if "ibic" in table else "bic"
     bars = ax.barh([literal(name) for name in table.index], table[score] - table[score].min(), color=colour(0))
-    ax.bar_label(bars, [f"PXP {pxp:.2f}" for pxp in table["pxp"]], padding=3, fontsize="small")
+    ax.bar_label(
+        bars, [f"PXP {row.pxp:.2f}\nbest for {row.best_for}" for row in table.itertuples()], padding=3, fontsize="small"
+    )
     ax.margins(x=0.3)
     ax.invert_yaxis()
-    ax.set(xlabel=f"{'Integrated ' * (score == 'ibic')}BIC above the best (lower is better)", title="Model comparison")
+    ax.set(xlabel=f"{'Integrated' if score == 'ibic' else 'Summed'} BIC above the lowest", title="Model comparison")
     return ax
 
 
@@ -74,12 +87,16 @@ def predictive_curves(curves: pd.DataFrame, ax: Axes | None = None) -> Axes:
         curve = groups.mean(numeric_only=True).assign(sem=groups["sem"].mean() / np.sqrt(groups.size()))
         x, hue = curve["presentation"], colour(index)
         name = literal(f"{curves.index.names[0]} = {level}") if split else "data"
-        ax.errorbar(
-            x, curve["observed"], curve["sem"], fmt="o", color=hue if split else "0.2", ms=3, lw=0.8, label=name
-        )
+        ends = np.clip([curve["observed"] - curve["sem"], curve["observed"] + curve["sem"]], 0, 1)
+        errors = np.abs(ends - curve["observed"].to_numpy())
+        ax.errorbar(x, curve["observed"], errors, fmt="o", color=hue if split else "0.2", ms=3, lw=0.8, label=name)
         ax.plot(x, curve["simulated"], color=hue, label=None if index else "model, choosing freely")
         ax.plot(x, curve["predicted"], "--", color=hue, lw=1, label=None if index else "model, one trial ahead")
-    ax.set(xlabel="Presentation of the stimulus in its block", ylabel="Share choosing the block's best action")
+    ax.axhline(curves.attrs.get("chance", np.nan), color="0.6", ls=":", lw=0.8, zorder=0)
+    if not curves.attrs.get("has_best", True):
+        note = "By its rewards, no action is best over a block.\nIf a column says which is, give it as best."
+        ax.text(0.5, 0.12, note, ha="center", fontsize="small", transform=ax.transAxes)
+    ax.set(xlabel="Presentation of the stimulus in its block", ylabel="Share of best choices", ylim=(-0.02, 1.02))
     legend(ax)
     return ax
 
@@ -126,17 +143,20 @@ def model_recovery(shares: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def fits(fitted: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Figure:
-    """The comparison, and the best model's learning curve, regressors and parameters."""
+def fits(fitted: Fit | Sequence[Fit] | Mapping[str, Fit], *, best: str | None = None) -> Figure:
+    """The comparison, and the leading model's learning curve, regressors and parameters.
+
+    `best` names the column that holds each trial's best action, as in `jaxneuro.predictive_curves`.
+    """
     named = compare.by_name(fitted)  # type: ignore[arg-type]
     table = compare.compare(named)
-    best = named[table.index[0]]
-    figure, axes = _grid(2 + (len(named) > 1) + len(best.parameters), (4.3, 3.3))
+    leader = named[table.index[0]]
+    figure, axes = _grid(2 + (len(named) > 1) + len(leader.parameters), (4.3, 3.3))
     if len(named) > 1:
         comparison(table, axes.pop(0))
-    predictive_curves(predict.predictive_curves(best), axes[0]).set_title("Learning curve")
-    regressors(predict.regressors(best), ax=axes[1], trials=100)
-    for name, ax in zip(best.parameters, axes[2:], strict=False):
-        _parameter(best, name, ax)
-    figure.suptitle(f"{'Best model' if len(named) > 1 else 'Model'}: {literal(table.index[0])}")
+    predictive_curves(predict.predictive_curves(leader, best=best), axes[0]).set_title("Learning curve")
+    regressors(predict.regressors(leader), ax=axes[1], trials=100)
+    for name, ax in zip(leader.parameters, axes[2:], strict=False):
+        _parameter(leader, name, ax)
+    figure.suptitle(literal(compare.verdict(table) if len(named) > 1 else f"Model: {table.index[0]}"))
     return figure

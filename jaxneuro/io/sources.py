@@ -1,0 +1,74 @@
+"""The tables that a path, a folder, a pattern or a BIDS root stands for."""
+
+import glob
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxneuro.errors import InputError, warn
+
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".mat"}
+_BIDS_NOTES = re.compile(r"(participants|samples|.*_(scans|sessions|channels|electrodes))\.tsv")  # they hold no trials
+
+
+def expand(sources: Any) -> list[Any]:
+    """A path or a DataFrame for each table."""
+    single = isinstance(sources, str | os.PathLike | pd.DataFrame | Mapping) or not hasattr(sources, "__iter__")
+    items: list[Any] = []
+    for source in [sources] if single else sources:
+        if isinstance(source, pd.DataFrame | Mapping):
+            items.append(pd.DataFrame(source))
+        elif not isinstance(source, str | os.PathLike):
+            raise InputError(f"Trials come from a DataFrame, a path or a list of them, not a {type(source).__name__}.")
+        elif (path := Path(source).expanduser()).is_dir():
+            items += _in_folder(path)
+        else:  # a pattern that the shell did not expand
+            matches = [] if path.exists() else glob.glob(str(path), recursive=True)
+            items += sorted(map(Path, matches), key=_natural_order) or [path]
+    items = [item for item in items if not (isinstance(item, Path) and _BIDS_NOTES.fullmatch(item.name))] or items
+    if not items:
+        raise InputError("There are no tables to read.")
+    paths = pd.Index([item.resolve() for item in items if isinstance(item, Path)])
+    if paths.has_duplicates:
+        raise InputError(f"{paths[paths.duplicated()][0]} is listed twice.")
+    return items
+
+
+def _natural_order(path: Path) -> list[Any]:
+    """Run 10 comes after run 2."""
+    return [(int(part), part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    inside = [p for p in folder.rglob("*") if p.suffix.lower() in _TABLE_SUFFIXES and p.name[0] not in ".~"]
+    if (folder / "dataset_description.json").exists():  # not derivatives, sourcedata or phenotype
+        inside = [p for p in inside if p.relative_to(folder).parts[0].startswith("sub-")]
+    behaviour = [p for p in inside if p.stem.endswith("_beh")]
+    events = [p for p in inside if p.stem.endswith("_events") and p.name.startswith("sub-")]
+    chosen = sorted(behaviour or events or inside, key=_natural_order)
+    if behaviour and events:
+        warn(f"{folder} has both _beh and _events tables. Only the first kind is read: give a pattern to choose.")
+    tasks = sorted({entities(path).get("task", "") for path in chosen} - {""})
+    if len(tasks) > 1:
+        warn(
+            f"{folder} holds several tasks ({', '.join(tasks)}), which are read as one. To choose, give a pattern "
+            f"such as '{folder}/**/*task-{tasks[0]}_*.tsv'."
+        )
+    return chosen
+
+
+def entities(path: Path) -> dict[str, str]:
+    """The labels in a BIDS name, such as sub, ses, task and run."""
+    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", path.name))
+
+
+def subject_of(path: Path, others: list[Any]) -> str:
+    """The label in a BIDS name, or else the file's name, with its folder if that tells files apart."""
+    if "sub" in entities(path):
+        return entities(path)["sub"]
+    twins = [other for other in others if isinstance(other, Path) and other.name == path.name]
+    return f"{path.resolve().parent.name}/{path.stem}" if len(twins) > 1 else Path(path.name.removesuffix(".gz")).stem

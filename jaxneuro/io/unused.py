@@ -1,0 +1,84 @@
+"""Columns that were given no role, but look as if they should have one."""
+
+import itertools
+import re
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxneuro.io.cells import clean, labels_of
+
+_WORDS = {
+    "subject": "subject subj sub participant animal mouse rat monkey patient person worker ppt",
+    "block": "block blk session sess run game episode day date phase",
+    "stimulus": "stimulus stim cue cond condition pair context state trialtype type",
+}
+_LOSS = {"loss", "losses", "penalty", "punishment", "cost", "lost"}
+_MOST_LEVELS, _SHORTEST_RUN = 64, 15
+
+
+def words_of(name: Any) -> set[str]:
+    """Both SessionIndex and session_index give session and index."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", clean(name)).casefold()))
+
+
+def hints(unused: pd.DataFrame, choice: pd.Series, block: np.ndarray, open_roles: Collection[str]) -> Iterator[str]:
+    """A sentence for each column that looks like structure. All arguments cover the answered trials.
+
+    `open_roles` are those that the user has neither named nor ruled out.
+    """
+    chosen, actions = labels_of(choice)
+    offers = {}
+    for name, cells in unused.items():
+        if words_of(name) & _LOSS and cells.map(str).nunique() > 1:
+            yield f"The column {name!r} is not part of the reward. If it should be, give the net outcome as the reward."
+        if not _has_few_levels(cells):
+            continue
+        codes, labels = labels_of(cells)
+        if role := _likely_role(name, codes, labels, block, open_roles):
+            yield f"The column {name!r} is not used, but may mark the {role}. If so, give it as the {role} option."
+        if len(actions) > 2 and len(labels) > 1:
+            offers[name] = np.array([*(actions.index(x) if x in actions else -1 for x in labels), -1])[codes] == chosen
+    if "options" in open_roles and (pair := _covering(offers)):
+        yield (
+            f"The choice is always one of {' and '.join(map(repr, pair))}, but all {len(actions)} actions are taken "
+            "to be on offer in every trial."
+        )
+
+
+def _has_few_levels(cells: pd.Series) -> bool:
+    """Unlike a time or a counter of trials."""
+    try:
+        return 1 < cells.nunique() <= max(len(cells) / 8, 2)
+    except TypeError:  # lists
+        return False
+
+
+def _likely_role(name: Any, codes: np.ndarray, labels: list[Any], block: np.ndarray, roles: Collection[str]) -> str:
+    within = np.diff(block) == 0
+    changes = (np.diff(codes) != 0) & within
+    if not changes.any():  # it divides nothing that is not divided already
+        return ""
+    in_runs = changes.sum() * _SHORTEST_RUN <= len(codes)
+    named = [role for role, words in _WORDS.items() if words_of(name) & set(words.split())]
+    never_returns = len(set(zip(block.tolist(), codes.tolist(), strict=True))) == changes.sum() + (~within).sum() + 1
+    is_label = all(isinstance(label, str) or (isinstance(label, int) and label >= 0) for label in labels)
+    likely = {
+        "subject": "subject" in named,
+        "block": in_runs and (bool(named) or (never_returns and is_label)),
+        "stimulus": "stimulus" in named and not in_runs and len(labels) <= _MOST_LEVELS,
+    }
+    return next((role for role, holds in likely.items() if holds and role in roles), "")
+
+
+def _covering(matches: dict[Any, np.ndarray]) -> list[Any]:
+    """Columns of which exactly one holds the choice in every trial, if there are such."""
+    partial = {name: match for name, match in matches.items() if 0.02 < match.mean() < 0.98}
+    names = list(partial)[:12]
+    for count in (2, 3, 4):
+        for group in itertools.combinations(names, count):
+            if (sum(partial[name].astype(int) for name in group) == 1).all():
+                return list(group)
+    return []
