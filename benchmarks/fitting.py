@@ -8,9 +8,10 @@ import pandas as pd
 from common import CORES, HERE, Report, peer_python, run_script, warm_and_cold
 
 import jaxneuro as jn
+from jaxneuro.fitting.fit import DEFAULT_STARTS
 from jaxneuro.fitting.space import Space
 
-MODEL, STARTS = jn.QLearningDual(), 5
+MODEL, STARTS = jn.QLearningDual(), DEFAULT_STARTS
 
 
 def simulated(subjects: int, steps: int = 500) -> pd.DataFrame:
@@ -19,9 +20,9 @@ def simulated(subjects: int, steps: int = 500) -> pd.DataFrame:
     return jn.play(MODEL, jn.Bandit(reverse_every=50), steps, subjects=subjects, values=values, progress=False)
 
 
-def ours(trials: jn.Trials, model: jn.Learner = MODEL, intervals: str = "wald") -> tuple[float, float, jn.Fit]:
-    """The peers give no intervals, so by default ours are the cheaper kind."""
-    return warm_and_cold(lambda: jn.fit(model, trials, starts=STARTS, intervals=intervals, progress=False), repeats=5)
+def ours(trials: jn.Trials, model: jn.Learner = MODEL, intervals: str = "profile") -> tuple[float, float, jn.Fit]:
+    """The default fit, which also searches further where its starts disagree, and finds intervals."""
+    return warm_and_cold(lambda: jn.fit(model, trials, intervals=intervals, progress=False), repeats=5)
 
 
 def peer(trials: jn.Trials, kind: str, subjects: int | None = None) -> dict:
@@ -41,7 +42,7 @@ def main() -> None:
         seconds, compiling, fitted = ours(trials)
         report.add(f"{name}, jaxneuro: seconds", seconds)
         report.add(f"{name}, jaxneuro: seconds compiling", compiling)
-        report.add(f"{name}, jaxneuro with profile intervals: seconds", ours(trials, intervals="profile")[0])
+        report.add(f"{name}, jaxneuro with Wald intervals: seconds", ours(trials, intervals="wald")[0])
         for kind, label in (("differences", "Numba"), ("exact", "Numba with a hand-written gradient")):
             answer = peer(trials, kind)
             gap = fitted.table["log_likelihood"].to_numpy() - answer["values"]

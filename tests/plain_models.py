@@ -1,6 +1,6 @@
 """The papers' equations as plain loops over one run. They serve the tests and the benchmarks.
 
-The first two are written so that Numba can compile them as they stand.
+`state_space` is written so that Numba can compile it as it stands.
 """
 
 import numpy as np

@@ -11,7 +11,7 @@ from jaxneuro.engine.devices import gather
 from jaxneuro.engine.machine import count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import InputError, warn
-from jaxneuro.fitting.profile import Z, profile_ends
+from jaxneuro.fitting.profile import Z, profile_intervals
 from jaxneuro.fitting.search import find_peaks
 from jaxneuro.fitting.space import Space
 
@@ -98,7 +98,7 @@ def _estimate_share(
     covariance = covariance_from(precision, space.width, least_curvature=1e-5)
     error = np.minimum(np.sqrt(np.einsum("nii->ni", covariance)), space.width)
     if profile:
-        ends, rough = profile_ends(objective, unit, found.value, covariance / slope[:, None] / slope[:, :, None])
+        ends, rough = profile_intervals(objective, found, covariance / slope[:, None] / slope[:, :, None])
     else:
         ends = np.clip([unit - Z * error / slope, unit + Z * error / slope], 0, 1)
         rough = np.zeros(ends.shape, bool)
@@ -137,7 +137,7 @@ def warn_of_doubts(found: Estimate, name: str) -> None:
     }
     for doubt, marked in doubts.items():
         if marked.any():
-            warn(f"{name}: {marked.sum():,} of {len(marked):,} {doubt}")
+            warn(f"{name}: {marked.sum():,} of {marked.size:,} {doubt}")
 
 
 def summarise(found: Estimate, space: Space, sizes: np.ndarray, subjects: pd.Index) -> pd.DataFrame:

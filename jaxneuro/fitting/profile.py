@@ -8,13 +8,30 @@ import numpy as np
 from scipy import stats
 
 from jaxneuro.fitting.optimiser import Objective, minimise
+from jaxneuro.fitting.search import Peaks
 
 Z = stats.norm.ppf(0.975)
 _CLOSE = 0.1  # to Z, after which the rest is scaled
 _ROUNDS, _STEPS, _GAIN = 24, 30, 0.03  # of the search for an end; and of each fit, with the gain that it may leave
 
 
-def profile_ends(
+def profile_intervals(objective: Objective, peaks: Peaks, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_ends_around` the best peak, widened to take in any lesser peak that fits nearly as well."""
+    ends, rough = _ends_around(objective, peaks.point, peaks.value, covariance)
+    who, point, value = (field[np.argsort(peaks.ends.value)] for field in peaks.ends)
+    near = value < peaks.value[who] + Z**2 / 2
+    while (left_out := np.flatnonzero(near & ((point < ends[0, who]) | (point > ends[1, who])).any(1))).size:
+        own, first = np.unique(who[left_out], return_index=True)
+        more, doubtful = _ends_around(
+            lambda i, x, own=own: objective(own[i], x), point[left_out[first]], peaks.value[own], covariance[own]
+        )
+        wider = np.stack([more[0] < ends[0, own], more[1] > ends[1, own]])
+        ends[:, own], rough[:, own] = np.where(wider, more, ends[:, own]), np.where(wider, doubtful, rough[:, own])
+        near[left_out[first]] = False
+    return ends, rough
+
+
+def _ends_around(
     objective: Objective, best: np.ndarray, value: np.ndarray, covariance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The low and high ends as (2, subjects, parameters), in the unit box, and which of them were not found.

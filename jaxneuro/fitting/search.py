@@ -20,12 +20,21 @@ _PROBE, _NEAR = 5, 4.0  # steps; and log-likelihood below the best
 _STEPS, _ROUGH = 40, 2e-3  # for each run; only the best is finished
 
 
+class Ends(NamedTuple):
+    """Where runs ended, on whichever peak."""
+
+    subject: np.ndarray
+    point: np.ndarray
+    value: np.ndarray
+
+
 class Peaks(NamedTuple):
     point: np.ndarray  # (subjects, parameters), in the unit box
     value: np.ndarray  # of the objective; infinite if no start could be evaluated
     converged: np.ndarray
     starts: np.ndarray  # runs made
     agreed: np.ndarray  # those that reached the best peak
+    ends: Ends
 
 
 def find_peaks(objective: Objective, space: Space, subjects: int, starts: int, seed: int) -> Peaks:
@@ -43,7 +52,12 @@ def find_peaks(objective: Objective, space: Space, subjects: int, starts: int, s
         improved = unsure[found.value[unsure] < before - SAME_PEAK]
         found.probe(improved, _ridge_ends(space, found.point[improved]))
         unsure = np.union1d(improved, unsure[found.agreed[unsure] < _ENOUGH])
-    return Peaks(*minimise(objective, found.point), found.count, found.agreed)
+    return Peaks(
+        *minimise(objective, found.point),
+        found.count,
+        found.agreed,
+        Ends(*map(np.concatenate, zip(*found.ends, strict=True))),
+    )
 
 
 class _Record:
@@ -52,6 +66,7 @@ class _Record:
     def __init__(self, objective: Objective, subjects: int, size: int) -> None:
         self._objective, self._values = objective, np.zeros((subjects, 0))
         self.point, self.value = np.full((subjects, size), 0.5), np.full(subjects, np.inf)
+        self.ends: list[Ends] = []
 
     @property
     def count(self) -> np.ndarray:
@@ -79,6 +94,7 @@ class _Record:
             return np.minimum(values.reshape(-1, runs).min(1), self.value[who]).repeat(runs)
 
         ends = minimise(lambda i, x: self._objective(who[i // runs], x), np.concatenate(starts), _STEPS, _ROUGH, rivals)
+        self.ends.append(Ends(who.repeat(runs), ends.point, ends.value))
         best = np.arange(len(who)) * runs + ends.value.reshape(-1, runs).argmin(1)
         better = ends.value[best] < self.value[who]
         self.point[who[better]], self.value[who[better]] = ends.point[best[better]], ends.value[best[better]]

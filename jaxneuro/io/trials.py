@@ -90,16 +90,9 @@ def read_trials(
     within = pd.Series(cue).where(cue >= 0).groupby(run).rank(method="dense").fillna(0).to_numpy(int) - 1
     keep = active[person] & ((chosen >= 0) | (names_of(roles["subject"])[0] >= 0))  # a note is no trial
     coded = (np.cumsum(active)[person] - 1, run, within, chosen, paid, chosen >= 0)
-    arrays = [array[keep] for array in coded]
-    return Trials(
-        table[keep],
-        original[keep].set_axis(table.index[keep]),
-        columns,
-        subjects[active],
-        tuple(names),
-        *arrays,
-        unused=tuple(unused),
-    )
+    rows = table[keep], original[keep].set_axis(table.index[keep])
+    who, run, within, chosen, paid, scored = (array[keep] for array in coded)
+    return Trials(*rows, columns, subjects[active], tuple(names), who, run, within, chosen, paid, scored, tuple(unused))
 
 
 def _read_choices(cells: pd.Series, missing: Any, actions: Any) -> tuple[np.ndarray, list[Any]]:

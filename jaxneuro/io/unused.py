@@ -79,6 +79,6 @@ def _covering(matches: dict[Any, np.ndarray]) -> list[Any]:
     names = list(partial)[:12]
     for count in (2, 3, 4):
         for group in itertools.combinations(names, count):
-            if (sum(partial[name].astype(int) for name in group) == 1).all():
+            if (np.sum([partial[name] for name in group], axis=0) == 1).all():
                 return list(group)
     return []
