@@ -6,7 +6,7 @@ import numpy as np
 from common import CORES, HERE, Report, peer_python, run_script, timed, warm_and_cold
 
 import jaxneuro as jn
-from jaxneuro.attractor.setup import describe
+from jaxneuro.attractor.description import describe
 
 # Trials a core: ours, then each peer's.
 NETWORKS = {"working-memory": (128, 32), "visuomotor": (48, 32)}

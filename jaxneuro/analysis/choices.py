@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import optimize, special, stats
 
 from jaxneuro.analysis.rates import check_run, check_window, trial_end, trial_start
-from jaxneuro.attractor.results import settings_of, setups_in
+from jaxneuro.attractor.results import input_times
 from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
@@ -170,12 +170,7 @@ def _fit_weibull(evidence: np.ndarray, hits: np.ndarray, total: np.ndarray) -> t
 
 
 def _onsets(run: xr.Dataset, pools: Sequence[str]) -> xr.DataArray:
-    """The first stimulus to one of the pools, at each point of the sweep."""
-    firsts = [
-        min((float(s.start) for s in setup.protocol.stimuli if s.pool in pools), default=0.0)
-        for setup in setups_in(run)
-    ]
-    swept = [name for name in settings_of(run)["sweep"] if name in run.dims]
-    return xr.DataArray(
-        np.reshape(firsts, [run.sizes[name] for name in swept]), {n: run[n].values for n in swept}, swept
-    )
+    """The first stimulus to one of the pools, for each trial and point of the sweep."""
+    times = input_times(run)
+    starts = [start for stimulus, start, _ in times if stimulus.pool in pools] or [xr.DataArray(0.0)]
+    return xr.concat(xr.broadcast(*starts), "input").min("input").astype(float)

@@ -5,11 +5,22 @@ import pandas as pd
 import xarray as xr
 
 from jaxneuro.attractor.periods import outcome_window
-from jaxneuro.attractor.results import has_setup, setup_of, setups_in
+from jaxneuro.attractor.results import has_setup, input_times, setup_of
 from jaxneuro.engine.checks import check_number
 from jaxneuro.errors import InputError, warn
 
-_NOT_OF_A_TRIAL = ("time", "bin_width", "receptor", "voltage_time", "neuron", "neuron_pool")
+_NOT_OF_A_TRIAL = (
+    "time",
+    "bin_width",
+    "receptor",
+    "voltage_time",
+    "neuron",
+    "neuron_pool",
+    "ring",
+    "angle",
+    "stimulus",
+    "input_units",
+)
 
 
 def trial_end(run: xr.Dataset) -> float:
@@ -26,7 +37,8 @@ def readout_window(run: xr.Dataset) -> tuple[float, float]:
     first, last = trial_start(run), trial_end(run)
     if not has_setup(run) or last - first < 0.99 * setup_of(run).protocol.duration:
         return float(f"{last - (last - first) / 3:.3g}"), last
-    start, stop = outcome_window(*(setup.protocol for setup in setups_in(run)))
+    edges = [edge for _, *times in input_times(run) for own in times for edge in np.unique(own)]
+    start, stop = outcome_window(setup_of(run).protocol.duration, edges)
     return start, min(stop, last)
 
 

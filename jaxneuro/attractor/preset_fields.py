@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxneuro.attractor.network import Network
 from jaxneuro.attractor.presets import PRESETS
 from jaxneuro.attractor.setup import Setup
 from jaxneuro.engine.checks import check_number
@@ -15,7 +14,7 @@ from jaxneuro.engine.fields import named_leaves
 from jaxneuro.engine.sweep import Linked, Sweep, as_labels
 from jaxneuro.errors import InputError
 
-Built = Network | Setup
+Built = Any  # a network, or a Setup
 
 
 def preset_values(built: Built) -> tuple[str, dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""The published networks, each with its protocol."""
+"""The thesis's networks and Wang's, and the catalogue of all presets."""
 
 import dataclasses
 import inspect
@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxneuro.attractor.network import Network, balanced_weights
+from jaxneuro.attractor import field_presets
+from jaxneuro.attractor.network import Network
 from jaxneuro.attractor.origin import Origin
 from jaxneuro.attractor.protocol import Protocol, Stimulus
 from jaxneuro.attractor.setup import Setup
+from jaxneuro.attractor.weights import balanced_weights
 from jaxneuro.engine.checks import check_number, is_traced
 from jaxneuro.errors import unknown
 
@@ -61,7 +63,7 @@ def prefrontal(w_plus: float = 1.8, w_m: float = 0.7, cue: float = 80.0, directi
 
 def decision(coherence: float = 0.128, w_plus: float = 1.7) -> Setup:
     """Wang (2002): A and B compete for noisy evidence. A positive coherence, up to 1, favours A."""
-    check_number("coherence (a fraction, not a percentage)", coherence, at_least=-1, at_most=1)
+    field_presets.check_coherence(coherence)
     pools = {"A": 240, "B": 240, "NS": 1120}
     network = Network(
         pools,
@@ -87,6 +89,14 @@ PRESETS: dict[str, Callable[..., Setup]] = {
     "visuomotor": visuomotor,
     "prefrontal": prefrontal,
     "decision": decision,
+    "object-memory": field_presets.object_memory,
+    "ring": field_presets.ring,
+    "ring-murray": field_presets.ring_murray,
+    "ring-plastic": field_presets.ring_plastic,
+    "adapting-cell": field_presets.adapting_cell,
+    "wong-wang": field_presets.wong_wang,
+    "wong-wang-ampa": field_presets.wong_wang_ampa,
+    "selective-inhibition": field_presets.selective_inhibition,
 }
 
 
@@ -97,7 +107,10 @@ def preset_parameters(name: str) -> list[str]:
 
 
 def preset(name: str, **parameters: float) -> Setup:
-    """A published network and its protocol: "working-memory", "visuomotor", "prefrontal" or "decision".
+    """A published network and its protocol, with any of the preset's own parameters changed.
+
+    The names are "working-memory", "visuomotor", "prefrontal", "decision", "object-memory", "ring", "ring-murray",
+    "ring-plastic", "adapting-cell", and the rate circuits "wong-wang", "wong-wang-ampa" and "selective-inhibition".
 
     >>> network, protocol = preset("decision", coherence=0.25)
     >>> [stimulus.rate for stimulus in protocol.stimuli]

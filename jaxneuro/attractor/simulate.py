@@ -1,4 +1,4 @@
-"""Spiking trials in, a labelled result out."""
+"""A circuit's trials in, a labelled result out."""
 
 import functools
 import json
@@ -10,56 +10,58 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxneuro.attractor.network import Network, pool_index
+from jaxneuro.attractor.constants import pool_index
+from jaxneuro.attractor.description import describe
+from jaxneuro.attractor.labels import DIMS, UNITS, coordinates, summary_dims, with_trial_values
+from jaxneuro.attractor.meanfield.fixed_point import LIMITS
+from jaxneuro.attractor.network import Network
 from jaxneuro.attractor.preset_fields import with_preset_axes
 from jaxneuro.attractor.protocol import Protocol
-from jaxneuro.attractor.recording import RECEPTORS, Recording
-from jaxneuro.attractor.results import settings_of, setup_of
-from jaxneuro.attractor.setup import Setup, describe
+from jaxneuro.attractor.rate_circuit import RateCircuit
+from jaxneuro.attractor.rate_model import RateModel, default_dt
+from jaxneuro.attractor.recording import Recording
+from jaxneuro.attractor.sectors import default_sectors, ring_pools
+from jaxneuro.attractor.setup import Setup
 from jaxneuro.attractor.spike_stream import spike_chunks
 from jaxneuro.attractor.spiking import SpikingModel
+from jaxneuro.attractor.variation import by_trial, check_variable
+from jaxneuro.attractor.working_set import lane_bytes
 from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.engine.collect import collect
 from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.random import GENERATOR
-from jaxneuro.engine.run import name_axes
 from jaxneuro.engine.sweep import Grid, Sweep
 from jaxneuro.engine.units import Plausible
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.files import PathLike
 
 Neurons = Sequence[int] | Mapping[str, Sequence[int]]
 
 _DEFAULT_BIN = 10.0  # ms
 _EXPECTED_RATE = 12.0  # Hz: the first guess at room for spikes
-_DIMS = {
-    "rate": ("time", "pool"),
-    "current": ("time", "pool", "receptor"),
-    "voltage": ("voltage_time", "neuron"),
-    "spike_count": (),
-    "spike_first": (),
-}
-_UNITS = {"rate": "Hz", "current": "nA", "voltage": "mV"} | dict.fromkeys(
-    ["time", "bin_width", "voltage_time", "spike_time"], "ms"
-)
+_MOSTLY_VALID = 0.98  # of a trial's steps; the first few, with silent synapses, need not be
 _ADVICE = "Use fewer trials or a longer bin_width, record less, or stream to a store."
 
 
 def simulate(
-    network: Network,
+    network: Network | RateCircuit,
     protocol: Protocol,
     *,
     trials: Trials = 1,
     seed: int = 0,
     sweep: Sweep | None = None,
+    each: Mapping[str, Any] | None = None,
     independent_noise: bool = False,
-    dt: float = 0.1,
+    model: str | None = None,
+    dt: float | None = None,
     bin_width: float | None = None,
     dtype: Any = "float32",
     spikes: bool = False,
     currents: bool = False,
     voltages: Neurons = (),
+    inputs: bool = False,
+    sectors: int | None = None,
     summary: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
     store: PathLike | None = None,
     device: str | None = None,
@@ -67,22 +69,27 @@ def simulate(
     cores: int | None = None,
     progress: bool = True,
     _generator: int = GENERATOR,
+    _rounding: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Run spiking trials of a network.
+    """Run trials of a network.
 
     Args:
         trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
         sweep: Fields of the network or of a stimulus, or parameters of the preset, with their values. Each adds a
             leading dimension.
+        each: Such names with one value, or one time course, for each trial. They become coordinates along `trial`.
         independent_noise: Give each point of the sweep its own random numbers. By default trial k has the same ones
             at every point, which makes differences between points more precise, but correlates their errors.
-        dt: The time step in ms.
+        model: "spiking", or "rate" for the far quicker and approximate `RateModel`. A RateCircuit has only rates.
+        dt: The time step in ms. The default is 0.1 for spikes, and that of `RateModel` for rates.
         bin_width: The ms over which rates and currents are averaged. The default is 10.
         dtype: "float32" or "float64".
         spikes: Keep every spike. Read them with `spike_table`.
         currents: Keep each pool's mean current through each receptor.
         voltages: Neurons whose voltage is kept at every step: numbers in pool order, or ``{"S1": [0, 1]}``.
-        summary: A JAX function from one trial's arrays ("rate", and "current" or "voltage" if asked for) to a
+        inputs: Keep as `input` the Hz or nA that each stimulus and current gave its pool, with its shared noise.
+        sectors: Into how many a ring is cut for `ring_rate`; 0 for none. The default is 72.
+        summary: A JAX function from one trial's arrays ("rate", and whatever else was asked for) to a
             dict. It runs on the device, and only what it returns is kept, with the trial's `mean_rate`.
         store: A folder to stream the result into. The same call resumes an interrupted run.
         device: "cpu" or "gpu". The default is JAX's choice.
@@ -91,91 +98,106 @@ def simulate(
 
     Returns:
         ``rate`` with dimensions (sweep..., trial, time, pool) in Hz, and whatever else was asked for.
-        `time` is the centre of each bin. The attributes hold all that `rerun` needs.
+        `time` is the centre of each bin. The attributes hold all that `rerun` needs. A rate model adds `valid`,
+        the share of each trial in which its approximation held.
+
+    >>> from jaxneuro import Stimulus
+    >>> protocol = Protocol(100, [Stimulus("E", 40, name="cue")])
+    >>> simulate(Network({"E": 40}, 10), protocol, trials=2, each={"cue.rate": [20, 60]}, progress=False)["rate"].shape
+    (2, 10, 2)
     """
-    setup = Setup(network, protocol).checked()
-    sweep, bin_steps = with_preset_axes(setup, sweep), _bin_steps(protocol, dt, bin_width)
-    neurons = _neuron_numbers(network, voltages)
-    dtype = _precision(dtype)
+    setup, numbers, dtype = Setup(network, protocol).checked(), trial_numbers(trials), _precision(dtype)
+    voltages = voltages if isinstance(voltages, Mapping) else np.ravel(voltages).tolist()
+    model = _model_name(network, model, spikes=spikes, currents=currents, voltages=len(voltages), sectors=sectors)
+    dt = (0.1 if model == "spiking" else default_dt(network)) if dt is None else dt
+    check_variable(sweep)
+    sweep, bin_steps = with_preset_axes(setup, sweep), _bin_steps(protocol, dt, bin_width, model)
+    grid, neurons, rings = Grid(setup, sweep), _neuron_numbers(network, voltages), ring_pools(network)
+    fields, parameters = by_trial(setup, each, len(numbers), grid)
     if summary and spikes:
         raise InputError("A summary replaces the other results, so it cannot go with spikes=True.")
+    if inputs and not protocol.stimuli:
+        raise InputError("inputs=True has nothing to record: the protocol has no stimulus or current.")
+    if sectors and not rings:
+        raise InputError("sectors has no effect: the network has no Ring.")
+    cuts = (
+        default_sectors(network, rings)
+        if sectors is None
+        else check_count("sectors", sectors, at_least=0, at_most=4096)
+    )
     with jax.enable_x64(dtype == "float64"), use_device(device):
-        model = SpikingModel(*setup, dt=dt, sweep=sweep, _bin_steps=bin_steps, _generator=_generator)
+        built: Any
+        if model == "rate":
+            built, attrs = RateModel(*setup, dt=dt, sweep=sweep, _each=fields), {}
+        else:
+            planned = {"_each": fields, "_bin_steps": bin_steps, "_generator": _generator, "_rounding": _rounding}
+            built = SpikingModel(*setup, dt=dt, sweep=sweep, **planned)
+            attrs = {"neurons": sum(network.sizes), "rounding": json.dumps(built.plan.rounding)}
+        window = round(built.step_ms / dt)
         expected = math.ceil(sum(network.sizes) * protocol.duration / 1000 * _EXPECTED_RATE) if spikes else 0
-        recording = Recording(bin_steps // model.plan.window, bool(currents), neurons, min(expected, 2**30), summary)
-        cells = sum(len(block.pools) * block.width for block in model.plan.blocks)
-        lane_bytes = max(cells, 512) * 4 * np.dtype(dtype).itemsize  # even the smallest runs best with trials first
-        batch = Batch(
-            recording,
-            model,
-            Grid(model, sweep),
-            trial_numbers(trials),
-            seed,
-            lane_bytes,
-            chunk,
-            cores,
-            independent_noise=bool(independent_noise),
+        recording = Recording(
+            bin_steps // window,
+            bool(currents),
+            neurons,
+            min(expected, 2**30),
+            summary,
+            bool(inputs),
+            tuple(pool_index(network, pool) for pool in rings if cuts),
+            cuts,
         )
+        state_bytes = lane_bytes(built, [*grid.fields, *fields])
+        batch = Batch(recording, built, grid, numbers, seed, state_bytes, chunk, cores, fields, bool(independent_noise))
         batch.check_fits(0 if store else byte_size(batch.shapes), _ADVICE)  # before the coordinates are made
         settings = {
-            "trials": len(batch.trials) if isinstance(batch.trials, range) else batch.trials,
+            "trials": len(numbers) if isinstance(numbers, range) else numbers,
             "seed": int(seed),
-            "sweep": batch.grid.describe(),
+            "sweep": grid.describe(),
+            "each": {"fields": list(fields), "parameters": list(parameters)},
             "independent_noise": bool(independent_noise),
+            "model": model,
             "dt": float(dt),
             "bin_width": bin_steps * float(dt),
             "dtype": dtype,
             "spikes": bool(spikes),
             "currents": bool(currents),
             "voltages": neurons,
+            "inputs": bool(inputs),
+            "sectors": None if sectors is None else cuts,
         }
-        attrs = {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
-        labels = xr.Dataset(
-            None,
-            _coordinates(model, bin_steps, recording),
-            attrs | {"dt": float(dt), "neurons": sum(network.sizes), "generator": _generator},
-        )
-        for name in _UNITS.keys() & labels.variables.keys():
-            labels[name].attrs["units"] = _UNITS[name]
-        dims = {name: _DIMS[name] for name in [*batch.shapes, "spike_first"] if name in _DIMS}
-        if summary:
-            dims = {
-                name: name_axes(name, like.shape, (), _guess_axes(name, like.shape, labels))
-                for name, like in batch.shapes.items()
-            }
-        if spikes:
-            ragged = {"spike_time": ["spike"], "spike_neuron": ["spike"]}
-            return collect(
-                batch,
-                functools.partial(spike_chunks, batch, progress, _ADVICE),
-                dims,
-                labels,
-                _ADVICE,
-                store,
-                ragged,
-                _UNITS,
-            )
-        return collect(
-            batch,
-            lambda start, _: batch.chunks(progress, start),
-            dims,
-            labels,
-            _ADVICE,
-            store,
-            units=None if summary else _UNITS,
-        )
+        attrs |= {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
+        labels = coordinates(setup, dt, built.steps * window, bin_steps, recording)
+        dims = summary_dims(batch.shapes, labels) if summary else DIMS
+        labels = with_trial_values(labels, fields | parameters, grid.axes)
+        result = _collect(batch, dims, labels.assign_attrs(attrs, dt=float(dt), generator=_generator), store, progress)
+    _warn_if_invalid(result, network)
+    return result
 
 
-def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
-    """Simulate a result again, with any of `simulate`'s options changed.
+def _collect(batch: Batch, dims: Any, labels: xr.Dataset, store: PathLike | None, progress: bool) -> xr.Dataset:
+    recording: Any = batch.trial
+    if recording.spike_capacity:
+        own = {name: dims[name] for name in [*batch.shapes, "spike_first"] if name in dims}
+        stream = functools.partial(spike_chunks, batch, progress, _ADVICE)
+        ragged = {"spike_time": ["spike"], "spike_neuron": ["spike"]}
+        return collect(batch, stream, own, labels, _ADVICE, store, ragged, UNITS)
+    own, units = {name: dims[name] for name in batch.shapes}, None if recording.summary else UNITS
+    return collect(batch, lambda start, _: batch.chunks(progress, start), own, labels, _ADVICE, store, units=units)
 
-    ``rerun(run, trials=[17], spikes=True)`` gives the spikes of trial 17. A sweep is narrowed to the points
-    that `run` still has, so ``rerun(run.sel(nmda_scale=1.0))`` runs that one.
-    """
-    setup, settings = setup_of(run), settings_of(run)
-    selected = [] if "sweep" in changes else [name for name in settings["sweep"] if name not in run.dims]
-    generator = int(run.attrs.get("generator", 1))
-    return simulate(*setup, **settings | changes, _generator=generator).squeeze(selected)
+
+def _model_name(network: Any, model: str | None, **of_spikes: Any) -> str:
+    name = ("rate" if isinstance(network, RateCircuit) else "spiking") if model is None else model
+    if name not in ("spiking", "rate"):
+        raise unknown("model", name, ["spiking", "rate"])
+    for option, wanted in of_spikes.items():
+        if wanted and (name == "rate" or isinstance(network, RateCircuit)):
+            raise InputError(f"A rate model has no single cells, so it cannot keep {option}.")
+    return name
+
+
+def _warn_if_invalid(result: xr.Dataset, network: Any) -> None:
+    if "valid" in result and (strayed := result["valid"].values < _MOSTLY_VALID).any():
+        cause = "Its gates went below 0: use a smaller dt." if isinstance(network, RateCircuit) else LIMITS
+        warn(f"In {strayed.sum():,} of {strayed.size:,} trials the rate model did not hold (see `valid`). {cause}")
 
 
 def _precision(dtype: Any) -> str:
@@ -185,11 +207,11 @@ def _precision(dtype: Any) -> str:
     raise InputError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
 
 
-def _bin_steps(protocol: Protocol, dt: float, bin_width: float | None) -> int:
+def _bin_steps(protocol: Protocol, dt: float, bin_width: float | None, model: str) -> int:
     check_number("dt", dt, above=0, scalar=True)
     width = _DEFAULT_BIN if bin_width is None else bin_width
     check_number("bin_width", width, above=0, scalar=True)
-    Plausible(0.002, 1, "ms").check("dt", dt)
+    Plausible(0.002, 1 if model == "spiking" else 10, "ms").check("dt", dt)
     if protocol.duration < width:
         raise InputError(
             f"The trial ({protocol.duration:g} ms) is shorter than one bin ({width:g} ms). "
@@ -203,7 +225,9 @@ def _bin_steps(protocol: Protocol, dt: float, bin_width: float | None) -> int:
     return steps
 
 
-def _neuron_numbers(network: Network, voltages: Neurons) -> tuple[int, ...]:
+def _neuron_numbers(network: Any, voltages: Neurons) -> tuple[int, ...]:
+    if not len(voltages):
+        return ()
     if isinstance(voltages, Mapping):
         pools = {name: pool_index(network, name) for name in voltages}
         groups = [(f" of {n}", sum(network.sizes[:p]), network.sizes[p], voltages[n]) for n, p in pools.items()]
@@ -215,28 +239,3 @@ def _neuron_numbers(network: Network, voltages: Neurons) -> tuple[int, ...]:
         for index in np.ravel(indices).tolist()
     ]
     return tuple(dict.fromkeys(numbers))
-
-
-def _coordinates(model: SpikingModel, bin_steps: int, recording: Recording) -> dict[str, Any]:
-    network, dt, steps = model.network, model.plan.dt, model.steps * model.plan.window
-    edges = np.append(np.arange(0, steps, bin_steps), steps) * dt
-    coords = {
-        "time": ((edges[:-1] + edges[1:]) / 2).round(9),
-        "bin_width": ("time", np.diff(edges).round(9)),
-        "pool": list(network.names),
-        "pool_size": ("pool", list(network.sizes)),
-    }
-    if recording.currents:
-        coords["receptor"] = list(RECEPTORS)
-    if recording.neurons:
-        coords["voltage_time"] = (np.arange(1, steps + 1) * dt).round(9)
-        coords["neuron"] = list(recording.neurons)
-        coords["neuron_pool"] = ("neuron", np.repeat(network.names, network.sizes)[list(recording.neurons)])
-    return coords
-
-
-def _guess_axes(name: str, shape: tuple[int, ...], labels: xr.Dataset) -> dict[str, list[str]]:
-    """An axis of a summary that is as long as just one of the result's takes that one's name."""
-    matches = [[str(dim) for dim, size in labels.sizes.items() if size == length] for length in shape]
-    axes = [found[0] for found in matches if len(found) == 1]
-    return {name: axes} if len(set(axes)) == len(shape) else {}

@@ -46,7 +46,7 @@ def meanfield(
     """Print a network's fixed points. The figure is the flow along one pool, unless --vary or --over is given."""
     import numpy as np
 
-    from jaxneuro.attractor.network import pool_index
+    from jaxneuro.attractor.constants import pool_index
 
     origin = Source(source, options.settings("--set", changes))
     options.check_outputs(origin.files + ([over] if over else []), [out], [plot])

@@ -61,6 +61,10 @@ def find_fields(tree: Any, name: str) -> list[Field]:
         found = [i for i in found if stem in paths[i]] or found  # a whole path beats the ends of longer ones
         if not found or not all(part.isdigit() for part in rest):
             continue
+        outermost = min(found, key=lambda i: len(paths[i][0]))
+        holder = paths[outermost][0][:-1]
+        if length == 1 and all(_lies_within(paths[i][0], holder) for i in found if i != outermost):
+            found = [outermost]  # a module's own field beats those of its parts
         if len({tuple(paths[i][1]) for i in found}) > 1:
             options = ", ".join(".".join(paths[i][1][-2:]) for i in found)
             raise InputError(f"{name!r} could mean several fields: {options}.")
@@ -70,6 +74,11 @@ def find_fields(tree: Any, name: str) -> list[Field]:
         return [Field(i, entry) for i in found]
     short = (".".join(path[-2:] if path != by_position else path[-1:]) for by_position, path in paths)
     raise unknown("field", name, dict.fromkeys(short))
+
+
+def _lies_within(path: list[str], holder: list[str]) -> bool:
+    """Whether a field belongs to an item of one of the holder's lists."""
+    return path[: len(holder)] == holder and len(path) > len(holder) + 2 and path[len(holder) + 1].isdigit()
 
 
 def get_field(tree: Any, name: str) -> Any:
@@ -87,16 +96,17 @@ def set_fields(tree: Tree, values: Mapping[str, Any]) -> Tree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def spread_fields(tree: Tree, columns: Mapping[str, np.ndarray]) -> Tree:
-    """Like `set_fields`, for values with a leading axis, which the fields that they touch then have too."""
+def spread_fields(tree: Tree, columns: Mapping[str, np.ndarray], axes: int = 1) -> Tree:
+    """Like `set_fields`, for values with so many leading axes, which the fields that they touch then have too."""
     original, structure = _flatten(tree)
     leaves = list(original)
     for name, column in columns.items():
         for leaf, entry in find_fields(tree, name):
-            if leaves[leaf] is original[leaf]:
-                leaves[leaf] = np.empty((len(column), *np.shape(original[leaf])))
-                leaves[leaf][:] = original[leaf]
-            leaves[leaf][(slice(None), *entry)] = column
+            before = () if leaves[leaf] is original[leaf] else leaves[leaf].shape[:axes]
+            shape = (*np.broadcast_shapes(before, column.shape[:axes]), *np.shape(original[leaf]))
+            if leaves[leaf] is original[leaf] or leaves[leaf].shape != shape:
+                leaves[leaf] = np.array(np.broadcast_to(np.asarray(leaves[leaf], float), shape))
+            leaves[leaf][(*[slice(None)] * axes, *entry)] = column
     return jax.tree.unflatten(structure, leaves)
 
 

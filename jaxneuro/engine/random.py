@@ -2,6 +2,7 @@
 
 import functools
 import math
+import zlib
 from typing import Any
 
 import jax
@@ -44,20 +45,28 @@ def fold_in(key: PRNGKeyArray, number: ArrayLike) -> PRNGKeyArray:
     return jax.random.wrap_key_data(_threefry(key, number), impl="threefry2x32")
 
 
+def own_key(seed: ArrayLike, purpose: str, number: int) -> PRNGKeyArray:
+    """The key of a part with a seed of its own, which may be traced. It differs for each purpose and number."""
+    return fold_in(fold_in(seed_key(zlib.crc32(purpose.encode()) << 20), number), seed)
+
+
 def random_pairs(key: PRNGKeyArray, count: int) -> UInt32[Array, "count 2"]:
     return _threefry(key, jnp.arange(count))
 
 
 def uniforms(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     """Draws from (0, 1) that are the same in either precision."""
-    words = random_pairs(key, -(-count // 2)).ravel()[:count]
-    return ((words >> 9).astype(float) + 0.5) * 2.0**-23
+    return as_uniform(random_pairs(key, -(-count // 2)).ravel()[:count])
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Standard normal draws from one `random_words` each, for models that need many at every step."""
     words = random_words(stream_ids(math.prod(shape)).reshape(shape), random_pairs(key, 1)[0])
-    return ndtri(((words >> 9).astype(float) + 0.5) * 2.0**-23)  # erf_inv would call the C library for each one
+    return ndtri(as_uniform(words))  # erf_inv would call the C library for each one
+
+
+def as_uniform(words: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    return ((words >> 9).astype(float) + 0.5) * 2.0**-23
 
 
 def pick(weights: Float[Array, " options"], uniform: Array) -> Array:
@@ -66,9 +75,9 @@ def pick(weights: Float[Array, " options"], uniform: Array) -> Array:
     return (cumulative[:-1] <= uniform * cumulative[-1]).sum(dtype=jnp.int32)
 
 
-def stream_ids(count: int) -> UInt32[np.ndarray, " count"]:
+def stream_ids(count: int, first: int = 0) -> UInt32[np.ndarray, " count"]:
     """Distinct, well-scattered labels for `count` random streams."""
-    ids = np.arange(1, count + 1, dtype=np.uint32)
+    ids = np.arange(first + 1, first + count + 1, dtype=np.uint32)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):  # each line is a bijection
         ids *= np.uint32(multiplier)
         ids ^= ids >> 16
@@ -122,8 +131,8 @@ def poisson_thresholds(mean: Float[Array, "..."], levels: int) -> UInt32[Array, 
     return jnp.minimum(scaled, 2.0**32 - 256).astype(jnp.uint32)
 
 
-def add_poisson(total: Array, words: UInt32[Array, "..."], thresholds: Any) -> Array:
-    """Add to `total` the count that each word stands for: the number of thresholds above it."""
+def add_poisson(total: Array, words: UInt32[Array, "..."], thresholds: Any, weight: Any = 1) -> Array:
+    """Add to `total`, times `weight`, the count that each word stands for: the number of thresholds above it."""
     for threshold in thresholds:
-        total = jnp.where(words < threshold, total + 1, total)
+        total = jnp.where(words < threshold, total + weight, total)
     return total

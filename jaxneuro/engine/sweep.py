@@ -146,5 +146,6 @@ def _column(model: PyTree, name: str, values: Any) -> np.ndarray:
     if column.dtype == bool and np.asarray(current).dtype == bool:
         return column
     check_number(f"each value swept for {name}", column)
-    stays_whole = np.asarray(current).dtype.kind in "iu" and column.dtype.kind in "iu"
+    is_count = np.asarray(current).dtype.kind in "iu" or (current is None and name.endswith("seed"))
+    stays_whole = is_count and column.dtype.kind in "iu"
     return column if stays_whole else column.astype(float)

@@ -1,14 +1,22 @@
 """Networks and protocols as TOML."""
 
+import functools
+import hashlib
 import tomllib
+import zipfile
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import tomli_w
+from scipy import sparse
 
+from jaxneuro.attractor.description import describe, from_description
 from jaxneuro.attractor.network import Network
 from jaxneuro.attractor.protocol import Protocol
-from jaxneuro.attractor.setup import Setup, describe, from_description
+from jaxneuro.attractor.setup import Setup
 from jaxneuro.errors import InputError
-from jaxneuro.files import PathLike, atomic, check_format, check_readable
+from jaxneuro.files import PathLike, atomic, check_format, check_readable, check_writable
 from jaxneuro.io.text import decode
 
 FORMAT_VERSION = 2
@@ -16,7 +24,7 @@ _MAX_BYTES = 50_000_000
 
 
 def read_network(path: PathLike) -> Setup:
-    """The network and protocol in a TOML file."""
+    """The network and protocol in a TOML file. A matrix may be the name of a .npy or SciPy .npz file beside it."""
     path = check_readable(path)
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is over {_MAX_BYTES // 10**6} MB, too large for a network file.")
@@ -24,7 +32,7 @@ def read_network(path: PathLike) -> Setup:
     try:
         description = tomllib.loads(text)
         check_format(description.pop("format_version", 1), FORMAT_VERSION, "it")
-        return from_description(description)
+        return from_description(description, lambda name: _read_matrix(path.parent / name))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     except InputError as error:
@@ -32,12 +40,32 @@ def read_network(path: PathLike) -> Setup:
 
 
 def write_network(network: Network, protocol: Protocol, path: PathLike) -> None:
-    """Write a file that `read_network` and `jaxneuro simulate` read back exactly."""
+    """Write a file that `read_network` and `jaxneuro simulate` read back exactly. Each `Matrix` goes beside it."""
     Setup(network, protocol).checked()
-    description = describe(Setup(network, protocol))
-    if description["network"].keys() & network._senders.keys():  # so that editing the sizes rescales them
-        sizes = {"excitatory": sum(network.pools.values()), "inhibitory": network._senders["g_gaba_e"]}
+    description = describe(Setup(network, protocol), functools.partial(_write_matrix, check_writable(path)))
+    senders = getattr(network, "_senders", {})
+    if description["network"].keys() & senders.keys():  # so that editing the sizes rescales them
+        sizes = {"excitatory": senders["g_ampa_e"], "inhibitory": senders["g_gaba_e"]}
         description["network"]["conductances_for"] = sizes
     text = tomli_w.dumps({"format_version": FORMAT_VERSION} | description)
+    if len(text) > _MAX_BYTES:
+        raise InputError(f"This network and protocol need over {_MAX_BYTES // 10**6} MB, too much for a network file.")
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def _write_matrix(beside: Path, matrix: Any) -> str:
+    """The name follows the content, so an older network file keeps its own matrix until it is itself replaced."""
+    digest = hashlib.sha256(b"".join(part.tobytes() for part in (matrix.data, matrix.indices, matrix.indptr)))
+    path = beside.with_name(f"{beside.stem}-{digest.hexdigest()[:10]}.npz")
+    with atomic(path) as partial, partial.open("wb") as file:
+        sparse.save_npz(file, matrix)
+    return path.name
+
+
+def _read_matrix(path: Path) -> Any:
+    path = check_readable(path)
+    try:
+        return sparse.load_npz(path) if path.suffix.lower() == ".npz" else np.load(path, mmap_mode="r")
+    except (ValueError, EOFError, KeyError, zipfile.BadZipFile):
+        raise InputError(f"{path} is not a matrix from numpy.save or scipy.sparse.save_npz.") from None

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, spike_table, trial_end, trial_start
-from jaxneuro.attractor.simulate import rerun
+from jaxneuro.attractor.rerun import rerun
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels, sweep_points
 

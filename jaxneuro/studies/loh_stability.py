@@ -7,10 +7,11 @@ import xarray as xr
 
 from jaxneuro.analysis.rates import mean_rates
 from jaxneuro.attractor.meanfield.landscape import flow
-from jaxneuro.attractor.network import Network, balanced_weights
+from jaxneuro.attractor.network import Network
 from jaxneuro.attractor.presets import working_memory
 from jaxneuro.attractor.protocol import Protocol, Stimulus
 from jaxneuro.attractor.simulate import simulate
+from jaxneuro.attractor.weights import balanced_weights
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot import meanfield
 from jaxneuro.plot.style import colour, legend, panels

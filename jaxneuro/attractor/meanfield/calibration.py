@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.meanfield.family import Family, Source, current_value
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, drive_rates, solve, start_rates
-from jaxneuro.attractor.meanfield.transfer import MeanField
-from jaxneuro.attractor.network import Network, pool_index
+from jaxneuro.attractor.meanfield.transfer import MeanField, Steady
+from jaxneuro.attractor.network import Network
 from jaxneuro.engine.checks import check_number
 from jaxneuro.errors import InputError
 
@@ -86,14 +87,17 @@ def calibrate(
     def values(x: Any) -> dict[str, Any]:
         return dict(zip(names, x[:count] * scale, strict=True))
 
+    def in_each_state(drive: Steady) -> Steady:
+        return Steady.of(drives).plus(Steady(*(own[None] for own in drive)))
+
     def attractors(x: Any) -> Any:
         varied, drive = family.arrays(values(x))
-        return _attractors(varied, starts, drives + drive[None])
+        return _attractors(varied, starts, in_each_state(drive))
 
     def imbalance(x: Any) -> Any:
         # First make the targets fixed points of any kind. Unlike the attractor, this is smooth across bifurcations.
         (varied, drive), rates = family.arrays(values(x)), jnp.asarray(wanted).at[~asked].set(jnp.sinh(x[count:]))
-        residuals = _residuals(varied, rates, drives + drive[None])
+        residuals = _residuals(varied, rates, in_each_state(drive))
         return jnp.append(jnp.arcsinh(rates + residuals) - jnp.arcsinh(rates), _PULL * (x[:count] - first / scale))
 
     def miss(x: Any) -> Any:

@@ -8,27 +8,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, drive_rates
-from jaxneuro.attractor.meanfield.transfer import Pools
-from jaxneuro.attractor.network import Network, pool_index
-from jaxneuro.attractor.periods import is_on, steady_moment
+from jaxneuro.attractor.meanfield.scope import check_input, check_network
+from jaxneuro.attractor.meanfield.transfer import Steady
+from jaxneuro.attractor.network import Network
+from jaxneuro.attractor.periods import is_on, level_at, steady_moment
 from jaxneuro.attractor.preset_fields import fields_moved, preset_values
+from jaxneuro.attractor.protocol import Current
+from jaxneuro.attractor.rate_circuit import RateCircuit
 from jaxneuro.attractor.setup import Setup
-from jaxneuro.engine.checks import check_number, check_values
+from jaxneuro.engine.checks import check_number, check_values, is_traced
 from jaxneuro.engine.fields import get_field, named_leaves, set_fields
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, warn
 
-Source = Network | Setup | Callable[..., Network | Setup]
+Source = Network | RateCircuit | Setup | Callable[..., Network | RateCircuit | Setup]
 _DRIVE = "drive."
+_TIMING = ("delay", "delays", "tau_ampa_rise", "tau_gaba_rise")  # they change no stationary rate
 
 
-def drive_at(setup: Setup, moment: float) -> Any:
-    """The stimuli that are on at this moment, summed by pool."""
+def drive_at(setup: Setup, moment: float) -> Steady:
+    """The stimuli and currents that are on at this moment, summed by pool."""
     network, protocol = setup
     pools = np.eye(len(network.names))
-    pairs = zip(protocol.stimuli, is_on(protocol, moment), strict=True)
-    return sum((pools[pool_index(network, s.pool)] * (s.rate * on) for s, on in pairs), np.zeros(len(pools)))
+    drive = Steady.of(np.zeros(len(pools)))
+    for stimulus, on in zip(protocol.stimuli, is_on(protocol, moment), strict=True):
+        if is_traced(on) or on:
+            check_input(stimulus)
+        level = pools[pool_index(network, stimulus.pool)] * (level_at(protocol, stimulus, moment) * on)
+        if isinstance(stimulus, Current):
+            drive = drive.plus(Steady(0, 0, level))
+        else:
+            weight = 1 if stimulus.weight is None else stimulus.weight
+            drive = drive.plus(Steady(level * weight, level * weight**2, 0))
+    return drive
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,10 +58,15 @@ class Family:
     described: dict[str, Any]  # for the attributes of a result
 
     @classmethod
-    def of(cls, source: Source, drive: ByPool, at: float | None, example: Mapping[str, float]) -> "Family":
+    def of(
+        cls, source: Source, drive: ByPool, at: float | None, example: Mapping[str, float], circuits: bool = False
+    ) -> "Family":
         """`example` has a value for each name that will be varied. It settles the moment that is described."""
         build = _builder(source, _without_drive(example))
         built = build(_without_drive(example))
+        network = built.network if isinstance(built, Setup) else built
+        if not (circuits and isinstance(network, RateCircuit)):
+            check_network(network)
         if not isinstance(built, Setup) or (drive is not None and at is None):
             if at is not None:
                 raise InputError(
@@ -62,19 +81,21 @@ class Family:
         stimuli = ", ".join(s.pool if s.name == s.pool else f"{s.name} to {s.pool}" for s in on)
         return cls(build, drive, float(at), {"at": float(at), "stimuli_on": stimuli or "none"})
 
-    def __call__(self, values: Mapping[str, Any]) -> tuple[Network, Pools]:
+    def __call__(self, values: Mapping[str, Any]) -> tuple[Any, Steady]:
         """Traceable. Concrete values are checked."""
         built = self.build(_without_drive(values))
         check_values(built)
         network = built.network if isinstance(built, Setup) else built
         drive = drive_rates(network, self.drive)
-        if isinstance(built, Setup) and self.at is not None:
-            drive = drive + drive_at(built, self.at)
         for name in values.keys() - _without_drive(values).keys():
             drive = drive + np.eye(len(drive))[pool_index(network, name.removeprefix(_DRIVE))] * values[name]
-        return network, drive_rates(network, drive)
+        steady = Steady.of(drive)
+        if isinstance(built, Setup) and self.at is not None:
+            steady = steady.plus(drive_at(built, self.at))
+        drive_rates(network, steady.rate)
+        return network, steady
 
-    def arrays(self, values: Mapping[str, Any]) -> tuple[Network, Pools]:
+    def arrays(self, values: Mapping[str, Any]) -> tuple[Any, Steady]:
         """The same with every field an array of floats, so that any values and sources share a compiled solver."""
         network, drive = self(values)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), (network.explicit(), drive))
@@ -84,8 +105,8 @@ class Family:
 
         def felt(values: Mapping[str, float]) -> np.ndarray:
             network, drive = self(values)
-            leaves = [leaf for path, leaf in named_leaves(network.explicit()).items() if "delay" not in path]
-            return np.concatenate([np.ravel(leaf) for leaf in (*leaves, drive) if leaf is not None])
+            leaves = [leaf for path, leaf in named_leaves(network.explicit()).items() if not path.endswith(_TIMING)]
+            return np.concatenate([np.ravel(leaf) for leaf in (*leaves, *drive) if leaf is not None])
 
         for name in first:
             if first[name] != second[name] and all(
@@ -97,9 +118,9 @@ class Family:
     @property
     def _scope(self) -> str:
         if self.at is None:
-            return ", which leaves out delays, and leaves out the protocol's stimuli if drive is given without at."
+            return ", which leaves out delays and rise times, and leaves out the protocol's stimuli if drive is given without at."
         return (
-            f" at {self.at:g} ms (stimuli on: {self.described['stimuli_on']}), which leaves out delays and the "
+            f" at {self.at:g} ms (stimuli on: {self.described['stimuli_on']}), which leaves out delays, rise times and the "
             "stimuli's noise. Choose another moment with at."
         )
 
@@ -134,9 +155,9 @@ def _builder(source: Source, names: Mapping[str, Any]) -> Callable[[Mapping[str,
     return build
 
 
-def _paired(source: Any) -> Network | Setup:
+def _paired(source: Any) -> Any:
     source = Setup(*source) if isinstance(source, tuple) and len(source) == 2 else source
-    if not isinstance(source, Network | Setup):
+    if not isinstance(source, Network | RateCircuit | Setup):
         raise InputError("Expected a Network, a preset, a network and its protocol, or a function that returns one.")
     return source
 

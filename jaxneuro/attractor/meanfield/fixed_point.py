@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxneuro.attractor.constants import by_pool, pool_index
 from jaxneuro.attractor.meanfield.linear import solve_linear
+from jaxneuro.attractor.meanfield.scope import check_network
 from jaxneuro.attractor.meanfield.solver import is_settled, settle
-from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
-from jaxneuro.attractor.network import Network, pool_index
-from jaxneuro.engine.checks import as_real_array, check_count, check_number, is_traced
+from jaxneuro.attractor.meanfield.transfer import MeanField, Pools, Steady
+from jaxneuro.attractor.network import Network
+from jaxneuro.engine.checks import as_real_array, check_number, is_traced
 from jaxneuro.engine.labels import labels_along
+from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
 
 ByPool = Mapping[str, Any] | Any | None
 
-MAX_POOLS = 200
 LIMITS = (
     "The mean field needs noisy external input, an effective membrane time constant above tau_ampa, a drive not far "
     "past threshold, and nmda_alpha * tau_nmda_rise of at most 10."
@@ -28,7 +30,7 @@ LIMITS = (
 
 
 class FixedPoint(NamedTuple):
-    """Arrays are in pool order, with IH last."""
+    """Arrays are in pool order, with the inhibitory ones last."""
 
     rates: Pools  # Hz
     voltages: Pools  # the mean voltage in mV
@@ -39,26 +41,33 @@ class FixedPoint(NamedTuple):
     valid: Array  # whether the assumptions behind the mean field hold here
 
 
-def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None) -> FixedPoint:
+def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None, current: ByPool = None) -> FixedPoint:
     """The fixed point that the mean field relaxes to. Pure: it works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Derivatives come from the implicit function theorem, so they cost no memory for the iterations.
     Outside `jit`, a result that is not `converged` or not `valid` also gives a warning.
 
     Args:
-        start: Rates in Hz by pool, or an array of them. Pools left out start at 3 Hz, and IH at 9 Hz.
+        start: Rates in Hz by pool, or an array of them. Pools left out start at 3 Hz, or 9 Hz if inhibitory.
         drive: Hz above background into each neuron, by pool.
+        current: nA into each neuron, by pool.
+
+    >>> fixed_point(Network({"E": 400}, 100)).rates.round().tolist()
+    [3.0, 9.0]
     """
-    start, drive = start_rates(network, start), drive_rates(network, drive)
+    start, currents = start_rates(network, start), _by_pool(network, "current", current, 0.0, 0.0)
+    check_number("current", currents)
+    Plausible(-4.9, 4.9, "nA").check("current", currents)
+    steady = Steady.of(drive_rates(network, drive), currents)
     network = jax.tree.map(copy.copy, network.explicit())  # JAX remembers the precision it first gave a NumPy array
-    point = solve(network, start, drive)
+    point = solve(network, start, steady)
     if not is_traced(point):
         warn_of_failures(point.converged, point.valid)
     return point
 
 
 @jax.jit
-def solve(network: Network, start: Pools, drive: Pools) -> FixedPoint:
+def solve(network: Network, start: Pools, drive: Steady) -> FixedPoint:
     field = MeanField.of(network, drive)
     return assess(field, _attractor(field, start))
 
@@ -115,26 +124,25 @@ def warn_of_failures(converged: Any, valid: Any) -> None:
 
 
 def start_rates(network: Network, start: ByPool) -> Pools:
+    check_network(network)
     rates = _by_pool(network, "start", start, 3.0, 9.0)
     check_number("Each rate in start", rates, at_least=0, at_most=1e4)
     return rates
 
 
-def drive_rates(network: Network, drive: ByPool) -> Pools:
+def drive_rates(network: Any, drive: ByPool) -> Pools:
     rates = _by_pool(network, "drive", drive, 0.0, 0.0)
     check_number("drive", rates)
-    check_number("Background plus drive", network.background + rates, at_least=0)
+    if isinstance(network, Network) and not is_traced(network, rates):
+        check_number("Background plus drive", by_pool(network, "background", np) + rates, at_least=0)
     return rates
 
 
 def _by_pool(network: Network, what: str, given: ByPool, excitatory: float, inhibitory: float) -> Any:
-    if not isinstance(network, Network):
-        raise InputError(f"Expected a Network, not a {type(network).__name__}. A preset has one as .network.")
-    check_count("The number of pools in a mean field", len(network.pools), at_most=MAX_POOLS)
     if labels := labels_along(given):
         given = dict(zip(labels[0], np.asarray(given), strict=True))
     if given is None or isinstance(given, Mapping):
-        values = [excitatory] * len(network.pools) + [inhibitory]
+        values = [excitatory] * len(network.pools) + [inhibitory] * (len(network.names) - len(network.pools))
         for name, value in (given or {}).items():
             check_number(f"{what}[{name!r}]", value, scalar=True)
             values[pool_index(network, name)] = value

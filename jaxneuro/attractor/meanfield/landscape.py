@@ -10,11 +10,12 @@ import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 from scipy import integrate
 
+from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.meanfield.family import Family, Source
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, start_rates, warn_of_failures
 from jaxneuro.attractor.meanfield.solver import is_settled, settle
-from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
-from jaxneuro.attractor.network import Network, pool_index
+from jaxneuro.attractor.meanfield.transfer import MeanField, Pools, Steady
+from jaxneuro.attractor.network import Network
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.run import run
 from jaxneuro.engine.units import DURATION
@@ -26,7 +27,7 @@ class Relaxation(eqx.Module):
 
     network: Network
     start: Pools
-    drive: Pools
+    drive: Steady
     dt: float = 0.2
 
     def init(self, key: PRNGKeyArray) -> tuple[MeanField, Pools, Pools]:
@@ -71,7 +72,8 @@ def relax(
 
 
 @jax.jit
-def _clamped(network: Network, drive: Pools, starts: Array, held: Array) -> tuple[Array, Array, Array, Array]:
+def clamped(network: Network, drive: Steady, starts: Array, held: Array) -> tuple[Array, Array, Array, Array]:
+    """For each start: the rates once the pools that are not held have settled, φ - ν, `converged` and `valid`."""
     field = MeanField.of(network, drive)
 
     def one(start: Pools) -> tuple[Array, Array, Array, Array]:
@@ -79,7 +81,7 @@ def _clamped(network: Network, drive: Pools, starts: Array, held: Array) -> tupl
         response = field.respond(field.inputs(rates))
         residual = response.rate - rates
         settled = is_settled(rates, jnp.where(held, 0, residual), slack=3)
-        return rates, jnp.where(held, residual, 0).sum(), settled, response.valid.all()
+        return rates, residual, settled, response.valid.all()
 
     return jax.lax.map(one, starts, batch_size=256)
 
@@ -107,7 +109,8 @@ def flow(
     held = np.arange(len(network.names)) == pool_index(network, pool)
     with jax.enable_x64(True):
         starts = np.where(held, levels[:, None], start_rates(network, start))
-        settled, force, converged, valid = jax.device_get(_clamped(network, steady, starts, held))
+        settled, residual, converged, valid = jax.device_get(clamped(network, steady, starts, held))
+    force = residual[:, held][:, 0]
     warn_of_failures(converged, valid)
     potential = -integrate.cumulative_trapezoid(force, levels, initial=0)
     along = {"flow": force, "potential": potential, "converged": converged, "valid": valid}

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxneuro.attractor.meanfield.circuit_points import circuit_points
 from jaxneuro.attractor.meanfield.family import Family, Source
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, FixedPoint, assess, solve, start_rates, warn_of_failures
 from jaxneuro.attractor.meanfield.solver import newton, settle
-from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
+from jaxneuro.attractor.meanfield.transfer import MeanField, Steady
 from jaxneuro.attractor.network import Network
+from jaxneuro.attractor.rate_circuit import RateCircuit
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
@@ -45,21 +47,22 @@ def are_same(a: Any, b: Any) -> np.ndarray:
 
 
 @jax.jit
-def _roots(network: Network, starts: Any, drive: Pools) -> FixedPoint:
+def _roots(network: Network, starts: Any, drive: Steady) -> FixedPoint:
     field = MeanField.of(network, drive)
     ends = jax.vmap(lambda start: jnp.stack([settle(field, start), newton(field, start)]))(starts)
     return jax.vmap(lambda rates: assess(field, rates))(ends.reshape(-1, starts.shape[1]))
 
 
-def search(network: Network, drive: Pools, count: int, seed: int) -> FixedPoint:
+def search(network: Network, drive: Steady, count: int, seed: int) -> FixedPoint:
     """Relaxation and Newton's method from raised pools and random starts, then from between the points found."""
     random, rest, size = np.random.default_rng(seed), np.asarray(start_rates(network, None)), len(network.names)
     raised = random.random((count, size)) < random.random((count, 1))
     starts = np.where(
         raised, np.exp(random.uniform(1, 4.6, (count, size))), np.exp(random.uniform(-1, 1.6, (count, size)))
     )
-    starts[:, -1] = random.uniform(7, 25, count)
-    starts = np.concatenate([[rest], *(rest + level * np.eye(size)[:-1] for level in (5, 40)), starts])
+    excitatory = len(network.pools)
+    starts[:, excitatory:] = random.uniform(7, 25, (count, size - excitatory))
+    starts = np.concatenate([[rest], *(rest + level * np.eye(size)[:excitatory] for level in (5, 40)), starts])
     found: list[FixedPoint] = []
     for _ in range(3):
         for batch in np.resize(starts, (-(-len(starts) // _BATCH), _BATCH, size)):
@@ -72,7 +75,7 @@ def search(network: Network, drive: Pools, count: int, seed: int) -> FixedPoint:
         ends = np.arcsinh([point.rates for point in found])[random.integers(len(found), size=(2, max(count // 2, 1)))]
         share = random.random((ends.shape[1], 1))
         starts = np.sinh(share * ends[0] + (1 - share) * ends[1])
-    found.sort(key=lambda point: (not point.stable, round(point.rates[:-1].max(), 6), *-point.rates.round(6)))
+    found.sort(key=lambda point: (not point.stable, round(point.rates[:excitatory].max(), 6), *-point.rates.round(6)))
     return stacked(found)
 
 
@@ -90,15 +93,17 @@ def fixed_points(
 
     Returns:
         The variables of `fixed_point`, with `rate` over (point, pool). A search cannot prove that none is left.
+        A `RateCircuit` has `rate`, `gate`, `stable` and `growth_rate`.
     """
-    family = Family.of(network, drive, at, {})
+    family = Family.of(network, drive, at, {}, circuits=True)
+    starts, seed = check_count("starts", starts, at_most=100_000), check_count("seed", seed, at_least=0)
     with jax.enable_x64(True):
-        network, drive = family.arrays({})
-        points = search(
-            network, drive, check_count("starts", starts, at_most=100_000), check_count("seed", seed, at_least=0)
-        )
+        built, steady = family.arrays({})
+        if isinstance(built, RateCircuit):
+            return circuit_points(built, steady, starts, seed).assign_attrs(family.described)
+        points = search(built, steady, starts, seed)
     warn_of_failures(points.converged, points.valid)
-    return labelled(points, ("point",), network).assign_attrs(family.described)
+    return labelled(points, ("point",), built).assign_attrs(family.described)
 
 
 def _batch_size(total: int, pools: int, platform: str) -> int:

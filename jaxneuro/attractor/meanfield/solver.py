@@ -55,7 +55,7 @@ def _begin(problem: _Problem) -> _Path:
     field, start, _ = problem
     zero, step = jnp.zeros_like(start), jnp.asarray(0.3, start.dtype)
     jacobian = jnp.zeros(2 * start.shape, start.dtype)
-    return _Path(start, zero, jacobian, 1 + zero, field.network.v_reset + zero, step, jnp.zeros((), jnp.int32))
+    return _Path(start, zero, jacobian, 1 + zero, field.cells["v_reset"] + zero, step, jnp.zeros((), jnp.int32))
 
 
 def _is_moving(path: _Path) -> Array:

@@ -97,6 +97,7 @@ def nmda_saturation(rate: Array, weights: Array, alpha: Array, rise: Array, deca
     """ψ: the mean NMDA gate at a rate in kHz. Kummer's transformation makes every term of the series positive."""
     load = rate * alpha * rise * decay
     c = rise / decay * (1 + load)
-    shape = (1,) * c.ndim + (_TERMS,)
-    series = c * (weights.reshape(shape) * _reciprocal(c[..., None] + np.arange(_TERMS).reshape(shape))).sum(-1)
+    terms = np.arange(weights.shape[-1]).reshape((1,) * c.ndim + (-1,))
+    weights = weights.reshape(terms.shape) if weights.ndim == 1 else weights
+    series = c * (weights * _reciprocal(c[..., None] + terms)).sum(-1)
     return load * (load + series) / (1 + load) ** 2

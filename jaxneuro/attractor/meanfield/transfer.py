@@ -7,16 +7,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxneuro.attractor.constants import among, by_pool, magnesium_block, pairs, weight_table
 from jaxneuro.attractor.meanfield.special import MAX_NMDA_STEP, nmda_saturation, passage_integral, saturation_weights
-from jaxneuro.attractor.network import Network, by_pool, magnesium_block, weights_to_all
+from jaxneuro.attractor.network import Network
 from jaxneuro.engine.elementary import computed_once
 
 Pools = Float[Array, " pools"]
 
+_CELL_CONSTANTS = "g_leak refractory v_leak v_threshold v_reset v_inhibitory background tau_ampa".split()
 _NEWTON_STEPS = 5
 _SMALLEST_NOISE = 1e-2  # mV
 _SMALLEST_LOAD = 0.05  # S, which NMDA's negative slope can drive through zero
 _SHORTEST_INTERVAL = 1e-2  # ms
+
+
+class Steady(NamedTuple):
+    """What a protocol adds to each pool's input."""
+
+    rate: Any  # Hz, times the weight of their synapses
+    power: Any  # Hz, times its square
+    current: Any  # nA
+
+    @classmethod
+    def of(cls, rates: Any, currents: Any = 0.0) -> "Steady":
+        return cls(rates, rates, 0 * rates + currents)
+
+    def plus(self, other: "Steady") -> "Steady":
+        return Steady(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class Gates(NamedTuple):
+    """What one cell of a pool sends on average, [from, to]. Without plasticity, `to` has length 1."""
+
+    fast: Array  # Hz of full spikes
+    nmda: Array  # ψ
 
 
 class Inputs(NamedTuple):
@@ -26,6 +50,7 @@ class Inputs(NamedTuple):
     nmda: Pools  # J ρ₁ n_NMDA
     gaba: Pools  # T_I n_GABA
     rate: Pools  # Hz
+    adaptation: tuple[Pools, ...]
 
 
 class Response(NamedTuple):
@@ -39,79 +64,124 @@ class MeanField(NamedTuple):
     """A network under a steady drive, with what does not depend on the rates worked out."""
 
     network: Network
-    external: Pools  # T_ext ν_ext (A.23)
-    ampa: Float[Array, "from to"]  # a Hz (A.17, A.24)
-    nmda: Float[Array, "from to"]  # (A.18, A.25)
-    gaba: Pools  # a Hz (A.19, A.28)
-    noise: Pools  # σ² / ((⟨V⟩ - V_E)² τ_x) (A.14)
+    ampa: Float[Array, "excitatory to"]  # a Hz (A.17, A.24)
+    nmda: Float[Array, "excitatory to"]  # (A.18, A.25)
+    gaba: Float[Array, "inhibitory to"]  # a Hz (A.19, A.28)
+    adaptation: tuple[Pools, ...]  # a Hz
+    cells: dict[str, Pools]
+    kick: Pools  # the area of an external spike's conductance, in ms
     tau_membrane: Pools
-    refractory: Pools
     series: Array
+    external: Any = None  # T_ext ν_ext (A.23)
+    noise: Any = None  # σ² / ((⟨V⟩ - V_E)² τ_x) (A.14)
+    resting: Any = None  # V_L, as a current shifts it
 
     @classmethod
-    def of(cls, network: Network, drive: Pools) -> "MeanField":
+    def of(cls, network: Network, drive: Steady) -> "MeanField":
         network = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), network.explicit())
-        leak, arrivals = by_pool(network, "g_leak"), jnp.maximum(network.background + drive, 0) / 1000
-        tau_membrane = 1000 * by_pool(network, "capacitance") / leak
-        synapses = jnp.pad(weights_to_all(network) * np.array(network.sizes[:-1])[:, None], ((0, 1), (0, 0)))
-        kick = by_pool(network, "g_external") * network.tau_ampa / leak
+        cells, count = {name: by_pool(network, name) for name in _CELL_CONSTANTS}, len(network.pools)
+        senders = np.array(network.sizes)[:, None] - np.eye(len(network.sizes)) * (not network.autapses)
+
+        def coupling(receptor: str, factor: Any) -> Array:
+            each = by_pool(network, f"g_{receptor}") * factor / cells["g_leak"]
+            return weight_table(network, receptor == "nmda") * senders * each[None]
+
         return cls(
             network,
-            external=kick * arrivals,
-            ampa=synapses * (by_pool(network, "g_ampa") * network.tau_ampa / leak / 1000)[None],
-            nmda=synapses * (by_pool(network, "g_nmda") * network.nmda_scale / leak)[None],
-            gaba=by_pool(network, "g_gaba") * network.gaba_scale * network.inhibitory * network.tau_gaba / leak / 1000,
-            noise=arrivals * (kick / tau_membrane) ** 2,
-            tau_membrane=tau_membrane,
-            refractory=by_pool(network, "refractory"),
+            ampa=coupling("ampa", cells["tau_ampa"] / 1000)[:count],
+            nmda=coupling("nmda", network.nmda_scale)[:count],
+            gaba=coupling("gaba", network.gaba_scale * by_pool(network, "tau_gaba") / 1000)[count:],
+            adaptation=tuple(
+                among(network, part.pools) * (part.g * part.jump * part.tau / 1000) / cells["g_leak"]
+                for part in network.adaptation
+            ),
+            cells=cells,
+            kick=by_pool(network, "g_external") * cells["tau_ampa"] / cells["g_leak"],
+            tau_membrane=1000 * by_pool(network, "capacitance") / cells["g_leak"],
             series=saturation_weights(network.nmda_alpha * network.tau_nmda_rise),
+        ).under(drive)
+
+    def under(self, drive: Steady) -> "MeanField":
+        mean, power = (jnp.maximum(self.cells["background"] + extra, 0) / 1000 for extra in drive[:2])
+        resting = self.cells["v_leak"] + drive.current * (1000 / self.cells["g_leak"])
+        return self._replace(
+            external=self.kick * mean, noise=power * (self.kick / self.tau_membrane) ** 2, resting=resting
         )
 
-    def saturation(self, rates: Array) -> Array:
-        net = self.network
-        return nmda_saturation(rates / 1000, self.series, net.nmda_alpha, net.tau_nmda_rise, net.tau_nmda_decay)
+    def saturation(self, rates: Array, release: Array | None = None) -> Array:
+        """ψ for cells at these rates, each of whose spikes sends the share `release`."""
+        net, sent = self.network, 1.0 if release is None else release
+        if not net.nmda_saturates:
+            return rates * sent * (net.tau_nmda_decay / 1000)
+        series = self.series
+        if release is not None:
+            series = jax.vmap(saturation_weights)(net.nmda_alpha * net.tau_nmda_rise * release)[:, : len(series)]
+        return nmda_saturation(rates / 1000, series, net.nmda_alpha * sent, net.tau_nmda_rise, net.tau_nmda_decay)
 
-    def inputs(self, rates: Pools, gates: Pools | None = None) -> Inputs:
-        gates = self.saturation(rates) if gates is None else gates
-        ampa, nmda = (rates[:, None] * self.ampa).sum(0), (gates[:, None] * self.nmda).sum(0)
-        return Inputs(self.external + ampa, nmda, self.gaba * rates[-1], rates)
+    def by_target(self, static: Pools, plastic: list[Pools]) -> Array:
+        """A value for each sending pool, and one for each rule of plasticity, as a table [from, to]."""
+        table = static[:, None]
+        for part, own in zip(self.network.plasticity, plastic, strict=True):
+            table = jnp.where(pairs(self.network, part), own[:, None], table)
+        return table
+
+    def gates(self, rates: Pools) -> Gates:
+        release = [part.mean_release(rates) for part in self.network.plasticity]
+        return Gates(
+            self.by_target(rates, [rates * share for share in release]),
+            self.by_target(self.saturation(rates), [self.saturation(rates, share) for share in release]),
+        )
+
+    def inputs(self, rates: Pools, gates: Gates | None = None) -> Inputs:
+        ampa, nmda, gaba = (term.sum(0) for term in self._by_sender(self.gates(rates) if gates is None else gates))
+        return Inputs(self.external + ampa, nmda, gaba, rates, tuple(own * rates for own in self.adaptation))
+
+    def _by_sender(self, gates: Gates) -> tuple[Array, Array, Array]:
+        count = len(self.ampa)
+        return gates.fast[:count] * self.ampa, gates.nmda[:count] * self.nmda, gates.fast[count:] * self.gaba
 
     def improve_voltage(self, inputs: Inputs, voltage: Pools) -> tuple[Pools, Pools, Pools]:
         """One pass through A.13 and A.29, which is a Newton step for ⟨V⟩. Also returns μ and S."""
-        net = self.network
+        net, cells = self.network, self.cells
         unblocked = magnesium_block(net, voltage)
         rho1 = inputs.nmda * unblocked
         rho2 = net.magnesium_slope * rho1 * (voltage - net.v_excitatory) * (1 - unblocked)
-        load = jnp.maximum(1 + inputs.ampa + rho1 + rho2 + inputs.gaba, _SMALLEST_LOAD)  # S (A.15)
-        current = (inputs.ampa + rho1) * (net.v_excitatory - voltage) + inputs.gaba * (net.v_inhibitory - voltage)
-        mu = voltage + (current + net.v_leak - voltage) / load
-        resets = (net.v_threshold - net.v_reset) * inputs.rate / 1000 * self.tau_membrane / load
+        load = jnp.maximum(sum(inputs.adaptation, 1 + inputs.ampa + rho1 + rho2 + inputs.gaba), _SMALLEST_LOAD)  # A.15
+        current = (inputs.ampa + rho1) * (net.v_excitatory - voltage) + inputs.gaba * (cells["v_inhibitory"] - voltage)
+        for part, conductance in zip(net.adaptation, inputs.adaptation, strict=True):
+            current += conductance * (part.reversal - voltage)
+        mu = voltage + (current + self.resting - voltage) / load
+        resets = (cells["v_threshold"] - cells["v_reset"]) * inputs.rate / 1000 * self.tau_membrane / load
         return jnp.clip(mu - resets, -500, net.v_excitatory), mu, load
 
     def mean_voltage(self, inputs: Inputs, guess: Pools | None = None) -> Pools:
         """The self-consistent ⟨V⟩. A good `guess` saves most of the work."""
         field, frozen = jax.lax.stop_gradient((self, inputs))
         if guess is None:
-            first = jnp.full_like(inputs.rate, field.network.v_reset)
+            first = field.cells["v_reset"]
             guess = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, v: field.improve_voltage(frozen, v)[0], first)
         else:
             guess = field.improve_voltage(frozen, guess)[0]
         return self.improve_voltage(inputs, guess)[0]  # one Newton step from a root has the root's derivative
 
-    def respond(self, inputs: Inputs, voltage: Pools | None = None) -> Response:
-        """The response at this ⟨V⟩, which by default is the self-consistent one."""
+    def respond(self, inputs: Inputs, voltage: Pools | None = None, in_motion: bool = False) -> Response:
+        """The response at this ⟨V⟩, which by default is the self-consistent one. It may lag if it is `in_motion`."""
         net, voltage = self.network, self.mean_voltage(inputs) if voltage is None else voltage
         improved, mu, load = self.improve_voltage(inputs, voltage)
         tau = self.tau_membrane / load
         variance = self.noise * (voltage - net.v_excitatory) ** 2 * tau
-        sigma, k = jnp.sqrt(jnp.maximum(variance, _SMALLEST_NOISE**2)), net.tau_ampa / tau
-        high = (net.v_threshold - mu) / sigma * (1 + k / 2) + 1.03 * jnp.sqrt(k) - k / 2  # A.32
-        low = (net.v_reset - mu) / sigma  # A.33
+        sigma, k = jnp.sqrt(jnp.maximum(variance, _SMALLEST_NOISE**2)), self.cells["tau_ampa"] / tau
+        high = (self.cells["v_threshold"] - mu) / sigma * (1 + k / 2) + 1.03 * jnp.sqrt(k) - k / 2  # A.32
+        low = (self.cells["v_reset"] - mu) / sigma  # A.33
         integral, scale = passage_integral(low, high)
-        interval = jnp.maximum(self.refractory * scale + tau * jnp.maximum(integral, 0), _SHORTEST_INTERVAL * scale)
+        interval = jnp.maximum(
+            self.cells["refractory"] * scale + tau * jnp.maximum(integral, 0), _SHORTEST_INTERVAL * scale
+        )
         rate = 1000 * scale / jnp.maximum(interval, 1e-9)
         valid = (high > low) & (k < 1) & (load > _SMALLEST_LOAD) & (variance > _SMALLEST_NOISE**2)
-        valid &= (jnp.abs(improved - voltage) < 1e-3) & (net.nmda_alpha * net.tau_nmda_rise <= MAX_NMDA_STEP)
+        valid &= (in_motion or jnp.abs(improved - voltage) < 1e-3) & (
+            net.nmda_alpha * net.tau_nmda_rise <= MAX_NMDA_STEP
+        )
         return Response(rate, tau, improved, valid)
 
     def residual(self, rates: Pools) -> Pools:
@@ -120,7 +190,7 @@ class MeanField(NamedTuple):
 
     def linearise(self, rates: Pools, guess: Pools | None = None) -> tuple[Response, Any]:
         """The response, and the Jacobian of the residual. Pools respond separately, so one reverse pass gives it."""
-        gates, slopes = jax.jvp(self.saturation, (rates,), (jnp.ones_like(rates),))
+        gates, slopes = jax.jvp(self.gates, (rates,), (jnp.ones_like(rates),))
 
         def total(inputs: Inputs) -> tuple[Array, Response]:
             response = self.respond(inputs, self.mean_voltage(inputs, guess))
@@ -128,6 +198,7 @@ class MeanField(NamedTuple):
 
         by, response = jax.grad(total, has_aux=True)(self.inputs(rates, gates))
         by, slopes = jax.tree.map(computed_once, (by, slopes))
-        identity = np.eye(len(rates), dtype=bool)
-        jacobian = by.ampa[:, None] * self.ampa.T + by.nmda[:, None] * self.nmda.T * slopes[None]
-        return response, jacobian + (by.gaba * self.gaba)[:, None] * identity[-1:] + (by.rate - 1)[:, None] * identity
+        ampa, nmda, gaba = self._by_sender(slopes)
+        synaptic = jnp.concatenate([ampa * by.ampa[None] + nmda * by.nmda[None], gaba * by.gaba[None]]).T
+        own = sum(map(jnp.multiply, by.adaptation, self.adaptation), by.rate - 1)
+        return response, synaptic + own[:, None] * np.eye(len(rates), dtype=bool)

@@ -1,0 +1,122 @@
+"""A network's mean field in time. Its fixed points are those of the stationary equations.
+
+Rates relax to φ with the effective membrane time constant (A.34). Each gate follows its pool's activity with its own
+time constants, and so do calcium and release. The activity of N cells is their rate plus Poisson fluctuations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxneuro.attractor.constants import by_pool, delay_table, is_common, is_inhibitory
+from jaxneuro.attractor.meanfield.transfer import Gates, MeanField, Pools, Steady
+from jaxneuro.attractor.mechanisms.kernel import has_rise
+from jaxneuro.attractor.network import Network
+
+_SLOWEST = 1e-6  # Hz; keeps the root and its gradient finite
+_TIMES = ("tau_ampa", "tau_ampa_rise", "tau_gaba", "tau_gaba_rise")
+
+
+class Dynamics(NamedTuple):
+    rates: Pools
+    voltage: Pools
+    stages: tuple[Array, ...]  # the fast gates in Hz, [from, to]: their rise, if any, and then their decay
+    nmda: Array
+    calcium: tuple[Pools, ...]  # in Hz
+    release: tuple[tuple[Pools, Pools], ...]  # u and x
+    sent: tuple[Array, ...]  # what the pools sent at earlier steps, newest first: fast and NMDA
+    field: MeanField
+    follow: tuple[Array, ...]  # the share of the way that each stage goes in a step
+    lags: Float[Array, "past from to"]  # the weight of each earlier step
+
+    @classmethod
+    def at_start(cls, network: Network, dt: float, past: int, terms: int) -> "Dynamics":
+        """Silent synapses, as in a spiking trial. `past` steps cover the longest delay."""
+        zero = jnp.zeros(len(network.names))
+        field = MeanField.of(network, Steady.of(zero))
+        by_target = network.plasticity or network.delays is not None or not all(is_common(network, n) for n in _TIMES)
+        table = jnp.zeros((len(zero), len(zero) if by_target else 1))
+
+        def follow(suffix: str) -> Array:
+            gaba, ampa = (by_pool(network, f"tau_{name}{suffix}")[None, : table.shape[1]] for name in ("gaba", "ampa"))
+            return _approach(dt, jnp.where(is_inhibitory(network)[:, None], gaba, ampa))
+
+        stages = (follow("_rise"), follow("")) if has_rise(network) else (follow(""),)
+        return cls(
+            rates=zero + _SLOWEST,
+            voltage=field.cells["v_reset"],
+            stages=(table,) * len(stages),
+            nmda=table,
+            calcium=(zero,) * len(network.adaptation),
+            release=tuple((zero + part.release, zero + 1) for part in network.plasticity),
+            sent=(jnp.zeros((past, *table.shape)),) * 2,
+            field=field._replace(series=field.series[:terms]),
+            follow=stages,
+            lags=jnp.maximum(1 - jnp.abs(np.arange(past + 1)[:, None, None] - delay_table(network)[None] / dt), 0),
+        )
+
+    def advance(self, drive: Steady, noise: Pools, dt: float) -> tuple["Dynamics", Any]:
+        """One step later, and whether the approximation held. `noise` is standard normal, or 0 for large pools."""
+        field, network = self.field.under(drive), self.field.network
+        inputs = field.inputs(self.rates, Gates(jnp.maximum(self.stages[-1], 0), jnp.maximum(self.nmda, 0)))
+        adaptation = tuple(g * jnp.maximum(level, 0) for g, level in zip(field.adaptation, self.calcium, strict=True))
+        response = field.respond(inputs._replace(adaptation=adaptation), self.voltage, in_motion=True)
+        rates = jnp.maximum(self.rates + _approach(dt, response.tau) * (response.rate - self.rates), _SLOWEST)
+        activity = rates + jnp.sqrt(rates * (1000 / dt / np.array(network.sizes))) * noise
+
+        shares = [u * x for u, x in self.release]
+        fast = field.by_target(activity, [activity * share for share in shares])
+        static, *plastic = (activity * self._opening(rates, share) for share in (None, *shares))
+        opening = field.by_target(static, plastic)
+        (fast, opening), sent = self._delayed(fast, opening)
+        stages = []
+        for stage, follow in zip(self.stages, self.follow, strict=True):
+            fast = stage + follow * (fast - stage)
+            stages.append(fast)
+        closing = 1 / network.tau_nmda_decay + opening * network.nmda_saturates
+        after = self._replace(
+            rates=rates,
+            voltage=response.voltage,
+            stages=tuple(stages),
+            nmda=self.nmda + (opening - closing * self.nmda) * dt / (1 + jnp.abs(closing) * dt / 2),
+            calcium=tuple(
+                level + _approach(dt, part.tau) * (activity - level)
+                for part, level in zip(network.adaptation, self.calcium, strict=True)
+            ),
+            release=tuple(
+                _advance_release(part, *own, rates, dt)
+                for part, own in zip(network.plasticity, self.release, strict=True)
+            ),
+            sent=sent,
+        )
+        return after, response.valid.all()
+
+    def _opening(self, rates: Pools, share: Pools | None) -> Any:
+        """What 1 Hz adds to ds/dt of a closed NMDA gate, in 1/ms, so that the gate settles at ψ."""
+        network = self.field.network
+        if not network.nmda_saturates:
+            return (1 if share is None else share) / 1000
+        settled = self.field.saturation(rates, share)
+        return settled / ((1 - settled) * rates * network.tau_nmda_decay)
+
+    def _delayed(self, *now: Array) -> tuple[list[Array], tuple[Array, ...]]:
+        every = [
+            jnp.concatenate([jnp.broadcast_to(new, (1, *old.shape[1:])), old])
+            for new, old in zip(now, self.sent, strict=True)
+        ]
+        return [(own * self.lags).sum(0) for own in every], tuple(own[:-1] for own in every)
+
+
+def _approach(dt: float, tau: Any) -> Array:
+    return -jnp.expm1(-dt / jnp.maximum(tau, 1e-6))
+
+
+def _advance_release(part: Any, u: Pools, x: Pools, rates: Pools, dt: float) -> tuple[Pools, Pools]:
+    """Implicit steps of the means of u and x, which also serve time constants of 0."""
+    spikes = rates * dt / 1000
+    u = (part.facilitation * (u + part.release * spikes) + part.release * dt) / (
+        part.facilitation * (1 + part.release * spikes) + dt
+    )
+    return u, (part.depression * x + dt) / (part.depression * (1 + u * spikes) + dt)

@@ -1,0 +1,49 @@
+"""Adaptation: d[Ca]/dt = -[Ca] / τ + jump at each spike, and C dV/dt gains -g [Ca] (V - reversal).
+
+Once a window is enough: a cell that fires is refractory for the rest of it.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from jaxneuro.attractor.cells import Adaptation
+from jaxneuro.attractor.constants import among
+from jaxneuro.attractor.layout import ByBlock
+from jaxneuro.attractor.mechanisms.kernel import Term
+from jaxneuro.attractor.mechanisms.mechanism import Context, Drive, Mechanism, Window
+
+
+class Calcium(Mechanism):
+    level: ByBlock  # in jumps
+    conductance: ByBlock  # for one jump, over the coming window
+    course: Term
+    decay: Any
+    reversal: Any
+
+    @classmethod
+    def build(cls, context: Context, part: Adaptation) -> "Calcium":
+        layout, span, adapts = context.plan.layout, context.plan.span, among(context.network, part.pools)
+        course, blocks = Term(part.tau), {b: layout.blocks[b] for b in layout.holding(adapts)}
+        conductance = adapts * context.unit * (part.g * part.jump * course.mean(span))
+        level = {b: jnp.zeros(block.shape) for b, block in blocks.items()}
+        return cls(
+            level,
+            {b: block.rows(conductance) for b, block in blocks.items()},
+            course,
+            course.decay(span),
+            part.reversal,
+        )
+
+    def held(self, block: int) -> Drive:
+        if block not in self.level:
+            return Drive()
+        conductance = self.conductance[block] * self.level[block]
+        return Drive(shunt=conductance, pull=conductance * self.reversal)
+
+    def close_window(self, window: Window) -> Self:
+        level = {
+            b: level * self.decay + window.sent[b] * self.course.decay(window.age[b]) for b, level in self.level.items()
+        }
+        return dataclasses.replace(self, level=level)

@@ -1,0 +1,123 @@
+"""What the small modules that describe a circuit share: fields that know their limits, and pools by name."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxneuro.engine.checks import as_real, check_count, check_number, is_traced
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import InputError, unknown
+
+MAX_SEED = 2**31 - 1
+
+
+class Pools(Mapping[str, int]):
+    """Pool names and sizes, in order. Unlike a dict, it can be part of a compiled function's signature."""
+
+    def __init__(self, sizes: Mapping[str, int]) -> None:
+        if not isinstance(sizes, Mapping) or not sizes:
+            raise InputError("pools must map at least one name to a size, as in {'S1': 40, 'NS': 360}.")
+        for name in sizes:
+            if not isinstance(name, str) or not name.strip():
+                raise InputError(f"A pool's name must be text, not {name!r}.")
+        self._sizes = {name: check_count(f"The size of pool {name!r}", size) for name, size in sizes.items()}
+
+    def __getitem__(self, name: str) -> int:
+        return self._sizes[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sizes)
+
+    def __len__(self) -> int:
+        return len(self._sizes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mapping) and list(self.items()) == list(other.items())
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._sizes)
+
+
+def constant(default: Any, usual: Plausible, **limits: float) -> Any:
+    """A numeric field. Past its `limits` (by default, below 0) it is refused; outside `usual`, queried."""
+    return eqx.field(default=default, converter=as_real, metadata={"limits": limits or {"at_least": 0}, "usual": usual})
+
+
+def required(usual: Plausible, **limits: float) -> Any:
+    return constant(dataclasses.MISSING, usual, **limits)
+
+
+def voltage(default: float | None, low: float, high: float) -> Any:
+    return constant(default, Plausible(low, high, "mV"), at_least=-500, at_most=500)
+
+
+def switch(default: bool) -> Any:
+    return eqx.field(static=True, default=default, converter=as_switch)
+
+
+def as_switch(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"A switch is True or False, not {value!r}.")
+    return bool(value)
+
+
+def pool_names(default: Any = dataclasses.MISSING) -> Any:
+    """A field that takes one pool's name, or a list of them."""
+    return eqx.field(static=True, default=default, converter=as_names)
+
+
+def as_names(pools: Any) -> Any:
+    if pools is None:
+        return None
+    names = tuple(pools) if isinstance(pools, Iterable) and not isinstance(pools, str) else (pools,)
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise InputError(f"Expected a pool's name, or a list of different ones, not {pools!r}.")
+    return tuple(map(str, names))
+
+
+def check_constants(module: Any, of: str = "", scalar: bool = False, shared: Mapping[str, int] | None = None) -> None:
+    """Check each `constant`. The usual range of a field in `shared` is for its sum over so many synapses."""
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        if "limits" in field.metadata and not (value is None and field.default is None):
+            check_number(field.name + of, value, scalar=scalar, **field.metadata["limits"])
+            (low, high, unit), count = field.metadata["usual"], (shared or {}).get(field.name, 1)
+            Plausible(low / count, high / count, unit).check(field.name + of, value)
+
+
+def check_seed(of: str, seed: Any, scalar: bool = False) -> None:
+    if seed is not None and not is_traced(seed):
+        check_number(f"The seed{of}", seed, at_least=0, at_most=MAX_SEED, scalar=scalar)
+        if np.any(np.mod(seed, 1)):
+            raise InputError(f"The seed{of} must be a whole number.")
+
+
+class Part(eqx.Module):
+    """Something that a network holds. Sweeps reach its fields through its `name`, as in "ring.width"."""
+
+    name: eqx.AbstractVar[str]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name or "." in self.name:
+            raise InputError(f"A name must be text without a dot, not {self.name!r}.")
+        self._check_values(scalar=True)
+
+    @property
+    def _of(self) -> str:
+        return f" of {type(self).__name__} {self.name!r}"
+
+    def _check_values(self, scalar: bool = False) -> None:
+        check_constants(self, self._of, scalar)
+        check_seed(self._of, getattr(self, "seed", None), scalar)
+
+    def _check_pools(self, names: Sequence[str]) -> None:
+        for field in dataclasses.fields(self):
+            for pool in getattr(self, field.name) or () if field.name in ("pools", "source", "target") else ():
+                if pool not in names:
+                    raise unknown(f"pool{self._of}:", pool, names)
