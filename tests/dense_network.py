@@ -1,53 +1,150 @@
-"""Appendix A of the thesis with a weight for every pair of cells, in NumPy, by Runge-Kutta on all variables."""
+"""A network with its own gates at every synapse, in NumPy, by Runge-Kutta on all variables."""
 
 import numpy as np
 
+import jaxneuro as jn
 
-def dense_run(net, voltage, arrivals, dt, imposed=None):
-    """Voltages and spikes (step, neuron), and currents (step, receptor, neuron), for given input counts.
 
-    The network is chaotic, so a small error soon moves a spike. With the spikes `imposed`, it cannot grow.
-    Voltages are those before any reset.
-    """
-    net = net.explicit()
-    pool = np.repeat(np.arange(len(net.sizes)), net.sizes)
-    inhibitory = pool == len(net.pools)
+class Dense:
+    """`drawn` has each Sparse's or SharedInput's weights and delays, by name, as [from cell, to cell]."""
 
-    def each(name):
-        return np.where(inhibitory, getattr(net, name + "_i"), getattr(net, name + "_e"))
+    def __init__(self, net, drawn=None):
+        self.net = net = net.explicit()
+        self.pool = np.repeat(np.arange(len(net.sizes)), net.sizes)
+        self.inhibitory = self.pool >= len(net.pools)
+        self.detail, self.delay = np.ones((len(self.pool),) * 2), net.delay + self.by_pair(net.delays, 0)
+        self.shared = []
+        for part in net.wiring:
+            if isinstance(part, jn.SharedInput):
+                self.shared.append(np.zeros((part.cells, len(self.pool))))
+                self.shared[-1][:, self.cells(part.target)] = part.g * drawn[part.name][0]
+                continue
+            weights, delays = self.wiring(part, drawn)
+            self.detail[self.between(part)] = weights
+            self.delay[self.between(part)] += delays
+        if not net.autapses:
+            np.fill_diagonal(self.detail, 0)
 
-    pooled = np.pad(np.pad(net.weights, ((0, 0), (0, 1)), constant_values=1), ((0, 1), (0, 0)))
-    excite, inhibit = pooled[np.ix_(pool, pool)], np.outer(inhibitory, np.ones(len(pool)))
-    capacitance, leak, external, ampa = map(each, ["capacitance", "g_leak", "g_external", "g_ampa"])
-    nmda, gaba, refractory = each("g_nmda") * net.nmda_scale, each("g_gaba") * net.gaba_scale, each("refractory")
+    def cells(self, pools):
+        return np.concatenate([np.flatnonzero(self.pool == self.net.names.index(p)) for p in pools or self.net.names])
 
-    def currents(y):
-        v, s_external, s_ampa, s_gaba, _, s_nmda = y
-        block = 1 + net.magnesium * np.exp(-net.magnesium_slope * v) / net.magnesium_half
-        force = v - net.v_excitatory
-        recurrent = [ampa * force * (s_ampa @ excite), nmda * force / block * (s_nmda @ excite)]
-        return np.array([external * force * s_external, *recurrent, gaba * (v - net.v_inhibitory) * (s_gaba @ inhibit)])
+    def between(self, part):
+        return np.ix_(self.cells(part.source), self.cells(part.target))
 
-    def slope(y, held):
-        v, s_external, s_ampa, s_gaba, x, s_nmda = y
-        dv = np.where(held, 0, (-leak * (v - net.v_leak) - currents(y).sum(0)) / capacitance / 1000)
-        decays = [-s_external / net.tau_ampa, -s_ampa / net.tau_ampa, -s_gaba / net.tau_gaba, -x / net.tau_nmda_rise]
-        return np.array([dv, *decays, -s_nmda / net.tau_nmda_decay + net.nmda_alpha * x * (1 - s_nmda)])
+    def by_pair(self, table, rest):
+        full = np.full((len(self.net.names),) * 2, float(rest))
+        if table is not None:
+            full[: len(table), : len(table[0])] = table
+        return full[np.ix_(self.pool, self.pool)]
 
-    y = np.zeros((6, len(pool)))
-    y[0], y[1] = voltage, net.background / 1000 * net.tau_ampa * np.exp(-dt / net.tau_ampa)
-    wait, delay = np.zeros(len(pool)), round(net.delay / dt)
-    voltages, spikes, seen = [], [], []
-    for step, count in enumerate(arrivals):
-        y[1] += count
-        y[2:5] += spikes[step - 1 - delay] if step > delay else 0
-        k1 = slope(y, wait > 0)
-        k2 = slope(y + dt / 2 * k1, wait > 0)
-        k3 = slope(y + dt / 2 * k2, wait > 0)
-        seen.append(currents(y + dt / 2 * k2) / 1000)
-        y = y + dt / 6 * (k1 + 2 * k2 + 2 * k3 + slope(y + dt * k3, wait > 0))
-        spikes.append(y[0] >= net.v_threshold if imposed is None else imposed[step])
-        voltages.append(y[0].copy())
-        y[0, spikes[-1]] = net.v_reset
-        wait = np.where(spikes[-1], np.round(refractory / dt), wait - 1)
-    return np.array(voltages), np.array(spikes), np.array(seen)
+    def wiring(self, part, drawn):
+        if isinstance(part, jn.Sparse):
+            return drawn[part.name]
+        if isinstance(part, jn.Matrix):
+            return part.scale * part.weights.toarray(), 0 if part.delays is None else part.delays.toarray()
+
+        def bell(degrees):
+            return np.exp(-(((degrees + 180) % 360 - 180) ** 2) / (2 * part.width**2))
+
+        mean = bell(np.arange(36000) / 100).mean()
+        floor = (1 - part.peak * mean) / (1 - mean) if part.floor is None else part.floor
+        angles = [np.arange(own.size) * 360 / own.size for own in self.between(part)]
+        return floor + (part.peak - floor) * bell(np.subtract.outer(*angles)), 0
+
+    def each(self, name):
+        net = self.net
+        both = [name] * 2 if hasattr(net, name) else [name + "_i", name + "_e"]
+        values = np.where(self.inhibitory, *(float(getattr(net, own) or 0) for own in both))
+        for part in net.cells:
+            if getattr(part, name, None) is not None:
+                values[self.cells(part.pools)] = getattr(part, name)
+        for part in net.cells:
+            values[self.cells(part.pools)] += part.offsets.get(name, 0)
+        return values
+
+    def by_synapse(self, field, rest):
+        values = np.full(self.detail.shape, float(rest))
+        for part in self.net.plasticity:
+            values[self.between(part)] = getattr(part, field)
+        return values
+
+    def run(self, voltage, arrivals, dt, imposed=None, injected=None, outside=()):
+        """Voltages and spikes (step, neuron), and currents (step, receptor, neuron), for given input counts.
+
+        The network is chaotic, so a small error soon moves a spike. With the spikes `imposed`, it cannot grow.
+        Voltages are those before any reset. `injected` is in nA, and `outside` has each SharedInput's spikes.
+        """
+        net, each, inhibits = self.net, self.each, self.inhibitory[:, None]
+        weights = self.by_pair(net.weights, 1) * self.detail
+        slow = self.by_pair(net.weights if net.nmda_weights is None else net.nmda_weights, 1) * self.detail
+        ampa, gaba = weights * ~inhibits * each("g_ampa"), weights * inhibits * each("g_gaba") * net.gaba_scale
+        nmda = slow * ~inhibits * each("g_nmda") * net.nmda_scale
+        tau, rise = (np.where(inhibits, each(f"tau_gaba{end}"), each(f"tau_ampa{end}")) for end in ("", "_rise"))
+        names = "capacitance g_leak v_leak v_inhibitory g_external tau_ampa tau_ampa_rise refractory v_reset"
+        c = {name: each(name) for name in names.split()}
+        adapts = [np.isin(np.arange(len(voltage)), self.cells(part.pools)) for part in net.adaptation]
+
+        def currents(y):
+            v, force = y["v"], y["v"] - net.v_excitatory
+            block = 1 + net.magnesium * np.exp(-net.magnesium_slope * v) / net.magnesium_half
+            excitation = c["g_external"] * y["external"] + y["shared"], (ampa * y["fast"]).sum(0)
+            rest = (nmda * y["nmda"]).sum(0) * force / block, (gaba * y["fast"]).sum(0) * (v - c["v_inhibitory"])
+            return np.array([*(g * force for g in excitation), *rest])
+
+        def gate(name, y, tau, rise):
+            """A spike enters the rising stage if there is one, so that the gate's area is tau either way."""
+            flow = y[name + "_rise"] / np.where(rise > 0, rise, np.inf)
+            return {name: flow - y[name] / tau, name + "_rise": -flow}
+
+        def slope(y, held, current):
+            total = 1000 * current - c["g_leak"] * (y["v"] - c["v_leak"]) - currents(y).sum(0)
+            for part, calcium in zip(net.adaptation, y["calcium"], strict=True):
+                total -= part.g * calcium * (y["v"] - part.reversal)
+            return {
+                "v": np.where(held, 0, total / c["capacitance"] / 1000),
+                "external": -y["external"] / c["tau_ampa"],
+                "x": -y["x"] / net.tau_nmda_rise,
+                "nmda": -y["nmda"] / net.tau_nmda_decay + net.nmda_alpha * y["x"] * (1 - y["nmda"]),
+                "calcium": -y["calcium"] / np.array([part.tau for part in net.adaptation])[:, None],
+                **gate("fast", y, tau, rise),
+                **gate("shared", y, c["tau_ampa"], c["tau_ampa_rise"]),
+            }
+
+        def moved(y, by, time):
+            return {name: y[name] + time * by[name] for name in y}
+
+        y = dict.fromkeys(["fast", "fast_rise", "x", "nmda"], 0 * tau) | {"v": np.array(voltage, float)}
+        y |= dict.fromkeys(["shared", "shared_rise"], 0 * y["v"]) | {"calcium": np.zeros((len(adapts), len(voltage)))}
+        y["external"] = each("background") / 1000 * c["tau_ampa"] * np.exp(-dt / c["tau_ampa"])
+        rest, wait, delay = self.by_synapse("release", 1), 0 * y["v"], np.round(self.delay / dt).astype(int)
+        u_decay, x_decay = (np.exp(-dt / self.by_synapse(n, 0).clip(1e-9)) for n in ("facilitation", "depression"))
+        u, x, pending = rest, 1, np.zeros((delay.max() + 1, *delay.shape))
+        voltages, spikes, seen = [], [], []
+        for step, count in enumerate(arrivals):
+            arriving, pending = pending[0], np.concatenate([pending[1:], 0 * pending[:1]])
+            shared = sum(fired[step] @ own for fired, own in zip(outside, self.shared, strict=True))
+            jumps = {"external": count, "x" if net.nmda_saturates else "nmda": arriving}
+            for name, amount, rises in (("fast", arriving, rise > 0), ("shared", shared, c["tau_ampa_rise"] > 0)):
+                jumps |= {name: amount * ~rises, name + "_rise": amount * rises}
+            y |= {name: y[name] + jump for name, jump in jumps.items()}
+            now = wait > 0, 0 if injected is None else injected[step]
+            k1 = slope(y, *now)
+            k2 = slope(moved(y, k1, dt / 2), *now)
+            k3 = slope(moved(y, k2, dt / 2), *now)
+            k4 = slope(moved(y, k3, dt), *now)
+            seen.append(currents(moved(y, k2, dt / 2)) / 1000)
+            y = {name: y[name] + dt / 6 * (k1[name] + 2 * k2[name] + 2 * k3[name] + k4[name]) for name in y}
+            fired = y["v"] >= each("v_threshold") if imposed is None else imposed[step]
+            spikes.append(fired)
+            voltages.append(y["v"])
+            y["v"], wait = (
+                np.where(fired, c["v_reset"], y["v"]),
+                np.where(fired, (c["refractory"] / dt).round(), wait - 1),
+            )
+            for level, part, own in zip(y["calcium"], net.adaptation, adapts, strict=True):
+                level += part.jump * (fired & own)
+            u, x = rest + (u - rest) * u_decay, 1 + (x - 1) * x_decay
+            sent = fired[:, None] * u * x
+            pending[(delay, *np.indices(delay.shape))] += sent
+            u, x = u + fired[:, None] * rest * (1 - u), x - sent
+        return np.array(voltages), np.array(spikes), np.array(seen)

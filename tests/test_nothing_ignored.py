@@ -28,7 +28,7 @@ def content(result):
     """The numbers and labels of a result, without the attributes that merely echo its arguments."""
     if isinstance(result, xr.Dataset | xr.DataArray):
         data = result if isinstance(result, xr.Dataset) else result.to_dataset(name="values")
-        return repr({name: (v.dims, v.values.tolist()) for name, v in data.variables.items()})
+        return repr({name: (v.dims, v.dtype, v.values.tolist()) for name, v in data.variables.items()})
     if isinstance(result, pd.DataFrame | pd.Series):
         return result.to_csv()
     if hasattr(result, "table"):
@@ -64,6 +64,7 @@ CALLS = {
         {"network": NET, "protocol": PROTOCOL},
         {"network": NET.replace(nmda_scale=2), "protocol": jn.Protocol(200), "trials": [3], "seed": 1}
         | {"sweep": {"delay": [0.5]}, "independent_noise": True, "dt": 0.2, "bin_width": 20, "dtype": "float64"}
+        | {"each": {"cue.rate": [300]}, "model": "rate", "inputs": True, "sectors": 8}
         | {"spikes": True, "currents": True, "voltages": [0], "summary": lambda trial: {"last": trial["rate"][-1]}},
     ),
     "choices": lambda: (
@@ -84,7 +85,7 @@ CALLS = {
     ),
     "fixed_point": lambda: (
         {"network": jn.preset("working-memory").network},
-        {"network": NET, "start": {"S1": 40}, "drive": {"NS": 5}},
+        {"network": NET, "start": {"S1": 40}, "drive": {"NS": 5}, "current": {"S2": 0.01}},
     ),
     "flow": lambda: (
         {"network": (NET, PROTOCOL), "pool": "A", "rates": [3, 9]},

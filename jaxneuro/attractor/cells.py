@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxneuro.attractor.part import Part, constant, pool_names, required, switch, voltage
+from jaxneuro.attractor.part import Names, Part, constant, pool_names, required, switch, voltage
 from jaxneuro.engine.checks import as_real, as_real_array, check_number
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
@@ -39,7 +39,7 @@ class Cells(Part):
     'P'
     """
 
-    pools: tuple[str, ...] = pool_names()
+    pools: Names = pool_names()
     capacitance: Any = constant(None, Plausible(0.01, 5, "nF"), above=0)
     g_leak: Any = constant(None, Plausible(1, 500, "nS"), above=0)
     refractory: Any = constant(None, Plausible(0.1, 50, "ms"))
@@ -90,7 +90,7 @@ class Adaptation(Part):
     80.0
     """
 
-    pools: tuple[str, ...] = pool_names()
+    pools: Names = pool_names()
     g: Any = required(Plausible(0.02, 2000, "nS"))
     jump: Any = constant(0.2, Plausible(0.001, 10))
     tau: Any = constant(80.0, Plausible(2, 20_000, "ms"), above=0)
@@ -113,8 +113,8 @@ class Plasticity(Part):
     ('E',)
     """
 
-    source: tuple[str, ...] = pool_names()
-    target: tuple[str, ...] | None = pool_names(None)
+    source: Names = pool_names()
+    target: Names = pool_names(None)
     release: Any = constant(0.2, Plausible(0, 1), above=0, at_most=1)
     facilitation: Any = constant(0.0, Plausible(5, 20_000, "ms"))
     depression: Any = constant(0.0, Plausible(5, 20_000, "ms"))

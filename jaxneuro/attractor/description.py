@@ -48,7 +48,7 @@ def describe(setup: Setup, keep_matrix: Callable[[Any], str] = _as_text) -> dict
 
     def plain(value: Any) -> Any:
         if isinstance(value, eqx.Module):
-            kind = {"kind": name for name, own in _WIRING.items() if isinstance(value, own)}
+            kind = next(({"kind": name} for name, own in _WIRING.items() if isinstance(value, own)), {})
             fields = {name: getattr(value, name) for name in _arguments(type(value))}
             return kind | {name: plain(own) for name, own in fields.items() if not _is_empty(own)}
         if isinstance(value, Mapping):

@@ -133,7 +133,7 @@ def selective_inhibition(
 ) -> Setup:
     """Roach, Churchland & Engel (2023). Pools of one choice are joined by 1 + s, and rivals by 1 - s, from-to."""
     classes = {(0, 0): (0.42346, s_ee), (0, 1): (0.57431, s_ei), (1, 0): (-0.46992, s_ie), (1, 1): (-0.64212, s_ii)}
-    coupling = 0
+    coupling: Any = 0
     for (source, target), (strength, specificity) in classes.items():
         check_number("A specificity", specificity, at_least=-1, at_most=1)
         place = np.outer(np.eye(2)[source], np.eye(2)[target])

@@ -25,7 +25,7 @@ class Block(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return len(self.pools), self.width
 
-    def rows(self, per_pool: Array) -> Array:
+    def rows(self, per_pool: Any) -> Array:
         """(..., all pools) to (..., this block's pools, 1)."""
         first, last = self.pools[0], self.pools[-1]
         adjacent = last - first + 1 == len(self.pools)
@@ -56,7 +56,7 @@ class Layout(NamedTuple):
         order = np.argsort(numbers)
         return order[np.searchsorted(numbers, cells, sorter=order)]
 
-    def holding(self, wanted: np.ndarray) -> tuple[int, ...]:
+    def holding(self, wanted: Any) -> tuple[int, ...]:
         """The blocks that hold any of the pools marked True."""
         return tuple(b for b, block in enumerate(self.blocks) if wanted[list(block.pools)].any())
 

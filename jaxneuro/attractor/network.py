@@ -118,10 +118,10 @@ class Network(eqx.Module):
     tau_ampa_rise: Any = constant(None, Plausible(0.05, 20, "ms"))
     tau_gaba_rise: Any = constant(None, Plausible(0.05, 50, "ms"))
     nmda_saturates: bool = switch(True)
-    cells: tuple[Cells, ...] = _listed(Cells)
-    adaptation: tuple[Adaptation, ...] = _listed(Adaptation)
-    plasticity: tuple[Plasticity, ...] = _listed(Plasticity)
-    wiring: tuple[Any, ...] = _listed(Ring, Sparse, Matrix, SharedInput)
+    cells: Any = _listed(Cells)
+    adaptation: Any = _listed(Adaptation)
+    plasticity: Any = _listed(Plasticity)
+    wiring: Any = _listed(Ring, Sparse, Matrix, SharedInput)
     _origin: Origin = eqx.field(static=True, default=Origin(), repr=False)
 
     def __post_init__(self) -> None:
@@ -143,7 +143,7 @@ class Network(eqx.Module):
     def _labels(self, name: str, table: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The pools along each axis of a table."""
         excitatory = tuple(self.pools)
-        rows = len(table) if isinstance(table, Sized) and getattr(table, "ndim", 1) else 0
+        rows = len(table) if isinstance(table, Sized) and getattr(table, "ndim", 1) > 0 else 0
         if name == "weights" and rows != len(self.names):
             return excitatory, excitatory
         return (excitatory if name == "nmda_weights" else self.names), self.names

@@ -12,6 +12,7 @@ from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown
 
 MAX_SEED = 2**31 - 1
+Names = Any  # given as one pool's name or a list, and kept as a tuple
 
 
 class Pools(Mapping[str, int]):
@@ -101,16 +102,18 @@ def check_seed(of: str, seed: Any, scalar: bool = False) -> None:
 class Part(eqx.Module):
     """Something that a network holds. Sweeps reach its fields through its `name`, as in "ring.width"."""
 
-    name: eqx.AbstractVar[str]
-
     def __check_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name or "." in self.name:
-            raise InputError(f"A name must be text without a dot, not {self.name!r}.")
+        if not isinstance(self._name, str) or not self._name or "." in self._name:
+            raise InputError(f"A name must be text without a dot, not {self._name!r}.")
         self._check_values(scalar=True)
 
     @property
+    def _name(self) -> Any:
+        return getattr(self, "name", None)  # each kind declares it last, with a default of its own
+
+    @property
     def _of(self) -> str:
-        return f" of {type(self).__name__} {self.name!r}"
+        return f" of {type(self).__name__} {self._name!r}"
 
     def _check_values(self, scalar: bool = False) -> None:
         check_constants(self, self._of, scalar)

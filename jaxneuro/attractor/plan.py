@@ -71,7 +71,7 @@ class Plan:
 
     @property
     def rounding(self) -> dict[str, Any]:
-        """The choices that shape single trials. They depend on a whole sweep, so a rerun of one point takes them over."""
+        """The choices that shape single trials. They depend on a whole sweep, so a rerun takes them over."""
         return {name: getattr(self, name) for name in _ROUNDING}
 
     def covers(self, network: Network, protocol: Protocol) -> Any:
@@ -130,7 +130,8 @@ def make_plan(
         generator=generator,
         **in_use,
     )
-    return dataclasses.replace(plan, **{n: tuple(v) if isinstance(v, list) else v for n, v in rounding.items()})
+    kept: dict[str, Any] = {name: tuple(own) if isinstance(own, list) else own for name, own in rounding.items()}
+    return dataclasses.replace(plan, **kept)
 
 
 def check_sizes(network: Any, protocol: Protocol, dt: float) -> int:

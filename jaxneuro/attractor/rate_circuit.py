@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxneuro.attractor.origin import Origin
-from jaxneuro.attractor.part import as_names, check_constants, constant
+from jaxneuro.attractor.part import Names, as_names, check_constants, constant
 from jaxneuro.engine.checks import as_real_array, check_number
 from jaxneuro.engine.labels import in_order
 from jaxneuro.engine.units import Plausible
@@ -38,7 +38,7 @@ class RateCircuit(eqx.Module):
     ('A', 'B')
     """
 
-    pools: tuple[str, ...] = eqx.field(static=True, converter=as_names)
+    pools: Names = eqx.field(static=True, converter=as_names)
     coupling: Any
     bias: Any = constant(0.3255, Plausible(-4.9, 4.9, "nA"), at_least=-1e3)
     a: Any = constant(270.0, Plausible(0, 1e5), above=0)

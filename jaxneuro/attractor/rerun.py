@@ -25,15 +25,15 @@ def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
     selected = [] if "sweep" in changes else [name for name in settings["sweep"] if name not in run.dims]
     if changes.get("model", settings["model"]) != settings["model"]:
         settings |= {"dt": None, "spikes": False, "currents": False, "voltages": ()}
-    listed, parameters = settings.pop("each"), {}
+    listed, labels = settings.pop("each"), {}
     if listed["fields"] and "each" not in changes:
         fields, parameters = (trial_values(run, listed[kind]) for kind in ("fields", "parameters"))
         places = _places(settings["trials"], changes.get("trials", settings["trials"]))
         settings["each"] = {name: column[places] for name, column in fields.items()}
-        parameters = {trial_coordinate(name): ("trial", column[places]) for name, column in parameters.items()}
+        labels = {trial_coordinate(name): ("trial", column[places]) for name, column in parameters.items()}
     rounding = None if changes.keys() & _NUMERICAL else json.loads(run.attrs.get("rounding", "{}"))
     again = simulate(*setup, **settings | changes, _generator=int(run.attrs.get("generator", 1)), _rounding=rounding)
-    return again.assign_coords(parameters).squeeze(selected)
+    return again.assign_coords(labels).squeeze(selected)
 
 
 def _places(kept: list[int], wanted: Any) -> np.ndarray:

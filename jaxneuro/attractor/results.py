@@ -65,7 +65,8 @@ def trial_values(run: xr.Dataset, names: list[str]) -> dict[str, np.ndarray]:
 def input_times(run: xr.Dataset) -> list[tuple[Any, xr.DataArray, xr.DataArray]]:
     """Each stimulus or current with its start and stop, over whichever dimensions of the result they vary along."""
     setup, settings = setup_of(run), settings_of(run)
-    paths, varied = list(named_leaves(setup)), {}
+    paths = list(named_leaves(setup))
+    varied: dict[str, xr.DataArray] = {}
     columns = {
         name: xr.DataArray(values, {dim: axis.labels}, [dim]) if dim in run.dims else xr.DataArray(values[0])
         for dim, axis in settings["sweep"].items()

@@ -1,23 +1,24 @@
 """A ring's rate in sectors of equal angle."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxneuro.attractor.network import Network
 from jaxneuro.attractor.wiring import Ring
 
 _SECTORS = 72
 
 
-def ring_pools(network: Network) -> list[str]:
+def ring_pools(network: Any) -> list[str]:
     joined = {
         pool for part in getattr(network, "wiring", ()) if isinstance(part, Ring) for pool in part.source + part.target
     }
     return [pool for pool in network.names if pool in joined]
 
 
-def default_sectors(network: Network, pools: list[str]) -> int:
+def default_sectors(network: Any, pools: list[str]) -> int:
     return min([_SECTORS, *(network.sizes[network.names.index(pool)] for pool in pools)])
 
 

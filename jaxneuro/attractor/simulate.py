@@ -107,6 +107,7 @@ def simulate(
     (2, 10, 2)
     """
     setup, numbers, dtype = Setup(network, protocol).checked(), trial_numbers(trials), _precision(dtype)
+    cells = sum(getattr(network, "sizes", ()))
     voltages = voltages if isinstance(voltages, Mapping) else np.ravel(voltages).tolist()
     model = _model_name(network, model, spikes=spikes, currents=currents, voltages=len(voltages), sectors=sectors)
     dt = (0.1 if model == "spiking" else default_dt(network)) if dt is None else dt
@@ -130,11 +131,16 @@ def simulate(
         if model == "rate":
             built, attrs = RateModel(*setup, dt=dt, sweep=sweep, _each=fields), {}
         else:
-            planned = {"_each": fields, "_bin_steps": bin_steps, "_generator": _generator, "_rounding": _rounding}
+            planned: dict[str, Any] = {
+                "_each": fields,
+                "_bin_steps": bin_steps,
+                "_generator": _generator,
+                "_rounding": _rounding,
+            }
             built = SpikingModel(*setup, dt=dt, sweep=sweep, **planned)
-            attrs = {"neurons": sum(network.sizes), "rounding": json.dumps(built.plan.rounding)}
+            attrs = {"neurons": cells, "rounding": json.dumps(built.plan.rounding)}
         window = round(built.step_ms / dt)
-        expected = math.ceil(sum(network.sizes) * protocol.duration / 1000 * _EXPECTED_RATE) if spikes else 0
+        expected = math.ceil(cells * protocol.duration / 1000 * _EXPECTED_RATE) if spikes else 0
         recording = Recording(
             bin_steps // window,
             bool(currents),

@@ -5,12 +5,16 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxneuro.attractor.part import Part, constant, pool_names, required, switch
+from jaxneuro.attractor.part import Names, Part, constant, pool_names, required, switch
 from jaxneuro.engine.checks import check_count, is_traced
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
 
 _CHANCE = Plausible(0, 1)
+
+
+def _population() -> Any:
+    return eqx.field(static=True, converter=lambda count: check_count("cells", count, at_most=1_000_000))
 
 
 class Ring(Part):
@@ -28,8 +32,8 @@ class Ring(Part):
     ('E',)
     """
 
-    source: tuple[str, ...] = pool_names()
-    target: tuple[str, ...] = pool_names(None)
+    source: Names = pool_names()
+    target: Names = pool_names(None)
     peak: Any = constant(1.62, Plausible(0, 50))
     width: Any = constant(14.4, Plausible(2, 360, "degrees"), above=0)
     floor: Any = constant(None, Plausible(0, 50))
@@ -67,8 +71,8 @@ class Sparse(Part):
     True
     """
 
-    source: tuple[str, ...] | None = pool_names(None)
-    target: tuple[str, ...] | None = pool_names(None)
+    source: Names = pool_names(None)
+    target: Names = pool_names(None)
     probability: Any = constant(None, _CHANCE, above=0, at_most=1)
     in_degree: int | None = eqx.field(
         static=True, default=None, converter=lambda count: None if count is None else check_count("in_degree", count)
@@ -101,8 +105,8 @@ class SharedInput(Part):
     'shared'
     """
 
-    target: tuple[str, ...] | None = pool_names()
-    cells: int = eqx.field(static=True, converter=lambda count: check_count("cells", count, at_most=1_000_000))
+    target: Names = pool_names()
+    cells: int = _population()
     rate: Any = required(Plausible(0.1, 300, "Hz"))
     g: Any = required(Plausible(0.005, 50, "nS"))
     probability: Any = constant(1.0, _CHANCE, above=0, at_most=1)

@@ -4,6 +4,8 @@ An end is where the best fit with that parameter held has lost 1.92 in log-likel
 curvature, this follows skewed likelihoods and bent ridges, which learning models often have.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import stats
 
@@ -22,9 +24,11 @@ def profile_intervals(objective: Objective, peaks: Peaks, covariance: np.ndarray
     near = value < peaks.value[who] + Z**2 / 2
     while (left_out := np.flatnonzero(near & ((point < ends[0, who]) | (point > ends[1, who])).any(1))).size:
         own, first = np.unique(who[left_out], return_index=True)
-        more, doubtful = _ends_around(
-            lambda i, x, own=own: objective(own[i], x), point[left_out[first]], peaks.value[own], covariance[own]
-        )
+
+        def of_these(i: np.ndarray, x: np.ndarray, own: np.ndarray = own) -> Any:
+            return objective(own[i], x)
+
+        more, doubtful = _ends_around(of_these, point[left_out[first]], peaks.value[own], covariance[own])
         wider = np.stack([more[0] < ends[0, own], more[1] > ends[1, own]])
         ends[:, own], rough[:, own] = np.where(wider, more, ends[:, own]), np.where(wider, doubtful, rough[:, own])
         near[left_out[first]] = False

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxneuro as jn
-from jaxneuro.attractor.layout import in_pool_order, make_blocks
-from jaxneuro.attractor.membrane import BlockPolynomial, advance_cells
-from jaxneuro.attractor.synapses import NmdaGates, advance_nmda, delayed_gates
+from jaxneuro.attractor.layout import Layout
+from jaxneuro.attractor.magnesium import BlockPolynomial
+from jaxneuro.attractor.mechanisms.membrane import integrate
+from jaxneuro.attractor.mechanisms.nmda import NmdaGates, advance_nmda, delayed_gates
 
 NET, PROTOCOL = jn.Network({"E": 8}, 2), jn.Protocol(504)
 
@@ -20,7 +21,7 @@ NET, PROTOCOL = jn.Network({"E": 8}, 2), jn.Protocol(504)
 def test_the_magnesium_polynomial_is_used_only_where_it_is_close(magnesium, slope, inhibitory, threshold):
     net = NET.replace(magnesium=magnesium, magnesium_slope=slope, v_inhibitory=inhibitory, v_threshold=threshold)
     v = np.linspace(min(inhibitory, -70), threshold, 999)
-    error = np.abs(BlockPolynomial.fit(net, np)(v) * (1 + magnesium * np.exp(-slope * v) / 3.57) - 1).max()
+    error = np.abs(BlockPolynomial.fit(net, PROTOCOL, 5, np)(v) * (1 + magnesium * np.exp(-slope * v) / 3.57) - 1).max()
     assert error < 2.1e-4 if jn.SpikingModel(net, PROTOCOL).plan.polynomial else error > 1.9e-4
 
 
@@ -45,7 +46,7 @@ def test_windowed_nmda_drive_is_within_one_percent(rise, decay, alpha, refractor
 @jax.jit
 def drive_integral(net, ages, span, windows):
     def window(gates, age):
-        after = advance_nmda(net, gates, age >= 0, age, span)
+        after = advance_nmda(net, gates, 1.0 * (age >= 0), age, span)
         return after, delayed_gates(jnp.stack([after.open, gates.open]), 0)
 
     drive = jax.lax.scan(window, NmdaGates(jnp.zeros(()), jnp.zeros(())), ages)[1]
@@ -54,9 +55,9 @@ def drive_integral(net, ages, span, windows):
 
 @given(st.floats(0, 1e6), st.floats(1e-4, 1e6), st.floats(-70, -50.1))
 def test_no_conductance_makes_the_voltage_overshoot(excitation, passive, voltage):
-    total, net = excitation + passive, NET.replace(v_threshold=1)
+    total = excitation + passive
     resting = -70 * passive / total
-    after = float(advance_cells(net, jnp.asarray(voltage), excitation, passive, -70 * passive, 1044.0))
+    after = float(integrate(jnp.asarray(voltage), excitation, 0.0, passive, -70 * passive))
     assert min(voltage, resting) - 1e-3 <= after <= max(voltage, resting) + 1e-3
     exact = resting + (voltage - resting) * np.exp(-total)
     assert abs(after - exact) <= min(total**3 / 12, 0.14) * abs(voltage - resting) + 1e-3
@@ -64,12 +65,15 @@ def test_no_conductance_makes_the_voltage_overshoot(excitation, passive, voltage
 
 @given(st.lists(st.integers(1, 3000), min_size=2, max_size=30))
 def test_the_layout_holds_each_neuron_once(sizes):
-    blocks = make_blocks(sizes)
-    numbers = np.concatenate([block.neurons(sizes).ravel() for block in blocks])
+    layout = Layout.of(sizes, len(sizes) - 1)
+    numbers = layout.flat_neurons()
     assert sorted(numbers[numbers >= 0]) == list(range(sum(sizes)))
     assert len(numbers) <= 2 * sum(sizes) + 32 * len(sizes)
     with jax.disable_jit():
-        assert in_pool_order(blocks, [(block.neurons(sizes) >= 0).sum(1) for block in blocks]).tolist() == sizes
+        assert (
+            layout.in_pool_order({b: (layout.neurons(b) >= 0).sum(1) for b in range(len(layout.blocks))}).tolist()
+            == sizes
+        )
 
 
 def test_a_model_changed_beyond_its_plan_does_not_run_silently():

@@ -4,10 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense_network import dense_run
+from dense_network import Dense
+from scipy import sparse
 
 import jaxneuro as jn
-from jaxneuro.engine.random import poisson_thresholds, random_pairs, seed_key
+from jaxneuro.attractor.connections import counts
+from jaxneuro.attractor.mechanisms.assembly import realise
+from jaxneuro.attractor.mechanisms.mechanism import Context
+from jaxneuro.attractor.mechanisms.synapses import SharedSources
+from jaxneuro.engine.random import random_pairs, random_words, seed_key
 
 SMALL = jn.Network({"A": 5, "B": 20, "C": 7}, 8, [[2.5, 0.3, 1.2], [0.6, 1.1, 0.9], [1.4, 0.8, 0.2]])
 UNUSUAL = {
@@ -29,49 +34,141 @@ UNUSUAL = {
     "capacitance_i": 0.25,
     "g_leak_e": 27,
 }
+RNG = np.random.default_rng(0)
+MATRIX = sparse.random_array((12, 20), density=0.4, rng=RNG).toarray() * 4
+MATRIX[3] = 1.5  # a sender with far more synapses than the rest
+CUE = jn.Stimulus("A", 900, 10, 70)
+POOL_LEVEL = {
+    "inhibitory pools": {
+        "inhibitory": {"I1": 5, "I2": 3},
+        "weights": RNG.uniform(0.3, 1.6, (5, 5)),
+        "nmda_weights": RNG.uniform(0.3, 2, (3, 5)),
+    },
+    "no autapses": {"autapses": False},
+    "cells": {
+        "cells": [
+            jn.Cells("A", capacitance=0.3, g_leak=20, v_reset=-58, background=2200, tau_gaba=6, tau_ampa=2.5),
+            jn.Cells("C", v_threshold=-52, refractory=3, g_external=2.2, v_inhibitory=-78, v_leak=-69),
+            jn.Cells(
+                "B",
+                offsets={
+                    name: RNG.uniform(-1, 1, 20) * size
+                    for name, size in {"v_leak": 3, "capacitance": 0.1, "g_leak": 3, "background": 300}.items()
+                }
+                | {name: RNG.uniform(-0.3, 0.3, 20) for name in ("v_threshold", "v_reset", "refractory", "g_external")},
+            ),
+        ]
+    },
+    "adaptation": {"adaptation": [jn.Adaptation(["A", "B"], 30), jn.Adaptation("A", 10, 0.5, 20, -90, "fast")]},
+    "plasticity": {
+        "plasticity": [jn.Plasticity(["A", "B"], ["A", "C"], 0.4, 300, 40), jn.Plasticity("C", None, 0.8, 0, 90, "c")]
+    },
+    "rise times": {"tau_ampa_rise": 0.5, "tau_gaba_rise": 1.0},
+    "stimuli": {
+        "stimuli": [
+            jn.Stimulus("A", 300, 10, 70, ramp_to=1400),
+            jn.Stimulus("B", [900, 100, 500], 20, 80, interval=20, centre=90, width=60, weight=0.7),
+            jn.Current("C", 0.1, 5, 90, ramp_to=0.25, noise=0.05, name="wander"),
+            jn.Current("B", -0.1, 30, 60, profile=np.linspace(-1, 1, 20), name="tilt"),
+        ]
+    },
+}
+WIRING = {
+    "ring": [jn.Ring("B", peak=3, width=30), jn.Ring("B", "C", peak=2, width=50, floor=0.3, name="out")],
+    "sparse": [
+        jn.Sparse("B", "A", probability=0.4, spread=0.5),
+        jn.Sparse("C", ["A", "C"], in_degree=3, rescale=False, name="fixed"),
+    ],
+    "matrix": [jn.Matrix(["C", "A"], "B", MATRIX, delays=RNG.uniform(0, 2, (12, 20)).round(1), scale=0.9)],
+    "shared input": [jn.SharedInput(["C", "A"], 30, 40, 0.8, probability=0.5, spread=0.3)],
+}
+TOGETHER = {name: value for feature in POOL_LEVEL.values() for name, value in feature.items()}
+TOGETHER |= {"delays": RNG.uniform(0.4, 2.5, (5, 5)).round(1)}
+FEATURES = (
+    POOL_LEVEL
+    | {name: {"wiring": wiring} for name, wiring in WIRING.items()}
+    | {
+        "linear NMDA": {"nmda_saturates": False, "nmda_scale": 0.3},
+        "delays": {"delays": RNG.uniform(0, 3, (4, 4)).round(1)},
+        "all diluted": {"wiring": jn.Sparse(probability=0.3, delay_spread=0.4), "delay": 1.0, "autapses": False},
+        "inhibitory ring": {"wiring": jn.Ring("IH", "B", peak=2, width=40), "delay": 1.5},
+        "pool level together": TOGETHER,
+        "all together": TOGETHER | {"wiring": [part for wiring in WIRING.values() for part in wiring]},
+    }
+)
 
 
 def inputs_of_trial(model):
-    """The starting voltages and external counts of trial 0 of seed 0."""
+    """Whatever was random in trial 0 of seed 0: voltages, external counts, shared spikes and wiring."""
     init_key, step_key = jax.random.split(jax.random.fold_in(seed_key(0), 0))
-    state, blocks = model.init(init_key), model.plan.blocks
-    numbers = np.concatenate([block.neurons(model.network.sizes).ravel() for block in blocks])
+    net, layout, state = model.network, model.plan.layout, jax.jit(lambda: model.init(init_key))()
+    sources = [own for own in state.mechanisms if isinstance(own, SharedSources)]
 
     def by_neuron(parts):
-        return jnp.concatenate([part.ravel() for part in parts])[np.argsort(numbers)[(numbers < 0).sum() :]]
+        return jnp.concatenate([part.ravel() for part in parts])[layout.places(range(sum(net.sizes)))]
 
-    def window(t):
-        thresholds = poisson_thresholds(model._input_means(state.constants, t), max(model.plan.levels))
-        return jax.vmap(
-            lambda bits: by_neuron(
-                model._add_arrivals(block, 0 * cells, thresholds, bits)
-                for block, cells in zip(blocks, state.fast.cells, strict=True)
-            )
-        )(random_pairs(jax.random.fold_in(step_key, t), model.plan.window))
+    def window(schedule, t):
+        schedule = schedule.advance(t)
+        external = state.mechanisms[0].open_window(schedule, t)
 
-    arrivals = np.asarray(jax.jit(jax.vmap(window))(jnp.arange(model.steps)))
-    return np.asarray(by_neuron(state.fast.cells)), arrivals.reshape(-1, arrivals.shape[-1])
+        def step(bits):
+            arrivals = by_neuron(external.add_arrivals(b, 0 * own, bits) for b, own in external.gates.items())
+            return arrivals, [random_words(own.ids, bits) < own.threshold for own in sources]
+
+        return schedule, jax.vmap(step)(random_pairs(jax.random.fold_in(step_key, t), model.plan.window))
+
+    spikes = jax.lax.scan(window, state.schedule, jnp.arange(model.steps))[1]
+    drawn = {}
+    for number, part in enumerate(net.wiring):
+        if isinstance(part, jn.Sparse | jn.SharedInput):
+            table = jax.jit(lambda n=number: realise(Context(net, model.protocol, model.plan, init_key), n)[0])()
+            rows, columns = np.nonzero(table.weights)
+            drawn[part.name] = np.zeros((2, *counts(net, part)))
+            for dense, own in zip(drawn[part.name], (table.weights, table.delays + 0 * table.weights), strict=True):
+                dense[rows, np.asarray(table.receivers)[rows, columns]] = np.asarray(own)[rows, columns]
+    arrivals, outside = jax.tree.map(lambda x: np.asarray(x).reshape(-1, x.shape[-1]), spikes)
+    return np.asarray(by_neuron(state.cells.values())), arrivals, outside, drawn
+
+
+def compare(changes, dtype="float32", dt=0.1):
+    changes = dict(changes)
+    protocol = jn.Protocol(100, changes.pop("stimuli", [CUE]))
+    net = SMALL.replace(**changes)
+    kept = {"spikes": True, "currents": True, "voltages": range(40), "inputs": True}
+    with jax.enable_x64(dtype == "float64"):
+        model = jn.SpikingModel(net, protocol, dt=dt)
+        voltage, arrivals, outside, drawn = inputs_of_trial(model)
+    run = jn.simulate(net, protocol, dt=dt, dtype=dtype, bin_width=model.step_ms, **kept).isel(trial=0)
+    table, fired = jn.spike_table(run), np.zeros(run["voltage"].shape, bool)
+    fired[np.round(table["time"] / dt).astype(int) - 1, table["neuron"]] = True
+    dense, injected = Dense(net, drawn), np.zeros(fired.shape)
+    for given, level in zip(protocol.stimuli, run["input"].values.T.repeat(model.plan.window, 1), strict=True):
+        if isinstance(given, jn.Current):
+            injected[:, dense.cells([given.pool])] += level[:, None] * (1 if given.profile is None else given.profile)
+    with np.errstate(divide="ignore"):
+        voltages, _, currents = dense.run(voltage, arrivals, dt, fired, injected, outside)
+    pooled = np.stack([part.mean(-1) for part in np.split(currents, np.cumsum(net.sizes)[:-1], -1)], 1).mean(0)
+    error = (run["voltage"].values - voltages)[~fired]
+    print(fired.sum(), np.abs(error).max(), error.mean(), (dense.each("v_threshold") - voltages)[fired].max())
+    print(np.abs(run["current"].mean("time") / pooled - 1).max("pool").values)
+    assert fired.sum() > 30
+    tolerance = dt * 1.0  # mV. The NMDA window makes it first order in one spike, which weighs much in 32 cells.
+    assert np.abs(error).max() < tolerance
+    assert abs(error.mean()) < tolerance / 50
+    assert (dense.each("v_threshold") - voltages)[fired].max() < tolerance
+    np.testing.assert_allclose(run["current"].mean("time"), pooled, rtol=0.005)
+    return fired, lambda: dense.run(voltage, arrivals, dt, None, injected, outside)[1]
 
 
 @pytest.mark.parametrize(
     ("changes", "dtype", "dt"), [({}, "float32", 0.1), (UNUSUAL, "float32", 0.1), (UNUSUAL, "float64", 0.02)]
 )
 def test_voltages_spikes_and_currents_match(changes, dtype, dt):
-    net, protocol = SMALL.replace(**changes), jn.Protocol(100, [jn.Stimulus("A", 900, 10, 70)])
-    run = jn.simulate(net, protocol, dt=dt, dtype=dtype, spikes=True, currents=True, voltages=range(40)).isel(trial=0)
-    table, fired = jn.spike_table(run), np.zeros(run["voltage"].shape, bool)
-    fired[np.round(table["time"] / dt).astype(int) - 1, table["neuron"]] = True
-    with jax.enable_x64(dtype == "float64"):
-        inputs = inputs_of_trial(jn.SpikingModel(net, protocol, dt=dt))
-    voltages, _, currents = dense_run(net, *inputs, dt, imposed=fired)
+    fired, left_to_itself = compare(changes, dtype, dt)
+    if dt < 0.1:
+        np.testing.assert_array_equal(left_to_itself().sum(0), fired.sum(0))
 
-    tolerance = dt * 1.0  # mV. The NMDA window makes it first order in one spike, which weighs much in 32 cells.
-    error = (run["voltage"].values - voltages)[~fired]
-    assert fired.sum() > 30
-    assert np.abs(error).max() < tolerance
-    assert abs(error.mean()) < tolerance / 50
-    assert voltages[fired].min() > net.v_threshold - tolerance
-    pooled = np.stack([part.mean(-1) for part in np.split(currents, np.cumsum(net.sizes)[:-1], -1)], 1)
-    np.testing.assert_allclose(run["current"].mean("time"), pooled.mean(0), rtol=0.005)
-    if dt < 0.1:  # left to itself, the reference then fires the same spikes
-        np.testing.assert_array_equal(dense_run(net, *inputs, dt)[1].sum(0), fired.sum(0))
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_each_feature_matches(name):
+    compare(FEATURES[name])

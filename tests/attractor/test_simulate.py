@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -63,9 +62,8 @@ def test_refractory_period_is_exact_after_a_million_steps_and_no_spike_is_droppe
 
 def test_stimuli_add_up_and_noise_has_its_sd_and_interval():
     stimuli = [jn.Stimulus("A", 100, 10, 30.5), jn.Stimulus("A", 50, 20), jn.Stimulus("B", 0, 5, noise=40)]
-    model = jn.SpikingModel(NET, jn.Protocol(10_000, stimuli))
-    constants = model.init(jax.random.key(0)).constants
-    extra = np.asarray(jax.vmap(model._input_means, (None, 0))(constants, np.arange(9955))) * 1e4 - 2400
+    given = jn.simulate(NET, jn.Protocol(9955, stimuli), inputs=True, bin_width=1)["input"].values[0]
+    extra = np.stack([given[:, 0] + given[:, 1], given[:, 2]], 1)
     np.testing.assert_allclose(extra[[9, 10, 20, 30, 31], 0], [0, 100, 150, 100, 50], atol=1e-2)
     held = extra[5:, 1].reshape(-1, 50)
     assert np.ptp(held, axis=1).max() == 0

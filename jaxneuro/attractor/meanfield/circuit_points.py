@@ -41,7 +41,7 @@ def circuit_points(circuit: RateCircuit, drive: Steady, count: int, seed: int) -
     starts = np.vstack([circuit._first_gates(), np.random.default_rng(seed).random((count, size))])
     gates, rates, _, jacobians, settled = jax.device_get(balance(circuit, drive, starts, np.zeros(size, bool)))
     found: list[int] = []
-    for i in np.flatnonzero(settled):
+    for i in np.flatnonzero(settled).tolist():
         if not any(np.abs(gates[i] - gates[other]).max() < _SAME for other in found):
             found.append(i)
     if not found:

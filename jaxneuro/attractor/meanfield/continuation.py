@@ -81,8 +81,8 @@ def branches(
     warn_of_failures(points.converged, points.valid)
     return (
         labelled(points, ("point",), example)
+        .assign({kind: ("point", np.concatenate(marks) == kind) for kind in BIFURCATIONS})
         .assign(
-            {kind: ("point", np.concatenate(marks) == kind) for kind in BIFURCATIONS},
             value=("point", value_of(path)),
             branch=("point", np.repeat(np.arange(len(curves)), [len(curve) for curve in curves])),
         )

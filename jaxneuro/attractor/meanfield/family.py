@@ -117,12 +117,11 @@ class Family:
 
     @property
     def _scope(self) -> str:
+        omitted = "which leaves out delays, rise times and"
         if self.at is None:
-            return ", which leaves out delays and rise times, and leaves out the protocol's stimuli if drive is given without at."
-        return (
-            f" at {self.at:g} ms (stimuli on: {self.described['stimuli_on']}), which leaves out delays, rise times and the "
-            "stimuli's noise. Choose another moment with at."
-        )
+            return f", {omitted} the protocol's stimuli, if drive is given without at."
+        moment = f"{self.at:g} ms (stimuli on: {self.described['stimuli_on']})"
+        return f" at {moment}, {omitted} the stimuli's noise. Choose another moment with at."
 
 
 def current_value(source: Source, name: str) -> float:

@@ -1,6 +1,7 @@
 """The flow in the plane of two pools."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -65,7 +66,7 @@ def phase_plane(
         else:
             _, flow, converged, valid = jax.device_get(clamped(built, steady, starts, held))
     warn_of_failures(converged, valid)
-    grids = {"flow": (("x", "y", "pool"), flow[:, pair].reshape(points, points, 2))}
+    grids: dict[str, Any] = {"flow": (("x", "y", "pool"), flow[:, pair].reshape(points, points, 2))}
     grids |= {
         name: (("x", "y"), own.reshape(points, points)) for name, own in (("converged", converged), ("valid", valid))
     }

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxneuro.attractor.cells import Plasticity
@@ -31,7 +30,7 @@ class Pathway(Mechanism):
     plan: Plan = eqx.field(static=True)
 
     @classmethod
-    def build(cls, context: Context, part: Plasticity | None, sends: np.ndarray, wiring: list[Mechanism]) -> "Pathway":
+    def build(cls, context: Context, part: Plasticity | None, sends: Any, wiring: list[Mechanism]) -> "Pathway":
         network, plan = context.network, context.plan
         layout, inhibits = plan.layout, is_inhibitory(network)
         shapes = {b: layout.blocks[b].shape for b in layout.holding(sends)}

@@ -40,7 +40,7 @@ class Pooled(Mechanism):
         by_target = network.delays is not None or not all(is_common(network, name) for name in _TIMES)
 
         def by_sender(ampa: Any, gaba: Any) -> Table:
-            return jnp.where(inhibits, *(jnp.broadcast_to(own, (1, pools)) for own in (gaba, ampa)))
+            return jnp.where(inhibits, jnp.broadcast_to(gaba, (1, pools)), jnp.broadcast_to(ampa, (1, pools)))
 
         terms = [
             Term(*map(by_sender, *pair))

@@ -31,13 +31,13 @@ class FastSenders(eqx.Module):
 
     def advance(self, sent: Array, age: Array, catch_up: bool = True) -> "FastSenders":
         """Without `catch_up`, charge that fell within the spike's own window is dropped."""
-        past, waited = (self.sent, self.age), 0
+        past, waited = (self.sent, self.age), jnp.zeros((), int)
         if len(self.sent):
             waited = jnp.floor(self.delay / self.span + 1e-4).astype(int)
             both = [jnp.concatenate([new[None], old]) for new, old in zip((sent, age), past, strict=True)]
             past, (sent, age) = (both[0][:-1], both[1][:-1]), (entry(own, waited) for own in both)
         since = age + waited * self.span - self.delay  # its arrival, at the window's start; negative if still to come
-        traces, charge = [], 0
+        traces, charge = [], jnp.zeros(())
         for term, trace in zip(self.kernel, self.traces, strict=True):
             arrived = sent * term.decay(since + self.span)
             traces.append(trace * term.decay(self.span) + arrived)

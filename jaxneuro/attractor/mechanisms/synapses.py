@@ -107,7 +107,7 @@ class Synapses(Mechanism):
 
     @classmethod
     def build(
-        cls, context: Context, part: Any, table: Connections, in_plan: Any, covered: np.ndarray, slots: int
+        cls, context: Context, part: Any, table: Connections, in_plan: Any, covered: Any, slots: int
     ) -> "Synapses":
         """`covered` marks the pairs of pools that are sent here."""
         network, plan = context.network, context.plan
