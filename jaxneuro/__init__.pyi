@@ -1,14 +1,22 @@
 # The public names. Everything else may change between releases.
 from . import plot as plot
+from .analysis.bump import bump as bump
+from .analysis.bump import bump_drift as bump_drift
 from .analysis.change import adaptive_rate as adaptive_rate
 from .analysis.change import change_point as change_point
 from .analysis.change import slope_test as slope_test
+from .analysis.choice_signals import choice_probability as choice_probability
+from .analysis.choice_signals import psychophysical_kernel as psychophysical_kernel
 from .analysis.choices import choices as choices
-from .analysis.choices import psychometric as psychometric
 from .analysis.learning_curve import learning_curve as learning_curve
+from .analysis.psychometric import psychometric as psychometric
 from .analysis.rates import mean_rates as mean_rates
 from .analysis.rates import spike_table as spike_table
 from .analysis.selectivity import explained_variance as explained_variance
+from .analysis.variability import fano_factor as fano_factor
+from .analysis.variability import interval_cv as interval_cv
+from .analysis.variability import noise_correlations as noise_correlations
+from .analysis.variability import spike_counts as spike_counts
 from .attractor.cells import Adaptation as Adaptation
 from .attractor.cells import Cells as Cells
 from .attractor.cells import Plasticity as Plasticity

@@ -1,11 +1,9 @@
-"""Choices and reaction times from pool rates, and their psychometric curves."""
+"""Choices and reaction times from pool rates."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from scipy import optimize, special, stats
 
 from jaxneuro.analysis.rates import check_run, check_window, trial_end, trial_start
 from jaxneuro.attractor.results import input_times
@@ -14,6 +12,7 @@ from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
 
 UNDECIDED = "none"
+RULES = ("rate", "gap")
 
 
 def choices(
@@ -24,6 +23,7 @@ def choices(
     start: float | None = None,
     stop: float | None = None,
     smooth: float = 50.0,
+    rule: str = "rate",
 ) -> xr.Dataset:
     """The first of `pools` to reach `threshold` Hz in each trial, and when.
 
@@ -34,6 +34,7 @@ def choices(
         start: When the race begins, in ms. The default is the onset of the first stimulus to one of the pools,
             at each point of the sweep.
         stop: The deadline in ms. The default is the end of the trial.
+        rule: "rate"; or "gap", for which the threshold applies to a pool's lead over the next highest.
 
     Returns:
         `choice` (a pool's name, or "none"), `decided`, `premature`, and `reaction_time` in ms from `start`,
@@ -42,6 +43,10 @@ def choices(
     check_run(run)
     pools = [pools] if isinstance(pools, str) else list(pools)
     check_pools(pools, run["pool"].values.tolist())
+    if rule not in RULES:
+        raise unknown("rule", rule, RULES)
+    if rule == "gap" and len(pools) < 2:
+        raise InputError("A gap needs two or more pools.")
     check_number("threshold", threshold, above=0, scalar=True)
     check_number("smooth", smooth, at_least=0, scalar=True)
     Plausible(1, 500, "Hz").check("threshold", threshold)
@@ -66,7 +71,8 @@ def choices(
     smoothed = summed / np.minimum(np.arange(1, len(closes) + 1), bins)[:, None]
     highest = smoothed.max(-1, keepdims=True)
     clear_lead = np.isclose(smoothed, highest, rtol=1e-6).sum(-1) == 1  # a tie waits for the next bin
-    over = highest[..., 0] >= threshold * (1 - 1e-6)
+    baseline = np.partition(smoothed, -2)[..., -2] if rule == "gap" else 0
+    over = highest[..., 0] - baseline >= threshold * (1 - 1e-6)
     premature = (over[..., :-1] & ~begun[..., :-1] & begun[..., 1:]).any(-1)
     crossed = over & clear_lead & racing & ~premature[..., None]
     decided, when = crossed.any(-1), crossed.argmax(-1)
@@ -83,7 +89,8 @@ def choices(
         "reaction_time": (like.dims, np.where(decided, closes[when] - starts[..., 0], np.nan), {"units": "ms"}),
     }
     origin = starts.item(0) if np.ptp(starts) == 0 else "each trial's own onset"
-    return xr.Dataset(variables, like.coords, {"pools": pools, "threshold": threshold, "start": origin})
+    attrs = {"pools": pools, "threshold": threshold, "rule": rule, "start": origin}
+    return xr.Dataset(variables, like.coords, run.attrs | attrs)
 
 
 def check_pools(pools: Sequence[str], known: Sequence[str]) -> None:
@@ -94,79 +101,13 @@ def check_pools(pools: Sequence[str], known: Sequence[str]) -> None:
         raise InputError(f"Name each competing pool once, and none of them {UNDECIDED!r}.")
 
 
-def psychometric(made: xr.Dataset, along: str | None = None, *, target: str | None = None) -> xr.Dataset:
-    """Psychometric and chronometric curves from `choices` on a sweep.
-
-    Args:
-        along: The swept dimension that holds the evidence. It may be left out if there is only one.
-        target: The pool that positive evidence favours. The default is the first.
-
-    Returns:
-        Along the sweep: `p_target` among decided trials, with the 95% Wilson interval `p_low` to `p_high`;
-        `undecided`; and `reaction_time` with `reaction_time_sem` for `outcome` "target" and "other".
-        With two pools and three or more levels, also the fit of 1 - exp(-(c/α)^β)/2, as `alpha` and `beta`.
-        A value that no trial informs is NaN.
-    """
-    swept = [str(dim) for dim in made["choice"].dims if dim != "trial"]
-    if along is None and len(swept) != 1:
-        raise InputError(f"A psychometric curve needs one swept dimension, named in `along`; this has {swept}.")
-    along = along or swept[0]
-    if along not in swept:
-        raise unknown("swept dimension", along, swept)
+def target_of(made: xr.Dataset, target: str | None) -> str:
+    """The pool that a result of `choices` is scored for: by default the first."""
+    if not isinstance(made, xr.Dataset) or "choice" not in made or "trial" not in made.dims:
+        raise InputError("Expected a result of `choices`, with its trials.")
     pools = np.atleast_1d(made.attrs["pools"]).tolist()
-    target = target or pools[0]
-    check_pools([target], pools)
-    hit = made["choice"] == target
-    hits, total = hit.sum("trial"), made["decided"].sum("trial")
-    low, high = wilson_interval(hits, total.where(total > 0))
-    outcome = xr.concat([hit, made["decided"] & ~hit], "outcome").assign_coords(outcome=["target", "other"])
-    times = made["reaction_time"].where(outcome)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # outcomes that never occurred
-        timing = {
-            "reaction_time": times.mean("trial"),
-            "reaction_time_sem": times.std("trial", ddof=1) / np.sqrt(outcome.sum("trial")),
-        }
-    shares = {"p_target": hits / total.where(total > 0), "p_low": low, "p_high": high}
-    curves = xr.Dataset(shares | {"undecided": 1 - made["decided"].mean("trial")} | timing)
-    if len(pools) == 2 and made.sizes[along] >= 3 and made[along].dtype.kind in "iuf":
-        curves["alpha"], curves["beta"] = xr.apply_ufunc(
-            _fit_weibull,
-            made[along],
-            hits,
-            total,
-            input_core_dims=[[along]] * 3,
-            output_core_dims=[[], []],
-            vectorize=True,
-        )
-    return curves.assign_attrs(along=along, target=target)
-
-
-def wilson_interval(hits: xr.DataArray, total: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    z = stats.norm.ppf(0.975)
-    half = z * (hits * (total - hits) / total + z**2 / 4) ** 0.5
-    return (hits + z**2 / 2 - half) / (total + z**2), (hits + z**2 / 2 + half) / (total + z**2)
-
-
-def weibull(evidence: np.ndarray, alpha: float, beta: float) -> np.ndarray:
-    """The chance of choosing the target. Negative evidence favours the other pool."""
-    return 0.5 - 0.5 * np.sign(evidence) * np.expm1(-((np.abs(evidence) / alpha) ** beta))
-
-
-def _fit_weibull(evidence: np.ndarray, hits: np.ndarray, total: np.ndarray) -> tuple[float, float]:
-    def loss(logs: np.ndarray) -> float:
-        p = np.clip(weibull(evidence, *np.exp(logs)), 1e-12, 1 - 1e-12)
-        return -np.sum(special.xlogy(hits, p) + special.xlogy(total - hits, 1 - p))
-
-    levels = np.log(np.abs(evidence[(evidence != 0) & (total > 0)]))
-    if len(set(levels)) >= 2:
-        bounds = np.array([[levels.min() - 2, levels.max() + 2], [-2, 2.5]])
-        fits = [optimize.minimize(loss, [level, 0.0], bounds=bounds, method="Nelder-Mead") for level in levels]
-        best = min(fits, key=lambda fit: fit.fun)
-        on_slope = np.abs(np.abs(weibull(evidence, *np.exp(best.x)) - 0.5) - 0.25) < 0.249
-        if best.success and on_slope.sum() >= 2 and np.abs(bounds - best.x[:, None]).min() > 1e-3:
-            return tuple(np.exp(best.x))
-    warnings.warn("These choices do not determine a Weibull curve: alpha and beta are NaN.", stacklevel=2)
-    return np.nan, np.nan
+    check_pools([target or pools[0]], pools)
+    return target or pools[0]
 
 
 def _onsets(run: xr.Dataset, pools: Sequence[str]) -> xr.DataArray:

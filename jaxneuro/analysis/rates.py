@@ -58,6 +58,10 @@ def check_window(start: float, stop: float, first: float, last: float) -> None:
 def mean_rates(run: xr.Dataset, start: float | None = None, stop: float | None = None) -> xr.DataArray:
     """Each trial's pool rates in Hz, averaged from `start` to `stop` ms. The default is the whole trial."""
     check_run(run)
+    return mean_over(run, run["rate"], start, stop)
+
+
+def mean_over(run: xr.Dataset, rate: xr.DataArray, start: float | None, stop: float | None) -> xr.DataArray:
     opens, closes = run["time"] - run["bin_width"] / 2, run["time"] + run["bin_width"] / 2
     start, stop = float(opens[0]) if start is None else start, trial_end(run) if stop is None else stop
     check_window(start, stop, float(opens[0]), trial_end(run))
@@ -66,8 +70,17 @@ def mean_rates(run: xr.Dataset, start: float | None = None, stop: float | None =
     if float(overlap[used].sum()) < stop - start - 1e-6 and (start, stop) != (trial_start(run), trial_end(run)):
         raise InputError(f"Part of the window {start:g} to {stop:g} ms has been selected away from this result.")
     inside = {"time": slice(used[0], used[-1] + 1)}
-    weights = (overlap[inside] / overlap[inside].sum()).astype(run["rate"].dtype)
-    return xr.dot(run["rate"][inside], weights, dim="time").rename("rate").assign_attrs(units="Hz")
+    weights = (overlap[inside] / overlap[inside].sum()).astype(rate.dtype)
+    return xr.dot(rate[inside], weights, dim="time").rename("rate").assign_attrs(units="Hz", window=(start, stop))
+
+
+def warn_if_trials_differ(data: xr.Dataset) -> None:
+    """For measures that take every difference between trials to be noise."""
+    own = {name: coord for name, coord in data.coords.items() if "trial" in coord.dims and name != "trial"}
+    if varied := [str(name) for name, coord in own.items() if (coord != coord.isel(trial=0, drop=True)).any()]:
+        warn(
+            f"These trials differ in {', '.join(varied)}, which counts as noise here. Select trials that share a value."
+        )
 
 
 def spike_table(run: xr.Dataset) -> pd.DataFrame:

@@ -137,7 +137,7 @@ class SpikingModel(eqx.Module):
         in_plan = jnp.array([state.in_plan, *(own.within_plan() for own in mechanisms)]).all()
         return state, jnp.where(in_plan, counts * (1000 / plan.span / np.array(plan.layout.sizes)), jnp.nan), seen
 
-    def _open_share(self, state: State) -> Callable[..., Any]:
+    def _open_share(self, state: State) -> Any:
         return state.polynomial or functools.partial(magnesium_block, self.network)
 
     def _recent_spikes(self, state: State) -> Window:

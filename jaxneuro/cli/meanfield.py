@@ -35,6 +35,10 @@ def meanfield(
         typer.Option(metavar="NAME=LOW,HIGH", help="Once for a bifurcation diagram, twice for a phase diagram."),
     ] = None,
     pool: Annotated[str | None, typer.Option(help="The pool that the figure shows. [default: the first]")] = None,
+    plane: Annotated[
+        str | None,
+        typer.Option(metavar="POOL,POOL", help="Draw their phase plane. [default for a rate circuit: the first two]"),
+    ] = None,
     over: Annotated[
         Path | None,
         typer.Option(metavar="RUN.nc", help="Draw the attractor of this spiking run's own network over it."),
@@ -43,7 +47,7 @@ def meanfield(
     plot: options.Plot = None,
     device: options.Device = None,
 ) -> None:
-    """Print a network's fixed points. The figure is the flow along one pool, unless --vary or --over is given."""
+    """Print a network's fixed points. The figure is the flow along one pool, without --vary, --plane or --over."""
     import numpy as np
 
     from jaxneuro.attractor.constants import pool_index
@@ -54,7 +58,12 @@ def meanfield(
     spans = {
         name: options.numbers(f"--vary {name}", text, 2) for name, text in options.assignments("--vary", vary).items()
     }
-    if pool and (not plot or over or len(spans) == 2):
+    if plane and (spans or not (plot or out)):
+        raise InputError("--plane needs --plot or --out, and cannot go with --vary.")
+    pair = [name.strip() for name in plane.split(",")] if plane else []
+    if isinstance(setup.network, jn.RateCircuit) and plot and not (pair or spans or over):
+        pair = list(setup.network.names[:2])
+    if pool and (not plot or over or pair or len(spans) == 2):
         warn("--pool has no effect: it chooses the pool in the --plot of a flow or of a bifurcation diagram.")
     pool = setup.network.names[pool_index(setup.network, pool) if pool else 0]
     if len(spans) > 2 or (over and (spans or not plot)):
@@ -85,6 +94,9 @@ def meanfield(
         shares = result["attractors"].to_series().value_counts(normalize=True).sort_index().rename("share of the grid")
         options.print_table("Attractors reached", shares.reset_index())
         drawn = plot and jn.plot.phases(result)
+    elif pair:
+        result = jn.phase_plane(setup, pair, drive=steady, at=at)
+        drawn = plot and jn.plot.phase_plane(result, run=run)
     elif run is not None:
         drawn = jn.plot.meanfield_overlay(run, points)
     elif plot:
@@ -126,7 +138,7 @@ def _print_bifurcations(diagram: "xr.Dataset", name: str, span: float) -> None:
 
 def _table(points: "xr.Dataset") -> "pd.DataFrame":
     table: Any = points["rate"].to_pandas().rename_axis(columns=None).round(4)
-    flags = zip(points["stable"].values, points["valid"].values, strict=True)
+    flags = zip(points["stable"].values, points.get("valid", points["stable"] | True).values, strict=True)
     kinds = [("attractor" if stable else "unstable") + ("" if valid else " (not valid)") for stable, valid in flags]
     table.insert(0, "", kinds)
     return table

@@ -2,19 +2,20 @@
 
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jaxneuro as jn
 from jaxneuro.cli import options
 from jaxneuro.cli.source import Changes, Source, SourceName
-from jaxneuro.errors import InputError, warn
+from jaxneuro.errors import InputError, unknown, warn
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _ACTIVE = 10.0  # Hz
+_DECIDE = {"decision": "rate", "wong-wang": "rate", "wong-wang-ampa": "rate", "selective-inhibition": "gap"}
 
 
 def simulate(
@@ -40,23 +41,33 @@ def simulate(
         ),
     ] = None,
     choices: Annotated[
-        str | None, typer.Option(metavar="POOL,POOL", help="Report which pool wins. [default for decision: A,B]")
+        str | None,
+        typer.Option(metavar="POOL,POOL", help="Report which pool wins. [default for decision presets: A,B]"),
     ] = None,
     threshold: Annotated[float | None, typer.Option(help="The rate in Hz that makes a choice. [default: 15]")] = None,
+    rule: Annotated[
+        str | None,
+        typer.Option(metavar="rate|gap", help="What must reach the threshold: a pool's rate, or its lead."),
+    ] = None,
     plot_curves: Annotated[
         Path | None, typer.Option(help="Write psychometric and chronometric curves along the first sweep here.")
     ] = None,
-    dt: Annotated[float, typer.Option(help="The time step in ms.")] = 0.1,
+    model: Annotated[
+        str | None, typer.Option(metavar="spiking|rate", help="rate is the far quicker, approximate RateModel.")
+    ] = None,
+    dt: Annotated[float | None, typer.Option(help="The time step in ms. [default: 0.1 for spikes]")] = None,
     bin_width: Annotated[float | None, typer.Option(help="The ms in a bin of rates. [default: 10]")] = None,
     float64: Annotated[bool, typer.Option("--float64", help="Compute in double precision.")] = False,
     spikes: Annotated[bool, typer.Option("--spikes", help="Keep every spike.")] = False,
     currents: Annotated[bool, typer.Option("--currents", help="Keep the pools' synaptic currents.")] = False,
+    inputs: Annotated[bool, typer.Option("--inputs", help="Keep the input that each trial got.")] = False,
     voltages: Annotated[str | None, typer.Option(metavar="N,N", help="Keep these neurons' voltages.")] = None,
     cores: options.Cores = None,
     device: options.Device = None,
 ) -> None:
-    """Run spiking trials of a preset or a network file."""
-    from jaxneuro.analysis.choices import check_pools
+    """Run trials of a preset or a network file."""
+    from jaxneuro.analysis.bump import MIN_SECTORS
+    from jaxneuro.analysis.choices import RULES, check_pools
     from jaxneuro.analysis.rates import check_window, readout_window, trial_end
     from jaxneuro.engine.checks import check_number
 
@@ -68,13 +79,15 @@ def simulate(
     span = options.numbers("--window", window, 2) if window else None
     if span:
         check_window(span[0], span[1], 0, protocol.duration)
-    rivals = [pool.strip() for pool in choices.split(",")] if choices else ["A", "B"] * (source == "decision")
+    rivals = [pool.strip() for pool in choices.split(",")] if choices else ["A", "B"] * (source in _DECIDE)
     if rivals:
         check_pools(rivals, network.names)
         threshold = 15.0 if threshold is None else threshold
         check_number("--threshold", threshold, above=0)
-    elif threshold is not None:
-        warn("--threshold has no effect without --choices to name the competing pools.")
+        if rule not in (None, *RULES):
+            raise unknown("--rule", rule, RULES)
+    elif threshold is not None or rule:
+        warn(f"{'--rule' if rule else '--threshold'} has no effect without --choices to name the competing pools.")
     if plot_curves and not (rivals and axes):
         raise InputError("--plot-curves needs a --sweep of the evidence, and --choices to name the competing pools.")
 
@@ -86,24 +99,29 @@ def simulate(
         seed=seed,
         sweep=axes,
         independent_noise=independent_noise,
+        model=model,
         dt=dt,
         bin_width=bin_width,
         dtype="float64" if float64 else "float32",
         spikes=spikes,
         currents=currents,
+        inputs=inputs,
         voltages=options.numbers("--voltages", voltages) if voltages else (),  # type: ignore[arg-type]
         store=store,
         cores=cores,
     )
     total = run["rate"].isel(time=0, pool=0).size
-    size = f"{total:,} trials of {protocol.duration:g} ms, {sum(network.sizes):,} neurons"
+    kind = f"{run.attrs['neurons']:,} neurons" if "neurons" in run.attrs else "a rate model"
+    size = f"{total:,} trials of {protocol.duration:g} ms, {kind}"
     print(f"{source}: {size}, in {time.perf_counter() - began:.1f} s")
     if out:
         jn.save_run(run, out)
     start, stop = (span[0], min(span[1], trial_end(run))) if span else readout_window(run)
     _print_rates(run, start, stop)
+    if run.sizes.get("angle", 0) >= MIN_SECTORS:
+        _print_bump(run, start, stop)
     if rivals and threshold:
-        made = jn.choices(run, rivals, threshold=threshold)
+        made = jn.choices(run, rivals, threshold=threshold, rule=rule or _DECIDE.get(source, "rate"))
         _print_choices(made)
         if plot_curves:
             jn.plot.save(jn.plot.decisions(jn.psychometric(made, next(iter(axes)))), plot_curves)
@@ -117,8 +135,23 @@ def _print_rates(run: "xr.Dataset", start: float, stop: float) -> None:
     table = means.mean("trial").to_dataset(name="mean (Hz)")
     table["SD (Hz)"] = means.std("trial")
     table[f"share above {_ACTIVE:g} Hz"] = (means > _ACTIVE).mean("trial")
-    frame = table.drop_vars("pool_size").to_dataframe(means.isel(trial=0).dims).reset_index()
+    frame = table.drop_vars("pool_size", errors="ignore").to_dataframe(means.isel(trial=0).dims).reset_index()
     options.print_table(f"Rates from {start:g} to {stop:g} ms, across trials", frame, exact=list(means.dims))
+
+
+def _print_bump(run: "xr.Dataset", start: float, stop: float) -> None:
+    import numpy as np
+
+    bumps = jn.bump(run, start, stop, every=None)
+    table = bumps["present"].mean("trial").to_dataset(name="share of trials")
+    count = bumps["present"].sum("trial").where(bumps["present"].any("trial"))
+    angles: Any = np.radians(bumps["position"])
+    east, north = (part(angles).sum("trial") / count for part in (np.cos, np.sin))
+    table["position (°)"] = np.degrees(np.arctan2(north, east)) % 360
+    for name, unit in {"width": "°", "peak": "Hz", "floor": "Hz"}.items():
+        table[f"{name} ({unit})"] = bumps[name].where(bumps["present"]).sum("trial") / count
+    frame = table.expand_dims("_").to_dataframe().reset_index().drop(columns="_")
+    options.print_table("The bump then, where there is one", frame, exact=list(table.dims))
 
 
 def _print_choices(made: "xr.Dataset") -> None:
@@ -129,7 +162,6 @@ def _print_choices(made: "xr.Dataset") -> None:
     table["reaction time (ms)"] = made["reaction_time"].sum("trial") / decided.where(decided > 0)
     frame = table.expand_dims("_").to_dataframe().reset_index().drop(columns="_")
     start = made.attrs["start"]
-    title = (
-        f"First to reach {made.attrs['threshold']:g} Hz after {start if isinstance(start, str) else f'{start:g} ms'}"
-    )
+    goal = f"{'lead by' if made.attrs['rule'] == 'gap' else 'reach'} {made.attrs['threshold']:g} Hz"
+    title = f"First to {goal} after {start if isinstance(start, str) else f'{start:g} ms'}"
     options.print_table(title, frame, exact=list(table.dims))

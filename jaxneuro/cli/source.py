@@ -11,9 +11,11 @@ from jaxneuro.errors import InputError, unknown
 if TYPE_CHECKING:
     from jaxneuro.attractor.setup import Setup
 
-SourceName = Annotated[
-    str, typer.Argument(metavar="PRESET|FILE.toml", help="working-memory, visuomotor, prefrontal, decision or a file.")
-]
+_PRESETS = (
+    "working-memory, visuomotor, prefrontal, decision, object-memory, ring, ring-murray, ring-plastic, adapting-cell, "
+    "wong-wang, wong-wang-ampa, selective-inhibition; or a network file."
+)
+SourceName = Annotated[str, typer.Argument(metavar="PRESET|FILE.toml", help=_PRESETS)]
 Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Change a field (nmda_scale, cue.rate) or a preset's parameter."),

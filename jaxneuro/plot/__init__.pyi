@@ -13,7 +13,14 @@ from .learning import learning_curves as learning_curves
 from .meanfield import bifurcation as bifurcation
 from .meanfield import flow as flow
 from .meanfield import meanfield_overlay as meanfield_overlay
+from .meanfield import phase_plane as phase_plane
 from .meanfield import phases as phases
+from .ring import bump as bump
+from .ring import bump_drift as bump_drift
+from .signals import choice_probability as choice_probability
+from .signals import kernel as kernel
+from .signals import variability as variability
+from .spiking import heat_map as heat_map
 from .spiking import outcomes as outcomes
 from .spiking import overview as overview
 from .spiking import raster as raster

@@ -7,13 +7,18 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxneuro.analysis.choices import weibull
+from jaxneuro.analysis.psychometric import weibull
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels, sweep_points
 
 
 def _conditions(curves: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
     along = curves.attrs["along"]
     return sweep_points(curves.sortby(along), [dim for dim in curves["p_target"].dims if dim != along])
+
+
+def _estimate(curve: xr.Dataset, name: str) -> str:
+    interval = f" ({curve[name + '_low']:.3g} to {curve[name + '_high']:.3g})" if name + "_low" in curve else ""
+    return f"{curve[name]:.3g}{interval}"
 
 
 def psychometric(curves: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -26,7 +31,8 @@ def psychometric(curves: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.errorbar(x, p, errors, fmt="o" if fitted else "o-", color=hue, ms=4, label=label or None)
         if fitted:
             alpha, beta, fine = float(curve["alpha"]), float(curve["beta"]), np.linspace(x.min(), x.max(), 200)
-            ax.plot(fine, weibull(fine, alpha, beta), color=hue, label=f"Weibull: α = {alpha:.3g}, β = {beta:.2f}")
+            fit = f"α = {_estimate(curve, 'alpha')}\nβ = {_estimate(curve, 'beta')}"
+            ax.plot(fine, weibull(fine, alpha, beta), color=hue, label=fit)
     ax.set(
         xlabel=literal(along), ylabel=f"Share choosing {literal(curves.attrs['target'])}", title="Psychometric curve"
     )

@@ -92,6 +92,33 @@ def flow(landscape: xr.Dataset, ax: Axes | None = None, *, potential: bool = Fal
     return ax
 
 
+def phase_plane(plane: xr.Dataset, ax: Axes | None = None, *, run: xr.Dataset | None = None) -> Axes:
+    """The nullclines, flow and fixed points from `jaxneuro.phase_plane`; with a `run`, its first trials too."""
+    ax, pools, (x, y) = axes_or_new(ax), plane["pool"].values.tolist(), (plane["x"].values, plane["y"].values)
+    field, keys = plane["flow"].where(plane["converged"]), []
+    even = field.interp(x=np.linspace(0, x[-1], 40), y=np.linspace(0, y[-1], 40)).transpose("pool", "y", "x")
+    across, upwards = even.values
+    ax.streamplot(even["x"].values, even["y"].values, across, upwards, color="0.8", linewidth=0.6, density=0.9)
+    for index, pool in enumerate(pools):
+        ax.contour(x, y, field.sel(pool=pool).T, [0], colors=[colour(index)], linewidths=1.6)
+        keys.append(Line2D([], [], color=colour(index), label=f"{literal(pool)} steady"))
+    if run is not None:
+        if plane.attrs["axes"] != "rate":
+            raise InputError("This plane is one of gates, and a run holds rates. Leave out `run`.")
+        rate = spiking.one_point(run)["rate"].sel(pool=pools).rolling(time=5, min_periods=1).mean()
+        rate = rate.head(trial=6) if "trial" in rate.dims else rate
+        ax.plot(*rate.transpose("pool", "time", ...).values, color="black", lw=0.6, alpha=0.6)
+    for stable, label, face in ((True, "stable", "black"), (False, "unstable", "white")):
+        points = plane["fixed"].transpose("pool", "point").values[:, plane["stable"].values == stable]
+        marks = ax.plot(*points, "o", color="black", mfc=face, label=label, zorder=5, clip_on=False)
+        keys += marks if points.size else []
+    name = "Rate of {} (Hz)" if plane.attrs["axes"] == "rate" else "Gate of {}"
+    ax.set(xlim=(0, x[-1]), ylim=(0, y[-1]), aspect="equal", title="Flow" + _moment(plane))
+    ax.set(xlabel=name.format(literal(pools[0])), ylabel=name.format(literal(pools[1])))
+    ax.legend(handles=keys, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
 def meanfield_overlay(run: xr.Dataset, points: xr.Dataset | None = None, ax: Axes | None = None) -> Axes:
     """A spiking run's mean rates, under the stable state nearest to where most of its trials settle.
 
@@ -116,5 +143,6 @@ def meanfield_overlay(run: xr.Dataset, points: xr.Dataset | None = None, ax: Axe
     ax.plot([], [], "k--<", lw=0.8, mfc="white", label="mean field")
     ax.set_title(f"{(nearest == usual).sum():,} of {len(nearest):,} trials, and their attractor")
     ax.autoscale(axis="y")
+    ax.set_ylim(bottom=0)
     legend(ax, outside=True)
     return ax

@@ -1,4 +1,4 @@
-"""Figures of a spiking result."""
+"""Figures of a circuit's result."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,13 +8,18 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxneuro.analysis.bump import MIN_SECTORS, bump, ring_rate
 from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, spike_table, trial_end, trial_start
 from jaxneuro.attractor.rerun import rerun
+from jaxneuro.attractor.results import has_setup, setup_of
 from jaxneuro.errors import InputError, unknown
+from jaxneuro.plot import ring as ring_plots
+from jaxneuro.plot.periods import shade_stimuli
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels, sweep_points
 
 _MAX_POINTS = 6  # rows in an overview
-_RASTER_CELLS = 20  # from each pool
+_MAX_LINES = 12  # with more pools, an overview has a heat map
+_RASTER_CELLS, _RING_CELLS = 20, 180  # from each pool
 
 
 def swept_dims(run: xr.Dataset) -> list[Any]:
@@ -48,8 +53,49 @@ def rates(run: xr.Dataset, pools: Sequence[str] | None = None, ax: Axes | None =
     for pool, hue in _pools(run, pools):
         ax.plot(run["time"], _pool_rate(run["rate"], pool).mean("trial"), color=hue, lw=1.2, label=literal(pool))
     ax.set(xlabel="Time (ms)", ylabel="Rate (Hz)", title=f"Mean of {run.sizes.get('trial', 1):,} trials")
-    ax.set_ylim(bottom=0)
+    _finish_rates(ax, run)
     legend(ax, outside=True)
+    return ax
+
+
+def _finish_rates(ax: Axes, run: xr.Dataset) -> None:
+    ax.margins(y=0.12)  # room for the stimuli's names
+    ax.set_ylim(0, auto=None)
+    ax.set_xlim(trial_start(run), trial_end(run))
+    shade_stimuli(ax, run)
+
+
+def _trial_number(run: xr.Dataset, trial: int | None) -> int:
+    numbers = np.atleast_1d(run["trial"].values).tolist()
+    if trial is not None and trial not in numbers:
+        raise unknown("trial", trial, numbers)
+    return numbers[0] if trial is None else trial
+
+
+def heat_map(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None, *, ring: str | None = None) -> Axes:
+    """Rates over time as colours: round a ring if there is one, and otherwise by pool.
+
+    The default is the mean over trials for pools; and for a ring, whose bump wanders, the first trial over 50 ms.
+    """
+    run, ax = one_point(run), axes_or_new(ax)
+    is_ring = "ring_rate" in run or ring is not None
+    rate, title = ring_rate(run, ring) if is_ring else run["rate"], f"Mean of {run.sizes.get('trial', 1):,} trials"
+    if is_ring or trial is not None:
+        trial = _trial_number(run, trial)
+        rate, title = rate.sel(trial=[trial]) if "trial" in rate.dims else rate, f"Trial {trial}"
+    rate = rate.mean("trial") if "trial" in rate.dims else rate
+    if is_ring:
+        bins = int(np.clip(round(50 / float(run["bin_width"][0])), 1, run.sizes["time"]))
+        rate, rows = rate.rolling(time=bins, center=True, min_periods=1).mean(), run["angle"].values
+        ax.set(ylabel=f"Angle in {literal(rate['ring'].item())} (°)", yticks=range(0, 360, 90))
+    else:
+        rows, every = np.arange(run.sizes["pool"]), -(-run.sizes["pool"] // 16)
+        ax.set_yticks(rows[::every], [literal(pool) for pool in run["pool"].values[::every]])
+        ax.yaxis.set_inverted(True)
+    mesh = ax.pcolormesh(run["time"], rows, rate.transpose(..., "time"), cmap="magma", vmin=0, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="Rate (Hz)")
+    ax.set(xlabel="Time (ms)", title=title)
+    shade_stimuli(ax, run, outline=True)
     return ax
 
 
@@ -63,32 +109,30 @@ def single_trials(
     rate = _pool_rate(run["rate"], pool).isel(trial=slice(count)).rolling(time=bins, center=True, min_periods=1)
     lines = ax.plot(run["time"], rate.mean().transpose("time", "trial"), color=hue, lw=0.9, alpha=0.65)
     ax.set(xlabel="Time (ms)", ylabel="Rate (Hz)", title=f"{literal(pool)} in {len(lines)} single trials")
-    ax.set_ylim(bottom=0)
+    _finish_rates(ax, run)
     return ax
 
 
 def raster(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None) -> Axes:
-    """The spikes of 20 cells a pool in one trial, which is simulated again if its spikes were not kept."""
+    """The spikes of 20 cells a pool, or 180 round a ring, in one trial. It is simulated again if they were not kept."""
     run, ax = one_point(run), axes_or_new(ax)
-    numbers = np.atleast_1d(run["trial"].values).tolist()
-    trial = numbers[0] if trial is None else trial
-    if trial not in numbers:
-        raise unknown("trial", trial, numbers)
+    trial = _trial_number(run, trial)
     one = run if "spike_time" in run else rerun(run, trials=[trial], spikes=True, progress=False)
     spikes = spike_table(one.sel(trial=trial) if "trial" in one.dims else one)
     first = dict(zip(one["pool"].values, one["pool_size"].cumsum().values - one["pool_size"].values, strict=True))
-    pools = _pools(run, None)
-    for row, (pool, hue) in enumerate(pools):
-        shown = spikes[(spikes["pool"] == pool) & (spikes["neuron"] < first[pool] + _RASTER_CELLS)]
-        height = row - 0.45 + 0.9 * (shown["neuron"] - first[pool] + 0.5) / _RASTER_CELLS
-        ax.scatter(shown["time"], height, s=1.5, color=hue, linewidths=0, rasterized=True)
-    ax.set_yticks(range(len(pools)), [literal(pool) for pool, _ in pools])
-    ax.set(
-        xlabel="Time (ms)",
-        xlim=(trial_start(run), trial_end(run)),
-        ylim=(len(pools) - 0.5, -0.5),
-        title=f"Spikes in trial {trial}",
-    )
+    pools, rings, edges = _pools(run, None), np.atleast_1d(one.coords.get("ring", [])), [0.0]
+    for pool, hue in pools:
+        size, rows = int(one["pool_size"].sel(pool=pool)), _RING_CELLS if pool in rings else _RASTER_CELLS
+        cells = first[pool] + np.unique(np.linspace(0, size - 1, rows).round())
+        shown = spikes[spikes["neuron"].isin(cells)]
+        height = edges[-1] + rows * (0.05 + 0.9 * (np.searchsorted(cells, shown["neuron"]) + 0.5) / len(cells))
+        ax.scatter(shown["time"], height, s=1.5 if len(cells) > 5 else 6, color=hue, linewidths=0, rasterized=True)
+        edges.append(edges[-1] + rows)
+    every = -(-len(pools) // 16)
+    ax.set_yticks((edges[:-1] + np.diff(edges) / 2)[::every], [literal(pool) for pool, _ in pools[::every]])
+    limits = (0, 1.1 * edges[-1]) if len(rings) else (edges[-1], -0.1 * edges[-1])  # angles run upwards
+    ax.set(xlabel="Time (ms)", xlim=(trial_start(run), trial_end(run)), ylim=limits, title=f"Spikes in trial {trial}")
+    shade_stimuli(ax, run)
     return ax
 
 
@@ -107,7 +151,7 @@ def outcomes(
     run, ax = one_point(run), axes_or_new(ax)
     start, stop = window or readout_window(run)
     means = mean_rates(run, start, stop)
-    shown = _pools(run, pools or _most_variable(means)[:2])
+    shown = _pools(run, pools or _most_variable(run, means)[:2])
     edges = np.linspace(0, max(float(_pool_rate(means, pool).max()) for pool, _ in shown) * 1.02 + 1e-3, 31).tolist()
     for pool, hue in shown:
         ax.hist(_pool_rate(means, pool), edges, color=hue, alpha=0.6, label=literal(pool))
@@ -116,26 +160,39 @@ def outcomes(
     return ax
 
 
-def _most_variable(means: xr.DataArray) -> list[str]:
+def _most_variable(run: xr.Dataset, means: xr.DataArray) -> list[str]:
     names = np.atleast_1d(means["pool"].values).tolist()
-    names = [name for name in names if name not in ("IH", "NS")] or names
+    excitatory = setup_of(run).network.pools if has_setup(run) else names
+    names = [name for name in names if name in excitatory and name not in ("IH", "NS")] or names
     return sorted(names, key=lambda pool: -float(_pool_rate(means, pool).std()))
 
 
 def overview(run: xr.Dataset, *, window: tuple[float, float] | None = None) -> Figure:
-    """Mean rates, single trials, a raster and the outcomes. A sweep gets a row for each of up to six points."""
+    """Mean rates, single trials, a raster and the outcomes. A sweep gets a row for each of up to six points.
+
+    A ring shows a heat map and its bumps, and a rate model a second pool in place of the raster.
+    """
     check_run(run)
     points = list(sweep_points(run, swept_dims(run)))
     shown = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, _MAX_POINTS).round().astype(int))]
     figure, axes = panels(2, 2, (5.6, 3.4)) if len(shown) == 1 else panels(len(shown), 4, (4.2, 2.8))
     window = window or readout_window(run)
-    varied = _most_variable(mean_rates(run, *window))
+    varied = _most_variable(run, mean_rates(run, *window))
     for row, (label, point) in enumerate(shown):
         mean, single, spikes, ends = axes[4 * row : 4 * row + 4]
-        rates(point, ax=mean).set_title(f"{label}\n{mean.get_title()}".strip())
-        single_trials(point, varied[0], single)
-        raster(point, ax=spikes)
-        outcomes(point, varied[:2], ends, window=window)
+        (rates if np.size(run["pool"]) <= _MAX_LINES else heat_map)(point, ax=mean)
+        mean.set_title(f"{label}\n{mean.get_title()}".strip())
+        if "ring_rate" in run and run.sizes["angle"] >= MIN_SECTORS:
+            heat_map(point, ax=single)
+            every = max(min(100.0, (trial_end(run) - trial_start(run)) / 5), float(run["bin_width"][0]))
+            ring_plots.bump(bump(point.head(trial=30) if "trial" in point.dims else point, every=every), ends)
+        else:
+            single_trials(point, varied[0], single)
+            outcomes(point, varied[:2], ends, window=window)
+        if "valid" in run:
+            single_trials(point, varied[:2][-1], spikes)
+        else:
+            raster(point, ax=spikes)
     if len(shown) < len(points):
         figure.suptitle(f"{len(shown)} of the sweep's {len(points):,} points")
     return figure

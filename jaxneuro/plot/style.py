@@ -55,6 +55,14 @@ def sweep_points(data: Labelled, dims: list[Any]) -> Iterator[tuple[str, Labelle
         yield literal(", ".join(f"{dim} = {short(point[dim].item())}" for dim in dims)), point
 
 
+def only(data: Labelled, *dims: str) -> Labelled:
+    """The data, which must have been narrowed to these dimensions."""
+    data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim not in dims])
+    for dim in set(data.dims) - set(dims):
+        raise InputError(f"Select one point of the sweep first, as in .isel({{{dim!r}: 0}}).")
+    return data
+
+
 def short(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 

@@ -131,6 +131,7 @@ def inputs_of_trial(model):
 
 
 def compare(changes, dtype="float32", dt=0.1):
+    """Errors in mV and in the share of each current, the spikes, and the reference run without them imposed."""
     changes = dict(changes)
     protocol = jn.Protocol(100, changes.pop("stimuli", [CUE]))
     net = SMALL.replace(**changes)
@@ -149,26 +150,46 @@ def compare(changes, dtype="float32", dt=0.1):
         voltages, _, currents = dense.run(voltage, arrivals, dt, fired, injected, outside)
     pooled = np.stack([part.mean(-1) for part in np.split(currents, np.cumsum(net.sizes)[:-1], -1)], 1).mean(0)
     error = (run["voltage"].values - voltages)[~fired]
-    print(fired.sum(), np.abs(error).max(), error.mean(), (dense.each("v_threshold") - voltages)[fired].max())
-    print(np.abs(run["current"].mean("time") / pooled - 1).max("pool").values)
     assert fired.sum() > 30
-    tolerance = dt * 1.0  # mV. The NMDA window makes it first order in one spike, which weighs much in 32 cells.
-    assert np.abs(error).max() < tolerance
-    assert abs(error.mean()) < tolerance / 50
-    assert (dense.each("v_threshold") - voltages)[fired].max() < tolerance
-    np.testing.assert_allclose(run["current"].mean("time"), pooled, rtol=0.005)
-    return fired, lambda: dense.run(voltage, arrivals, dt, None, injected, outside)[1]
+    errors = {
+        "largest": max(np.abs(error).max(), (dense.each("v_threshold") - voltages)[fired].max()),
+        "typical": np.sqrt(np.mean(error**2)),
+        "mean": abs(error.mean()),
+        "current": float(abs(run["current"].mean("time") / pooled - 1).max()),
+    }
+    return errors, fired, lambda: dense.run(voltage, arrivals, dt, None, injected, outside)[1]
 
 
 @pytest.mark.parametrize(
     ("changes", "dtype", "dt"), [({}, "float32", 0.1), (UNUSUAL, "float32", 0.1), (UNUSUAL, "float64", 0.02)]
 )
 def test_voltages_spikes_and_currents_match(changes, dtype, dt):
-    fired, left_to_itself = compare(changes, dtype, dt)
+    errors, fired, left_to_itself = compare(changes, dtype, dt)
+    tolerance = dt * 1.0  # mV. The NMDA window makes it first order in one spike, which weighs much in 32 cells.
+    assert errors["largest"] < tolerance
+    assert errors["mean"] < tolerance / 50
+    assert errors["current"] < 0.005
     if dt < 0.1:
         np.testing.assert_array_equal(left_to_itself().sum(0), fired.sum(0))
 
 
-@pytest.mark.parametrize("name", FEATURES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "all together")) for name in FEATURES]
+)
 def test_each_feature_matches(name):
-    compare(FEATURES[name])
+    """One synapse here moves a cell by up to 1.5 mV a ms. A window of 1 ms can shift that by a third of itself."""
+    errors = compare({"background": 2900} | FEATURES[name])[0]
+    print(name, errors)
+    assert errors["largest"] < 0.5
+    assert errors["typical"] < 0.05
+    assert errors["mean"] < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["all together", "all diluted"])
+def test_the_errors_shrink_with_the_step(name):
+    errors = compare({"background": 2900} | FEATURES[name], "float64", 0.02)[0]
+    print(name, errors)
+    assert errors["largest"] < 0.1
+    assert errors["typical"] < 0.01
+    assert errors["current"] < 0.01

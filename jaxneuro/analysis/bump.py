@@ -1,0 +1,135 @@
+"""A ring's bump of activity: where it is, its shape, and how it wanders."""
+
+import numpy as np
+import xarray as xr
+
+from jaxneuro.analysis.rates import check_run, check_window, mean_over, trial_end, trial_start
+from jaxneuro.attractor.results import has_setup, input_times
+from jaxneuro.engine.checks import check_number
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import InputError, unknown, warn
+
+_PEAK, _FLOOR = 10.0, 135.0  # degrees from the position: the peak lies within one, and the floor beyond the other
+_RAYLEIGH = 6.9  # spikes × strength², which untuned firing passes once in a thousand
+MIN_SECTORS = 18
+
+
+def bump(
+    run: xr.Dataset,
+    start: float | None = None,
+    stop: float | None = None,
+    *,
+    every: float | None = 100.0,
+    ring: str | None = None,
+    min_strength: float = 0.25,
+) -> xr.Dataset:
+    """The bump in each trial, in windows of `every` ms from `start` to `stop`; or, with None, in one window.
+
+    Args:
+        ring: The pool. The default is the first that has a `Ring`.
+        min_strength: The least `strength` that counts as a bump. It must also be beyond chance for its spikes.
+
+    Returns:
+        `strength`, the length of the population vector from 0 to 1, and whether a bump is `present`. Its `position`
+        and its full `width` at half height, in degrees, are NaN where it is not. `peak` is the mean rate in Hz within
+        10° of the population vector, and `floor` that beyond 135°.
+
+    >>> from jaxneuro import Current, Network, Protocol, Ring, simulate
+    >>> protocol = Protocol(200, [Current("E", 0.5, centre=90, width=20)])
+    >>> run = simulate(Network({"E": 360}, 90, wiring=Ring("E")), protocol, progress=False)
+    >>> round(bump(run, every=None)["position"].item(), -1)
+    90.0
+    """
+    rate = ring_rate(run, ring)
+    start, stop = trial_start(run) if start is None else start, trial_end(run) if stop is None else stop
+    check_window(start, stop, trial_start(run), trial_end(run))
+    check_number("min_strength", min_strength, at_least=0, at_most=1, scalar=True)
+    if every is None:
+        means, span = mean_over(run, rate, start, stop), stop - start
+    else:
+        check_number("every (ms)", every, at_least=float(run["bin_width"][0]), at_most=stop - start, scalar=True)
+        Plausible(1, 1e5, "ms").check("every", every)
+        opens, span = start + every * np.arange(int((stop - start) / every + 1e-9)), every
+        means = xr.concat([mean_over(run, rate, at, at + every) for at in opens], "time")
+        means = means.assign_coords(time=opens + every / 2, bin_width=("time", np.full(len(opens), float(every))))
+        means = means.transpose(..., "time", "angle")
+    cells = int(run["pool_size"].sel(pool=rate["ring"].item()))
+    like, measures = means.isel(angle=0, drop=True), _measure(means.values.astype(float), means["angle"].values)
+    spikes = means.mean("angle").values * cells * span / 1000
+    present = (measures["strength"] >= min_strength) & (spikes * measures["strength"] ** 2 >= _RAYLEIGH)
+    measures |= {name: np.where(present, measures[name], np.nan) for name in ("position", "width")}
+    track = xr.Dataset({name: (like.dims, own) for name, own in (measures | {"present": present}).items()}, like.coords)
+    for name, unit in {"position": "degrees", "width": "degrees", "peak": "Hz", "floor": "Hz"}.items():
+        track[name].attrs["units"] = unit
+    return track.assign_attrs(run.attrs)
+
+
+def ring_rate(run: xr.Dataset, ring: str | None) -> xr.DataArray:
+    check_run(run)
+    if "ring_rate" not in run:
+        raise InputError("This result has no ring_rate. It needs a network with a Ring, and sectors above 0.")
+    rate, names = run["ring_rate"], np.atleast_1d(run["ring"].values).tolist()
+    if ring is not None and ring not in names:
+        raise unknown("ring", ring, names)
+    return (rate.sel(ring=ring or names[0]) if "ring" in rate.dims else rate).transpose(..., "angle")
+
+
+def _measure(rates: np.ndarray, angles: np.ndarray) -> dict[str, np.ndarray]:
+    sector = 360 / len(angles)
+    if len(angles) < MIN_SECTORS or not np.allclose(np.diff(angles), sector):
+        raise InputError(f"A bump needs the whole ring, in {MIN_SECTORS} sectors or more.")
+    vector = rates @ np.exp(1j * np.radians(angles)) / np.maximum(rates.sum(-1), 1e-30)
+    position = np.degrees(np.angle(vector)) % 360
+    away = np.abs((angles - position[..., None] + 180) % 360 - 180)
+    near, far = (np.clip(inside / sector + 0.5, 0, 1) for inside in (_PEAK - away, away - _FLOOR))
+    peak, floor = ((rates * share).sum(-1) / share.sum(-1) for share in (near, far))
+    excess = rates - (peak + floor)[..., None] / 2
+    after = np.roll(excess, -1, -1)  # the rate runs straight from one sector's middle to the next
+    above = (excess.clip(0) + after.clip(0)) / np.maximum(np.abs(excess) + np.abs(after), 1e-30)
+    return {
+        "position": position,
+        "strength": abs(vector),
+        "peak": peak,
+        "floor": floor,
+        "width": above.sum(-1) * sector,
+    }
+
+
+def bump_drift(track: xr.Dataset, start: float | None = None, stop: float | None = None) -> xr.Dataset:
+    """How the bumps of a result of `bump` move from `start` to `stop` ms, among the trials that keep one throughout.
+
+    The default start is the end of the last input to the ring, and the default stop the end of the trial.
+
+    Returns:
+        Each trial's `shift` in degrees over time, with its `mean_shift` and `variance` over trials. The slopes of those
+        two: `drift` in degrees a second, and `diffusion` in degrees² a second (2D, where the variance is 2Dt), with
+        `drift_sem` and `diffusion_sem`. `lost` is the share of trials left out.
+    """
+    if not isinstance(track, xr.Dataset) or "position" not in track or not {"trial", "time"} <= set(track.dims):
+        raise InputError("Expected a result of `bump`, with its trials and windows in time.")
+    start, stop = _release(track) if start is None else start, trial_end(track) if stop is None else stop
+    opens, closes = (track["time"] + side * track["bin_width"] / 2 for side in (-1, 1))
+    track = track.isel(time=((opens >= start - 1e-6) & (closes <= stop + 1e-6)).values)
+    if track.sizes["time"] < 3:
+        raise InputError(f"From {start:g} to {stop:g} ms there are fewer than three windows. Times are in ms.")
+    kept, position = track["present"].all("time"), track["position"]
+    steps = ((position - position.shift(time=1) + 180) % 360 - 180).fillna(0)
+    shift, count = steps.cumsum("time").where(kept), kept.sum("trial")
+    if (count < 2).any():
+        warn("Fewer than two trials keep their bump throughout. Where that is so, drift and diffusion are NaN.")
+    count = count.where(count >= 2)
+    seconds = (track["time"] - track["time"].mean()) / 1000
+    mean = shift.sum("trial") / count
+    squares = (shift - mean) ** 2 * count / (count - 1)
+    result = xr.Dataset({"shift": shift, "mean_shift": mean, "variance": squares.sum("trial") / count})
+    for name, course in {"drift": shift, "diffusion": squares}.items():  # an intercept takes up the error of reading
+        slopes = (course * seconds).sum("time", skipna=False) / (seconds**2).sum()
+        result[name] = slopes.sum("trial") / count
+        result[f"{name}_sem"] = np.sqrt(((slopes - result[name]) ** 2).sum("trial") / (count * (count - 1)))
+    return result.assign(lost=1 - kept.mean("trial")).assign_attrs(track.attrs)
+
+
+def _release(track: xr.Dataset) -> float:
+    inputs = input_times(track) if has_setup(track) else []
+    stops = [float(stop.max()) for given, _, stop in inputs if given.pool == track["ring"].item()]
+    return max([stop for stop in stops if stop < trial_end(track)], default=trial_start(track))

@@ -1,0 +1,82 @@
+"""What goes with the choice: a neuron's or a pool's activity, and the stimulus's fluctuations."""
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from jaxneuro.analysis.choices import target_of
+from jaxneuro.analysis.rates import check_run, warn_if_trials_differ
+from jaxneuro.errors import InputError, warn
+
+
+def choice_probability(activity: xr.DataArray, made: xr.Dataset, target: str | None = None) -> xr.DataArray:
+    """The chance that `activity` is higher in a trial that chose `target` than in one that chose another pool.
+
+    This is the area under the ROC curve, and 0.5 is chance. Undecided trials are left out.
+
+    Args:
+        activity: Anything over `trial`, such as `spike_counts` or ``run["rate"]``. Its other dimensions are kept.
+        made: The result of `choices`. The default target is its first pool.
+
+    >>> from jaxneuro import choices, preset, simulate
+    >>> run = simulate(*preset("wong-wang", coherence=0), trials=40, progress=False)
+    >>> choice_probability(run["rate"], choices(run, ["A", "B"])).isel(time=-1).values
+    array([1., 0.])
+    """
+    activity, chose, other = _split(activity, made, target)
+    decided = activity.astype(float).where(chose | other, np.inf)  # the rest rank last, where they change nothing
+    ranks = decided.copy(data=stats.rankdata(decided.values, axis=decided.get_axis_num("trial")))
+    hits, misses = _counts(chose, other, 1)
+    area = (xr.dot(ranks, chose, dim="trial") - hits * (hits + 1) / 2) / (hits * misses)
+    return area.rename("choice_probability").drop_attrs().assign_attrs(made.attrs, target=target_of(made, target))
+
+
+def psychophysical_kernel(run: xr.Dataset, made: xr.Dataset, target: str | None = None) -> xr.Dataset:
+    """The mean input in trials that chose `target`, less that in trials that chose another pool.
+
+    Args:
+        run: A result with ``inputs=True``, whose stimuli have noise or a time course for each trial.
+        made: Its `choices`. The default target is the first pool.
+
+    Returns:
+        `kernel` and `kernel_sem` over (sweep..., time, stimulus), in each input's own Hz or nA.
+
+    >>> from jaxneuro import choices, preset, simulate
+    >>> options = {"trials": 40, "sweep": {"A.noise": [5]}, "inputs": True, "progress": False}
+    >>> run = simulate(*preset("wong-wang", coherence=0), **options)
+    >>> psychophysical_kernel(run, choices(run, ["A", "B"]))["kernel"].dims
+    ('A.noise', 'time', 'stimulus')
+    """
+    check_run(run)
+    if "input" not in run:
+        raise InputError("This result holds no inputs. Simulate with inputs=True, or use rerun(run, inputs=True).")
+    given, *groups = _split(run["input"].astype(float), made, target)
+    if (given.max("trial") == given.min("trial")).all():
+        raise InputError("Every trial got the same input, so there is no kernel. Give a stimulus some noise.")
+    means, errors = [], []
+    for group, count in zip(groups, _counts(groups[0], groups[1], 2), strict=True):
+        means.append(xr.dot(given, group, dim="trial") / count)
+        errors.append(xr.dot((given - means[-1]) ** 2, group, dim="trial") / (count * (count - 1)))
+    kernel = xr.Dataset({"kernel": means[0] - means[1], "kernel_sem": (errors[0] + errors[1]) ** 0.5})
+    return kernel.assign_attrs(run.attrs, target=target_of(made, target))
+
+
+def _split(values: xr.DataArray, made: xr.Dataset, target: str | None) -> tuple[xr.DataArray, ...]:
+    """The values, the trials that chose the target, and those that chose another pool."""
+    target = target_of(made, target)
+    if not isinstance(values, xr.DataArray) or "trial" not in values.dims or values.isnull().any():
+        raise InputError("Expected a DataArray over `trial` with no NaN, such as spike_counts(run) or run['rate'].")
+    shared = [name for name in made.coords if name in values.coords]
+    if set(made.dims) - set(values.dims) or not all(np.array_equal(made[name], values[name]) for name in shared):
+        raise InputError("The choices are not those of these trials. Make the same selection from both.")
+    warn_if_trials_differ(made)
+    chose = made["choice"] == target
+    return values, chose, made["decided"] & ~chose
+
+
+def _counts(chose: xr.DataArray, other: xr.DataArray, least: int) -> tuple[xr.DataArray, xr.DataArray]:
+    hits, misses = chose.sum("trial"), other.sum("trial")
+    enough = (hits >= least) & (misses >= least)
+    if not enough.all():
+        warn("Both choices are needed. Where too few trials made one of them, the result is NaN.")
+    return hits.where(enough), misses.where(enough)

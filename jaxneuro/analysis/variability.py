@@ -1,0 +1,114 @@
+"""How spikes vary: between trials, between intervals, and together."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxneuro.analysis.rates import mean_rates, readout_window, spike_table, warn_if_trials_differ
+from jaxneuro.engine.machine import check_memory
+from jaxneuro.errors import InputError, warn
+
+
+def spike_counts(run: xr.Dataset, start: float | None = None, stop: float | None = None) -> xr.DataArray:
+    """Each neuron's spikes in each trial, from `start` to `stop` ms, in a result that kept them.
+
+    The default window is the last third of the trial, or as much of that as has steady input.
+
+    >>> from jaxneuro import Network, Protocol, simulate
+    >>> run = simulate(Network({"E": 40}, 10), Protocol(300), trials=3, spikes=True, progress=False)
+    >>> spike_counts(run, 100, 300).shape
+    (3, 50)
+    """
+    train, _, like = _trains(run, start, stop)
+    return like.copy(data=np.bincount(train, minlength=like.size).reshape(like.shape)).rename("count")
+
+
+def fano_factor(run: xr.Dataset, start: float | None = None, stop: float | None = None) -> xr.DataArray:
+    """Each neuron's variance in `spike_counts` over trials, divided by its mean. NaN for one that never fires.
+
+    For a mean by pool: ``fano_factor(run).groupby("neuron_pool").mean()``.
+    """
+    counts = _repeated_counts(run, start, stop)
+    mean = counts.mean("trial")
+    return _flagged(counts.var("trial", ddof=1) / mean.where(mean > 0), "fano_factor", "never fire", counts)
+
+
+def interval_cv(
+    run: xr.Dataset, start: float | None = None, stop: float | None = None, *, local: bool = False
+) -> xr.DataArray:
+    """Each neuron's SD over the mean of its intervals between spikes, from all trials, in the window of `spike_counts`.
+
+    A short window misses long intervals, and a rate that changes adds variance. `local` gives CV2, which suffers less
+    from both: the mean of 2 |a - b| / (a + b) over successive intervals. NaN for a neuron with too few spikes.
+    """
+    train, time, like = _trains(run, start, stop)
+    order = np.lexsort((time, train))
+    train, gaps = train[order], np.diff(time[order].astype(float))
+
+    def summed(which: np.ndarray, values: Any) -> xr.DataArray:
+        sums = like.copy(data=np.bincount(which, values, like.size).reshape(like.shape))
+        return sums.sum("trial") if "trial" in sums.dims else sums
+
+    if local:
+        same = train[2:] == train[:-2]
+        which, before, after = train[2:][same], gaps[:-1][same], gaps[1:][same]
+        count = summed(which, None)
+        cv = summed(which, 2 * abs(after - before) / (after + before)) / count.where(count > 0)
+    else:
+        same = train[1:] == train[:-1]
+        count, total, squares = (summed(train[1:][same], gaps[same] ** power) for power in (0, 1, 2))
+        count = count.where(count > 1)
+        cv = ((squares - total**2 / count).clip(0) / (count - 1)) ** 0.5 / (total / count)
+    return _flagged(cv, "interval_cv", "have too few intervals", like)
+
+
+def noise_correlations(run: xr.Dataset, start: float | None = None, stop: float | None = None) -> xr.DataArray:
+    """The mean correlation of `spike_counts` over trials, between two different neurons of each `pool` and `other`.
+
+    Neurons whose count never varies are left out. For single pairs, correlate the counts yourself.
+    """
+    counts, pools = _repeated_counts(run, start, stop), run["pool"].values
+    spread = counts.std("trial")
+    scores = ((counts - counts.mean("trial")) / spread.where(spread > 0)).fillna(0)
+    sums, cells = (
+        own.groupby("neuron_pool").sum().rename(neuron_pool="pool").sel(pool=pools) for own in (scores, spread > 0)
+    )
+    with_itself = cells * xr.DataArray(np.eye(len(pools)), {"pool": pools, "other": pools})
+    products = xr.dot(sums, sums.rename(pool="other"), dim="trial") / counts.sizes["trial"] - with_itself
+    pairs = cells * cells.rename(pool="other") - with_itself
+    mean = (products / pairs.where(pairs > 0)).transpose(..., "pool", "other")
+    return _flagged(mean, "noise_correlation", "have no two neurons whose counts vary", counts, "pairs of pools")
+
+
+def _trains(run: xr.Dataset, start: float | None, stop: float | None) -> tuple[np.ndarray, np.ndarray, xr.DataArray]:
+    """The window's spikes: each one's flat place in an array over (..., trial, neuron), its time, and such an array."""
+    if start is None and stop is None and "time" in getattr(run, "dims", ()):
+        start, stop = readout_window(run)
+    start, stop = mean_rates(run, start, stop).attrs["window"]
+    table = spike_table(run.assign_coords(_lane=_lanes(run))) if "spike_count" in run else spike_table(run)
+    table, lanes = table[(table["time"] > start + 1e-7) & (table["time"] <= stop + 1e-7)], run["spike_count"]
+    pools = np.repeat(run["pool"].values, run["pool_size"].values)
+    check_memory(32 * lanes.size * len(pools), "A count for each neuron and trial", "Select fewer trials.")
+    like = lanes.expand_dims(neuron=np.arange(len(pools)), axis=-1).assign_coords(neuron_pool=("neuron", pools))
+    places = table["_lane"].to_numpy() * len(pools) + table["neuron"].to_numpy()
+    return places, table["time"].to_numpy(), like.drop_attrs().assign_attrs(window=(start, stop))
+
+
+def _lanes(run: xr.Dataset) -> tuple[Any, np.ndarray]:
+    counts = run["spike_count"]
+    return counts.dims, np.arange(counts.size).reshape(counts.shape)
+
+
+def _repeated_counts(run: xr.Dataset, start: float | None, stop: float | None) -> xr.DataArray:
+    counts = spike_counts(run, start, stop)
+    if counts.sizes.get("trial", 1) < 2:
+        raise InputError("Variability between trials needs two or more of them.")
+    warn_if_trials_differ(run)
+    return counts
+
+
+def _flagged(values: xr.DataArray, name: str, cause: str, like: xr.DataArray, what: str = "neurons") -> xr.DataArray:
+    if missing := int(values.isnull().sum()):
+        warn(f"{missing:,} of {values.size:,} {what} {cause} in the window, so their {name} is NaN.")
+    return values.rename(name).assign_attrs(like.attrs)
