@@ -2,8 +2,11 @@
 
 Rates relax to φ with the effective membrane time constant (A.34). Each gate follows its pool's activity with its own
 time constants, and so do calcium and release. The activity of N cells is their rate plus Poisson fluctuations.
+The fast gates get only the slow part of those, which is what moves a decision. φ is a stationary response: it would
+rectify the fast part, which membranes filter out, and so double a resting network's rates.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,12 +19,14 @@ from jaxneuro.attractor.mechanisms.kernel import has_rise
 from jaxneuro.attractor.network import Network
 
 _SLOWEST = 1e-6  # Hz; keeps the root and its gradient finite
+_NOISE_TAU = 100.0  # ms; from 30 up, it makes little difference
 _TIMES = ("tau_ampa", "tau_ampa_rise", "tau_gaba", "tau_gaba_rise")
 
 
 class Dynamics(NamedTuple):
     rates: Pools
     voltage: Pools
+    wander: Pools  # the slow part of the fluctuations, in Hz
     stages: tuple[Array, ...]  # the fast gates in Hz, [from, to]: their rise, if any, and then their decay
     nmda: Array
     calcium: tuple[Pools, ...]  # in Hz
@@ -47,6 +52,7 @@ class Dynamics(NamedTuple):
         return cls(
             rates=zero + _SLOWEST,
             voltage=field.cells["v_reset"],
+            wander=zero,
             stages=(table,) * len(stages),
             nmda=table,
             calcium=(zero,) * len(network.adaptation),
@@ -65,9 +71,10 @@ class Dynamics(NamedTuple):
         response = field.respond(inputs._replace(adaptation=adaptation), self.voltage, in_motion=True)
         rates = jnp.maximum(self.rates + _approach(dt, response.tau) * (response.rate - self.rates), _SLOWEST)
         activity = rates + jnp.sqrt(rates * (1000 / dt / np.array(network.sizes))) * noise
+        wander = self.wander - math.expm1(-dt / _NOISE_TAU) * (activity - rates - self.wander)
 
         shares = [u * x for u, x in self.release]
-        fast = field.by_target(activity, [activity * share for share in shares])
+        fast = field.by_target(rates + wander, [(rates + wander) * share for share in shares])
         static, *plastic = (activity * self._opening(rates, share) for share in (None, *shares))
         opening = field.by_target(static, plastic)
         (fast, opening), sent = self._delayed(fast, opening)
@@ -79,6 +86,7 @@ class Dynamics(NamedTuple):
         after = self._replace(
             rates=rates,
             voltage=response.voltage,
+            wander=wander,
             stages=tuple(stages),
             nmda=self.nmda + (opening - closing * self.nmda) * dt / (1 + jnp.abs(closing) * dt / 2),
             calcium=tuple(
