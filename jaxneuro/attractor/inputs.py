@@ -32,6 +32,7 @@ class Schedule(eqx.Module):
     interval: Array  # between a stimulus's draws, or a current's time constant
     keys: PRNGKeyArray
     wander: Array  # the currents' shared noise, in standard deviations
+    drawn: tuple[Array, Array]  # the number of each stimulus's last draw, and its value
     values: Array  # Hz or nA, averaged over the present window
     share: Array  # of the present window for which each is on
     is_current: tuple[bool, ...] = eqx.field(static=True)
@@ -64,6 +65,7 @@ class Schedule(eqx.Module):
             interval=column(s.noise_tau if isinstance(s, Current) else s.noise_interval for s in inputs) / span,
             keys=keys,
             wander=jnp.zeros(len(inputs)),
+            drawn=(jnp.full(len(inputs), 2**32 - 1, jnp.uint32), jnp.zeros(len(inputs), jnp.float32)),
             values=jnp.zeros(len(inputs)),
             share=jnp.zeros(len(inputs)),
             is_current=tuple(isinstance(s, Current) for s in inputs),
@@ -75,7 +77,7 @@ class Schedule(eqx.Module):
         if not self.is_current:
             return self
         opens, closes = jnp.clip(self.start - window, 0, 1), jnp.clip(self.stop - window, 0, 1)
-        level, wander, is_current = self.level, self.wander, np.array(self.is_current)
+        level, wander, drawn, is_current = self.level, self.wander, self.drawn, np.array(self.is_current)
         if self.slope is not None:
             level = level + self.slope * (window - self.start + (opens + closes) / 2)
         for i, (values, length) in self.courses.items():
@@ -87,8 +89,12 @@ class Schedule(eqx.Module):
             level = level + self.noise * wander
         if self.noisy[0]:
             draw = jnp.maximum((window + 0.5 - self.start) / self.interval, 0).astype(jnp.uint32)
-            level = level + self.noise * ~is_current * jax.vmap(_noise)(self.keys, draw)
-        return dataclasses.replace(self, wander=wander, values=level * (closes - opens), share=closes - opens)
+            stale = (draw != drawn[0]).any()
+            drawn = draw, jax.lax.cond(stale, lambda: jax.vmap(_noise)(self.keys, draw), lambda: self.drawn[1])
+            level = level + self.noise * ~is_current * drawn[1]
+        return dataclasses.replace(
+            self, wander=wander, drawn=drawn, values=level * (closes - opens), share=closes - opens
+        )
 
     def summed(self, targets: Float[Array, "inputs pools"]) -> Float[Array, " pools"]:
         return weighted_input(self.values, targets) if self.is_current else jnp.zeros(targets.shape[1])

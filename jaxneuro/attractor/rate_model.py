@@ -23,6 +23,7 @@ from jaxneuro.attractor.rate_circuit import RateCircuit
 from jaxneuro.attractor.setup import Setup
 from jaxneuro.attractor.variation import everywhere
 from jaxneuro.engine.checks import check_count, check_number, is_traced
+from jaxneuro.engine.elementary import computed_once
 from jaxneuro.engine.random import normals
 from jaxneuro.engine.sweep import Sweep
 from jaxneuro.errors import InputError
@@ -118,8 +119,9 @@ class RateModel(eqx.Module):
 
     def step(self, state: State, key: PRNGKeyArray, t: Array) -> tuple[State, dict[str, Array]]:
         network, dt, schedule = self.network, self.step_ms, state.schedule.advance(t)
-        drive = Steady(*((schedule.values[:, None] * targets).sum(0) for targets in state.targets))
-        fresh = normals(key, (len(network.names),)) if self.noise else jnp.zeros(len(network.names))
+        levels = computed_once(schedule.values)[:, None]
+        drive = Steady(*((levels * targets).sum(0) for targets in state.targets))
+        fresh = computed_once(normals(key, (len(network.names),))) if self.noise else jnp.zeros(len(network.names))
         if isinstance(network, RateCircuit):
             gates, noise = state.circuit
             share = dt / network.noise_tau

@@ -178,8 +178,7 @@ def test_voltages_spikes_and_currents_match(changes, dtype, dt):
 )
 def test_each_feature_matches(name):
     """One synapse here moves a cell by up to 1.5 mV a ms. A window of 1 ms can shift that by a third of itself."""
-    errors = compare({"background": 2900} | FEATURES[name])[0]
-    print(name, errors)
+    errors = compare({"background": 4000} | FEATURES[name])[0]
     assert errors["largest"] < 0.5
     assert errors["typical"] < 0.05
     assert errors["mean"] < 0.01
@@ -188,8 +187,7 @@ def test_each_feature_matches(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["all together", "all diluted"])
 def test_the_errors_shrink_with_the_step(name):
-    errors = compare({"background": 2900} | FEATURES[name], "float64", 0.02)[0]
-    print(name, errors)
+    errors = compare({"background": 4000} | FEATURES[name], "float64", 0.02)[0]
     assert errors["largest"] < 0.1
     assert errors["typical"] < 0.01
     assert errors["current"] < 0.01

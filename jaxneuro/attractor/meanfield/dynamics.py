@@ -9,6 +9,7 @@ rectify the fast part, which membranes filter out, and so double a resting netwo
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,6 +18,7 @@ from jaxneuro.attractor.constants import by_pool, delay_table, is_common, is_inh
 from jaxneuro.attractor.meanfield.transfer import Gates, MeanField, Pools, Steady
 from jaxneuro.attractor.mechanisms.kernel import has_rise
 from jaxneuro.attractor.network import Network
+from jaxneuro.engine.elementary import computed_once
 
 _SLOWEST = 1e-6  # Hz; keeps the root and its gradient finite
 _NOISE_TAU = 100.0  # ms; from 30 up, it makes little difference
@@ -68,8 +70,9 @@ class Dynamics(NamedTuple):
         field, network = self.field.under(drive), self.field.network
         inputs = field.inputs(self.rates, Gates(jnp.maximum(self.stages[-1], 0), jnp.maximum(self.nmda, 0)))
         adaptation = tuple(g * jnp.maximum(level, 0) for g, level in zip(field.adaptation, self.calcium, strict=True))
-        response = field.respond(inputs._replace(adaptation=adaptation), self.voltage, in_motion=True)
-        rates = jnp.maximum(self.rates + _approach(dt, response.tau) * (response.rate - self.rates), _SLOWEST)
+        inputs = jax.tree.map(computed_once, inputs._replace(adaptation=adaptation))
+        response = field.respond(inputs, self.voltage, in_motion=True)
+        rates = jnp.maximum(self.rates + (response.rate - self.rates) * dt / (response.tau + dt / 2), _SLOWEST)
         activity = rates + jnp.sqrt(rates * (1000 / dt / np.array(network.sizes))) * noise
         wander = self.wander - math.expm1(-dt / _NOISE_TAU) * (activity - rates - self.wander)
 

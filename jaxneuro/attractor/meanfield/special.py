@@ -41,7 +41,19 @@ def _table(name: str) -> np.ndarray:
     return np.linalg.solve(np.vander(nodes), values).T
 
 
+@functools.cache
+def _single_series(name: str) -> list[float]:
+    """A Chebyshev series over the whole interval, as far as float32 can tell. Unlike a table, it vectorises."""
+    terms = chebyshev.chebinterpolate(lambda x: _SMOOTH_PARTS[name](_KNEE * (1 + x) / (1 - x)), 63)
+    return chebyshev.chebtrim(terms, 5e-8).tolist()
+
+
 def _series(name: str, y: Array) -> Array:
+    if y.dtype == jnp.float32:
+        x, later, last = 1 - 2 * _KNEE / (y + _KNEE), jnp.zeros_like(y), jnp.zeros_like(y)
+        for term in reversed(_single_series(name)):  # Clenshaw's rule
+            later, last = 2 * x * later + (term - last), later
+        return later - x * last
     position = _PIECES - _PIECES * _KNEE / (y + _KNEE)
     piece = jnp.minimum(position.astype(jnp.int32), _PIECES - 1)
     coefficients = jnp.asarray(_table(name), y.dtype).at[piece].get(mode="clip")
@@ -78,13 +90,15 @@ _erfcx_integral.defjvps(lambda tangent, _, y: tangent * math.sqrt(math.pi) * erf
 
 def passage_integral(low: Array, high: Array) -> tuple[Array, Array]:
     """√π ∫ exp(u²)(1 + erf u) du from `low` to `high`, as a numerator and a denominator that both stay finite."""
-    ends = jnp.stack([low, high])
-    size = jnp.where(ends > 0, ends, -ends)
-    top = jax.lax.stop_gradient(jnp.maximum(ends, 0).max(0, keepdims=True))
-    growth = jnp.exp(jnp.where(ends > 0, (size - top) * (size + top), -jnp.inf))
+    top = jax.lax.stop_gradient(jnp.maximum(jnp.maximum(low, high), 0))
     scale = jnp.exp(-(top**2))
-    antiderivative = 2 * math.sqrt(math.pi) * growth * _dawson(size) - scale * _erfcx_integral(size)
-    return antiderivative[1] - antiderivative[0], scale[0]
+
+    def antiderivative(end: Array) -> Array:
+        size = jnp.where(end > 0, end, -end)
+        growth = jnp.exp(jnp.where(end > 0, (size - top) * (size + top), -jnp.inf))
+        return 2 * math.sqrt(math.pi) * growth * _dawson(size) - scale * _erfcx_integral(size)
+
+    return antiderivative(high) - antiderivative(low), scale
 
 
 def saturation_weights(step: Array) -> Float[Array, " terms"]:
