@@ -27,7 +27,7 @@ visuomotor = functools.partial(jn.preset, "visuomotor")
 
 def solved(weights: Any, start: Any) -> Any:
     setup = visuomotor(w_oi=weights[0], w_io=weights[1])
-    return jn.fixed_point(setup.network, start, drive_at(setup, 1500)).rates[0]
+    return jn.fixed_point(setup.network, start, drive_at(setup, 1500).rate).rates[0]
 
 
 def relaxed(steps: int) -> Callable[[Any, Any], Any]:

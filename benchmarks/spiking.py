@@ -1,42 +1,86 @@
-"""Spiking trials a second beside Brian2 and BrainPy, on all cores. Brian2 needs a C++ compiler."""
+"""Spiking trials a second beside Brian2 and BrainPy, on all cores. Brian2 needs a C++ compiler.
+
+Name some of the presets below, or "diluted", to run only those.
+"""
 
 import functools
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from common import CORES, HERE, Report, peer_python, run_script, timed, warm_and_cold
+from scipy import sparse
 
 import jaxneuro as jn
 from jaxneuro.attractor.description import describe
+from jaxneuro.attractor.setup import Setup
 
-# Trials a core: ours, then each peer's.
-NETWORKS = {"working-memory": (128, 32), "visuomotor": (48, 32)}
-PEERS = {"Brian2": ("brian2_network.py", 15), "BrainPy": ("brainpy_network.py", 1)}  # with the ratio to reach
+SCRIPTS = {"Brian2": "brian2_network.py", "BrainPy": "brainpy_network.py"}
+# Our trials a core, and the ratio to reach over each peer.
+PRESETS = {
+    "working-memory": (128, {"Brian2": 15, "BrainPy": 1}),
+    "visuomotor": (48, {"Brian2": 15, "BrainPy": 1}),
+    "ring": (36, {"Brian2": 10, "BrainPy": 1}),
+}
+PEER_TRIALS = 32 * CORES
 
 
-def main() -> None:
-    report, python = Report("Spiking"), peer_python("requirements.txt")
-    for name, (ours, theirs) in NETWORKS.items():
-        setup = jn.preset(name).checked()
-        label = f"{sum(setup.network.sizes):,} neurons"
-        work = functools.partial(jn.simulate, *setup, trials=ours * CORES, progress=False)
-        seconds, compiling, run = warm_and_cold(work)
-        rates = run["rate"].mean("time").values
-        report.add(f"{label}, jaxneuro: trials a second", ours * CORES / seconds)
-        report.add(f"{label}, jaxneuro: seconds compiling", compiling)
-        for peer, (script, target) in PEERS.items():
-            job = describe(setup) | {"dt": 0.1, "cores": CORES, "trials": theirs * CORES, "dtype": "float32"}
-            answer = run_script(python, HERE / "peers" / script, job)
-            speed = ours * CORES / timed(work)[0]  # again, straight after the peer, as a shared machine drifts
-            peer_speed, peer_rates = len(answer["rates"]) / answer["seconds"], np.array(answer["rates"])
-            error = np.sqrt(rates.var(0) / len(rates) + peer_rates.var(0) / len(peer_rates))
-            report.add(f"{label}, {peer}: trials a second", peer_speed)
-            report.add(f"{label}, jaxneuro just after it: trials a second", speed)
-            report.add(f"{label}, {peer}: seconds compiling", answer["compile"])
-            report.add(f"{label}: speed over {peer}'s", speed / peer_speed, at_least=target)
-            gap = np.abs(peer_rates.mean(0) - rates.mean(0)) / error
-            report.add(f"{label}: largest gap to {peer}'s pool rates, in standard errors", gap.max(), at_most=4)
+def speed_of(setup: Any, trials: int) -> tuple[Any, float, np.ndarray]:
+    """A function that measures trials a second, the seconds of compiling, and each trial's mean rates."""
+    work = functools.partial(jn.simulate, *setup, trials=trials * CORES, progress=False)
+    _, compiling, run = warm_and_cold(work, 1)
+    return lambda: trials * CORES / timed(work)[0], compiling, run["rate"].mean("time").values
+
+
+def compare(report: Report, label: str, ours: Any, script: str, job: dict[str, Any], target: float) -> float:
+    job = job | {"dt": 0.1, "cores": CORES, "trials": PEER_TRIALS, "dtype": "float32"}
+    answer, (measure, compiling, rates) = (
+        run_script(peer_python("requirements.txt"), HERE / "peers" / script, job),
+        ours,
+    )
+    speed = measure()  # straight after the peer, as a shared machine drifts
+    peer_speed, peer_rates = len(answer["rates"]) / answer["seconds"], np.array(answer["rates"])
+    error = np.sqrt(rates.var(0) / len(rates) + peer_rates.var(0) / len(peer_rates))
+    report.add(f"{label}: its trials a second", peer_speed)
+    report.add(f"{label}: our trials a second", speed)
+    report.add(f"{label}: its seconds compiling", answer["compile"])
+    report.add(f"{label}: our seconds compiling", compiling)
+    report.add(f"{label}: our speed over its", speed / peer_speed, at_least=target)
+    gap = np.abs(peer_rates.mean(0) - rates.mean(0)) / error
+    report.add(f"{label}: largest gap in pool rates, in standard errors", gap.max(), at_most=4)
+    return peer_speed
+
+
+def diluted(report: Report, share: float) -> None:
+    """Both sides get one matrix and a linear NMDA gate. The saturating gate is timed against the same peer."""
+    joined, protocol = np.random.default_rng(0).random((2000, 2000)) < share, jn.Protocol(2000)
+    plain = jn.Network({"E": 1600}, 400, nmda_saturates=False, nmda_scale=0.5).explicit()
+    ours = speed_of((plain.replace(wiring=jn.Matrix(None, None, sparse.csr_array(joined) / share)), protocol), 16)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "synapses.npy", np.nonzero(joined))
+        job = describe(Setup(plain, protocol)) | {"synapses": str(path), "weight": 1 / share}
+        peer_speed = compare(report, f"diluted to {share:.0%}, Brian2", ours, "brian2_diluted.py", job, 3)
+    measure = speed_of((jn.Network({"E": 1600}, 400, wiring=jn.Sparse(probability=share)), protocol), 16)[0]
+    report.add(
+        f"diluted to {share:.0%}, with a saturating gate: our speed over that", measure() / peer_speed, at_least=3
+    )
+
+
+def main(names: list[str]) -> None:
+    report = Report("Spiking")
+    for name in names or [*PRESETS, "diluted"]:
+        if name == "diluted":
+            for share in (0.1, 0.2):
+                diluted(report, share)
+            continue
+        setup, (trials, targets) = jn.preset(name).checked(), PRESETS[name]
+        ours = speed_of(setup, trials)
+        for peer, target in targets.items():
+            compare(report, f"{name}, {peer}", ours, SCRIPTS[peer], describe(setup), target)
     report.finish()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -12,6 +12,7 @@ import time
 
 import numpy as np
 from euler import corrected
+from ring import bell, low_rank
 
 BATCH = 32
 
@@ -20,6 +21,7 @@ def run_share(job: dict, core: int, start_together: object) -> dict:
     os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[core]})  # before JAX sizes its thread pool
     import brainpy as bp
     import brainpy.math as bm
+    import jax
 
     net, protocol, dt = corrected(job["network"], job["dt"]), job["protocol"], job["dt"]
     names, sizes = [*net["pools"], "IH"], [*net["pools"].values(), net["inhibitory"]]
@@ -54,6 +56,18 @@ def run_share(job: dict, core: int, start_together: object) -> dict:
             self.external = bp.dyn.Expon(sum(sizes), tau=net["tau_ampa"], method="euler")
             tau = np.array([net["tau_ampa"]] * (len(sizes) - 1) + [net["tau_gaba"]])
             self.traces = bp.dyn.Expon(len(sizes), tau=tau, method="euler")
+            self.tuned = bm.Variable(bm.zeros((BATCH, sum(sizes))))
+
+        def reset_state(self, *_: object) -> None:
+            self.tuned.value = bm.zeros_like(self.tuned)
+
+        def ring_input(self, gates: bm.Array) -> tuple[bm.Array, bm.Array]:
+            """The tuned NMDA conductance, renewed once a millisecond, and the cue."""
+            (first, second), (cue,), rest = low_rank(net), protocol["stimuli"], (0, sizes[-1])
+            second, step, held = np.pad(second, ((0, 0), rest)), bp.share["i"], self.tuned.value
+            self.tuned.value = jax.lax.cond(step % round(1 / dt) == 0, lambda: gates @ first.T @ second, lambda: held)
+            profile = 1000 * cue["amplitude"] * np.pad(bell(excitatory, cue["centre"], cue["width"]), rest)
+            return self.tuned.value, ((step >= cue["start"] / dt) & (step < cue["stop"] / dt)) * bm.as_jax(profile)
 
         def update(self, cumulative: bm.Array) -> bm.Array:
             # An inverse CDF: bm.random.poisson is over ten times slower.
@@ -61,21 +75,24 @@ def run_share(job: dict, core: int, start_together: object) -> dict:
             external = self.external(sum(uniform > level[pool_of] for level in cumulative))
             fired = self.cells.spike.value.astype(float)
             counts = fired @ members
-            traces, gates = self.traces(counts), self.nmda(fired[:, :excitatory]) @ members[:excitatory, :-1]
+            traces, gates = self.traces(counts), bm.as_jax(self.nmda(fired[:, :excitatory]))
+            tuned, cue = self.ring_input(gates) if "wiring" in net else (0, 0)
             v = self.cells.V.value
             block = 1 + net["magnesium"] / net["magnesium_half"] * bm.exp(-net["magnesium_slope"] * v)
             excitation = by_cell("g_external") * external + by_cell("g_ampa") * (traces[:, :-1] @ weights @ members.T)
-            excitation += by_cell("g_nmda") * (gates @ weights @ members.T) / block
+            excitation += (
+                by_cell("g_nmda") * (gates @ members[:excitatory, :-1] @ weights @ members.T) + tuned
+            ) / block
             inhibition = by_cell("g_gaba") * traces[:, -1:]
             leak = by_cell("g_leak") * (net["v_leak"] - v)
-            current = leak + excitation * (net["v_excitatory"] - v) + inhibition * (net["v_inhibitory"] - v)
+            current = cue + leak + excitation * (net["v_excitatory"] - v) + inhibition * (net["v_inhibitory"] - v)
             total = (by_cell("g_leak") + excitation + inhibition) * (dt / 1000 / by_cell("capacitance"))
             self.cells(current / (1 + total / 2) - leak)  # the trapezoid rule; the cells add their own leak
             return counts
 
     steps = np.arange(round(protocol["duration"] / dt))
     mean = np.full((len(steps), len(sizes)), net["background"] * dt / 1000)
-    for s in protocol["stimuli"]:
+    for s in [] if "wiring" in net else protocol["stimuli"]:
         mean[round(s["start"] / dt) : round(s["stop"] / dt), names.index(s["pool"])] += s["rate"] * dt / 1000
     cumulative = np.cumsum([np.exp(-mean) * mean**k / math.factorial(k) for k in range(4)], 0).swapaxes(0, 1)
 

@@ -36,12 +36,13 @@ def psychometric(made: xr.Dataset, along: str | None = None, *, target: str | No
     """
     target, along = target_of(made, target), _evidence_name(made, along)
     evidence, decided, hit = made[along], made["decided"], made["choice"] == target
-    member = _levels(evidence) if evidence.dims == ("trial",) else xr.ones_like(made["trial"], bool).drop_vars("trial")
+    everyone = xr.DataArray(np.ones(made.sizes["trial"], bool), dims="trial")
+    member = _levels(evidence) if evidence.dims == ("trial",) else everyone
     own = [name for name, coord in made.coords.items() if coord.dims == ("trial",)]
     curves = _curves(made.drop_vars(own), member, target)
     if np.size(made.attrs["pools"]) == 2 and curves.sizes[along] >= 3 and evidence.dtype.kind in "iuf":
         core = list(dict.fromkeys([*evidence.dims, "trial"]))
-        columns = evidence.broadcast_like(made["trial"]), hit, decided
+        columns = evidence.broadcast_like(everyone), hit, decided
         fit = xr.apply_ufunc(
             _fit_weibull, *columns, input_core_dims=[core] * 3, output_core_dims=[[]] * len(_FITTED), vectorize=True
         )

@@ -1,9 +1,8 @@
 """Each subject's highest peak, where the likelihood may have several.
 
 Learning models trade a rate against a gain such as beta, and a slow learner with a huge gain is often a separate,
-narrow peak at the far end of that ridge. So the starts are spread on logarithmic scales, and then the search jumps
-from each subject's best peak to the end of the ridge. Subjects whose runs disagree get further rounds, with new starts
-and with jumps in one parameter at a time.
+narrow peak at the far end of that ridge. So the starts are spread on logarithmic scales, and that end is probed.
+Subjects whose starts disagree get further rounds, with fresh starts and with jumps in one parameter at a time.
 """
 
 from typing import NamedTuple

@@ -174,7 +174,7 @@ def test_voltages_spikes_and_currents_match(changes, dtype, dt):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "all together")) for name in FEATURES]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "all diluted")) for name in FEATURES]
 )
 def test_each_feature_matches(name):
     """One synapse here moves a cell by up to 1.5 mV a ms. A window of 1 ms can shift that by a third of itself."""

@@ -85,7 +85,7 @@ def simulate_with(net=NET, protocol=PROTOCOL, **options):
     [
         (lambda: jn.Network({"A": -1}, 5), "size of pool 'A'"),
         (lambda: jn.Network({"IH": 1}, 5), "inhibitory pool"),
-        (lambda: jn.Network({"A": 1}, 5, np.ones((2, 2))), r"shape \(2, 2\)"),
+        (lambda: jn.Network({"A": 1}, 5, np.ones((3, 3))), r"shape \(3, 3\)"),
         (lambda: NET.replace(nmda_scale=np.nan), "nmda_scale must be finite"),
         (lambda: NET.replace(v_reset=-40), "v_reset"),
         (lambda: NET.replace(nmda=1), "Unknown network field"),
