@@ -40,6 +40,7 @@ Neurons = Sequence[int] | Mapping[str, Sequence[int]]
 
 _DEFAULT_BIN = 10.0  # ms
 _EXPECTED_RATE = 12.0  # Hz: the first guess at room for spikes
+_RATE_LANES = 64
 _MOSTLY_VALID = 0.98  # of a trial's steps; the first few, with silent synapses, need not be
 _ADVICE = "Use fewer trials or a longer bin_width, record less, or stream to a store."
 
@@ -152,7 +153,8 @@ def simulate(
             cuts,
         )
         state_bytes = lane_bytes(built, [*grid.fields, *fields])
-        batch = Batch(recording, built, grid, numbers, seed, state_bytes, chunk, cores, fields, bool(independent_noise))
+        lanes = chunk, cores, fields, bool(independent_noise), _RATE_LANES if model == "rate" else 1
+        batch = Batch(recording, built, grid, numbers, seed, state_bytes, *lanes)
         batch.check_fits(0 if store else byte_size(batch.shapes), _ADVICE)  # before the coordinates are made
         settings = {
             "trials": len(numbers) if isinstance(numbers, range) else numbers,

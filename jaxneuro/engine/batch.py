@@ -94,6 +94,7 @@ class Batch:
     cores: int | None = None
     each: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # fields with a value for each trial
     independent_noise: bool = False  # between the points of the grid
+    lane_multiple: int = 1  # for models whose rounding would show that a lane fell outside a whole vector
 
     def __post_init__(self) -> None:
         if self.independent_noise and not self.grid.axes:
@@ -153,7 +154,8 @@ class Batch:
         """Lanes in one call. XLA rewrites a batch of one, which changes its rounding, so a device gets two."""
         devices, platform = len(local_devices()), current_platform()
         workers = jax.process_count() * devices * (self._threads if platform == "cpu" else 1)
-        width = max(self.lanes_a_device(platform, workers), 2) * devices
+        vectors = math.ceil(max(self.lanes_a_device(platform, workers), 2) / self.lane_multiple)
+        width = vectors * self.lane_multiple * devices
         if from_first_process(devices) != devices:
             raise InputError("Every process needs the same number of devices.")
         return from_first_process(width)

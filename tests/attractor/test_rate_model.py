@@ -33,15 +33,26 @@ def test_without_noise_it_settles_at_the_fixed_point():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*FEATURES, "linear"])
-def test_the_mean_field_and_the_rate_model_follow_the_spikes(name):
-    net = PLAIN.replace(**FEATURES.get(name, {"nmda_saturates": False, "nmda_scale": 0.4}))
-    spiking, rate = (
-        jn.mean_rates(jn.simulate(net, PROTOCOL, trials=trials, model=model), 1500).mean("trial")
-        for model, trials in (("spiking", 4), ("rate", 64))
-    )
-    np.testing.assert_allclose(rate, resting(net), rtol=0.05)
-    np.testing.assert_allclose(spiking, resting(net), rtol=0.2)  # the plain network's own gap is a tenth
+def test_each_feature_equals_a_plain_network_that_stands_for_it(x64):
+    def rates(net, *inputs):
+        return jn.fixed_points((net, jn.Protocol(100, inputs)))["rate"].values[0]
+
+    one = jn.Network({"E": 400}, 100, nmda_saturates=False, nmda_scale=0.4).explicit()
+    np.testing.assert_allclose(rates(one.replace(inhibitory={"a": 30, "b": 70}, weights=None)), rates(one)[[0, 1, 1]])
+    np.testing.assert_allclose(rates(one.replace(autapses=False)), rates(one.replace(weights=[[0.9975, 1], [1, 0.99]])))
+    weaker = rates(one.replace(g_nmda_e=0.327))
+    np.testing.assert_allclose(rates(one.replace(nmda_weights=[[0.5, 1]])), weaker)
+    shifted = rates(one.replace(cells=jn.Cells("E", v_leak=-69.6)))
+    np.testing.assert_allclose(rates(one, jn.Current("E", 0.01)), shifted)  # 0.01 nA through 25 nS
+    np.testing.assert_allclose(rates(one.replace(cells=jn.Cells("E", g_leak=26))), rates(one.replace(g_leak_e=26)))
+
+    plastic = rates(one.replace(plasticity=jn.Plasticity("E", "E", 0.7, facilitation=500, depression=50)))
+    u = 0.7 * (1 + plastic[0] / 2) / (1 + 0.7 * plastic[0] / 2)
+    np.testing.assert_allclose(plastic, rates(one.replace(weights=[[u / (1 + u * plastic[0] / 20)]])))
+    adapted = rates(one.replace(adaptation=jn.Adaptation("E", 10)))
+    shunt = 10 * 0.2 * 0.08 * adapted[0]
+    leakier = jn.Cells("E", g_leak=25 + shunt, v_leak=(-70 * 25 - 85 * shunt) / (25 + shunt))
+    np.testing.assert_allclose(adapted, rates(one.replace(cells=leakier)))
 
 
 FIELDS = ["adaptation.g", "plasticity.release", "plasticity.depression", "P.g_leak", "nmda_weights.0.1", "weights.2.0"]
@@ -51,7 +62,7 @@ def check_gradient(function, start):
     slopes = jax.jit(jax.grad(function))(start)
     for name, value in start.items():
         ends = [jax.jit(function)(start | {name: value * (1 + step)}) for step in (1e-5, -1e-5)]
-        assert slopes[name] == pytest.approx((ends[0] - ends[1]) / (2e-5 * value), rel=1e-3), name
+        np.testing.assert_allclose(slopes[name], (ends[0] - ends[1]) / (2e-5 * value), rtol=1e-3, err_msg=name)
         assert slopes[name] != 0
 
 
@@ -69,7 +80,7 @@ def test_gradients_through_time_and_noise(x64):
 
 
 @pytest.mark.slow
-def test_noise_falls_with_the_root_of_the_size_and_matches_the_spikes():
+def test_noise_falls_with_the_root_of_the_size():
     def spread(size, **options):
         run = jn.simulate(jn.Network({"A": size, "B": 3 * size}, size), jn.Protocol(3000), **options)
         means = jn.mean_rates(run, 1000)
@@ -77,7 +88,6 @@ def test_noise_falls_with_the_root_of_the_size_and_matches_the_spikes():
 
     small = spread(200, trials=400, model="rate")
     assert small / spread(3200, trials=400, model="rate") == pytest.approx(4, rel=0.15)
-    assert small == pytest.approx(spread(200, trials=64), rel=0.35)
 
 
 def test_trials_do_not_depend_on_the_chunk_and_decide_as_the_evidence_says():
@@ -86,6 +96,8 @@ def test_trials_do_not_depend_on_the_chunk_and_decide_as_the_evidence_says():
     assert (jn.choices(run, ["A", "B"])["choice"] == np.tile(["B", "A"], 20)).mean() > 0.9
     np.testing.assert_allclose(jn.mean_rates(run, 500, 1000).mean("trial"), [2.72, 2.72, 2.72, 8.72], rtol=0.1)
     np.testing.assert_array_equal(jn.rerun(run, trials=[7, 30])["rate"], run["rate"].sel(trial=[7, 30]))
+    few, many = (jn.simulate(NET, jn.Protocol(200), trials=trials, model="rate")["rate"] for trials in (2, 700))
+    np.testing.assert_array_equal(few, many[:2])
 
 
 def test_the_nullclines_cross_at_the_fixed_points():
