@@ -62,6 +62,7 @@ from .fitting.predict import predictive_curves as predictive_curves
 from .fitting.predict import regressors as regressors
 from .fitting.recovery import recover as recover
 from .fitting.recovery import recover_models as recover_models
+from .fitting.task_checks import predictive_check as predictive_check
 from .fitting.td_cells import cell_rates as cell_rates
 from .fitting.td_cells import fit_cell as fit_cell
 from .fitting.td_cells import fit_changing_cells as fit_changing_cells
@@ -81,8 +82,14 @@ from .learning.basal_ganglia import BasalGanglia as BasalGanglia
 from .learning.basal_ganglia import DelayedResponseSession as DelayedResponseSession
 from .learning.baselines import BiasedRandom as BiasedRandom
 from .learning.baselines import WinStayLoseShift as WinStayLoseShift
+from .learning.diffusion import DDM as DDM
+from .learning.diffusion import RLDDM as RLDDM
+from .learning.diffusion import DriftDiffusion as DriftDiffusion
+from .learning.go_no_go import GoNoGo as GoNoGo
+from .learning.kalman import Kalman as Kalman
 from .learning.learner import Learner as Learner
-from .learning.learner import Trial as Trial
+from .learning.pearce_hall import PearceHall as PearceHall
+from .learning.pvl_delta import PVLDelta as PVLDelta
 from .learning.q_learning import QLearning as QLearning
 from .learning.q_learning import QLearningDual as QLearningDual
 from .learning.rlwm import RLWM as RLWM
@@ -90,15 +97,24 @@ from .learning.session import Session as Session
 from .learning.session import play as play
 from .learning.td_cells import ChangingCells as ChangingCells
 from .learning.td_cells import LocationSceneSession as LocationSceneSession
+from .learning.trial import Column as Column
+from .learning.trial import Trial as Trial
+from .learning.two_step import TwoStep as TwoStep
 from .minicolumn.spiking import SpikingMinicolumns as SpikingMinicolumns
 from .minicolumn.threshold import ThresholdMinicolumns as ThresholdMinicolumns
+from .plot.report import write_report as write_report
 from .studies.reproduce import reproduce as reproduce
 from .tasks.bandit import Bandit as Bandit
 from .tasks.delayed_response import DelayedResponseTask as DelayedResponseTask
+from .tasks.evidence import EvidenceTask as EvidenceTask
 from .tasks.go_no_go import GoNoGoTask as GoNoGoTask
+from .tasks.iowa import IowaTask as IowaTask
 from .tasks.location_scene import LocationSceneTask as LocationSceneTask
 from .tasks.mapping import MappingTask as MappingTask
 from .tasks.maze import Maze as Maze
+from .tasks.pavlovian import PavlovianTask as PavlovianTask
+from .tasks.restless import RestlessBandit as RestlessBandit
 from .tasks.task import Task as Task
+from .tasks.two_step import TwoStepTask as TwoStepTask
 
 __version__: str

@@ -1,13 +1,14 @@
 """Errors and warnings about input that the user can correct."""
 
+import contextlib
 import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-_LIBRARIES = {"jaxneuro", "equinox", "jax", "dataclasses", "contextlib", "functools"}
+_LIBRARIES = {"jaxneuro", "equinox", "jax", "dataclasses", "contextlib", "functools", "numpy", "xarray"}
 
 
 class InputError(ValueError):
@@ -29,6 +30,22 @@ def warn(message: str) -> None:
     while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """A list that holds the block's warnings once it ends. They are given then, as usual."""
+    notes: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            yield notes
+    finally:
+        notes += dict.fromkeys(str(own.message) for own in caught or () if issubclass(own.category, UserWarning))
+        for own in caught or ():
+            if not issubclass(own.category, UserWarning):
+                warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+        for note in notes:
+            warn(note)
 
 
 def import_extra(module: str, extra: str) -> Any:

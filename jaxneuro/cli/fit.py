@@ -1,6 +1,7 @@
 """jaxneuro fit"""
 
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +15,10 @@ if TYPE_CHECKING:
     from jaxneuro.fitting.fit import Fit
 
 Repeated = list[str] | None
-_MODELS = "associative, q-learning, q-learning-dual, rlwm, actor-critic, win-stay-lose-shift or biased-random"
+_MODELS = (
+    "q-learning, q-learning-dual, pearce-hall, kalman, pvl-delta, go-no-go, two-step, rl-ddm, ddm, rlwm, associative, "
+    "actor-critic, win-stay-lose-shift or biased-random; NAME+ddm gives any the diffusion rule"
+)
 _ROWS_SHOWN = 20
 
 
@@ -33,6 +37,23 @@ def fit(
         str | None, typer.Option(metavar="A,B", help="Every possible choice, if some were never made.")
     ] = None,
     sheet: options.Sheet = None,
+    where: options.Where = None,
+    define: options.Define = None,
+    offered: Annotated[
+        str | None, typer.Option("--options", metavar="COL,COL", help="The labels on offer in each trial.")
+    ] = None,
+    rt: Annotated[str | None, typer.Option(metavar="COL", help="The reaction time.")] = None,
+    rt_unit: Annotated[str | None, typer.Option(metavar="s|ms", help="Its unit, if its size leaves a doubt.")] = None,
+    use: Annotated[
+        Repeated,
+        typer.Option(metavar="ROLE=COL", help="A further column: state, second_choice, drift, forgone or outcomes."),
+    ] = None,
+    restart: Annotated[
+        str | None, typer.Option(metavar="COL|never", help="Where learning starts afresh. [default: blocks and files]")
+    ] = None,
+    participants: Annotated[
+        Path | None, typer.Option(help="A table with a row for each subject, whose columns are added.")
+    ] = None,
     fix: Annotated[Repeated, typer.Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")] = None,
     free: Annotated[
         Repeated, typer.Option(metavar="NAME[=LOW,HIGH]", help="Fit a parameter, or change its bounds.")
@@ -44,14 +65,20 @@ def fit(
         Repeated, typer.Option(metavar="NAME=COL", help="Fit a parameter for each value of a column.")
     ] = None,
     hierarchical: Annotated[bool, typer.Option("--hierarchical", help="Pool subjects by EM.")] = False,
+    covariate: Annotated[
+        Repeated,
+        typer.Option(metavar="[NAME=]COL", help="Test a parameter, or all, against a group or a score. Hierarchical."),
+    ] = None,
     folds: Annotated[int | None, typer.Option(help="Also compare by held-out likelihood, in this many folds.")] = None,
     starts: Annotated[int, typer.Option(help="Starting points for each subject.")] = 10,
     seed: options.Seed = 0,
     out: Annotated[Path | None, typer.Option(help="Write a row for each subject and model here.")] = None,
     regressors: Annotated[Path | None, typer.Option(help="Write trial-by-trial values and errors here.")] = None,
     plot: options.Plot = None,
+    report: Annotated[Path | None, typer.Option(help="Write one HTML page with everything here.")] = None,
+    effects: Annotated[Path | None, typer.Option(help="Write the effects of covariates and splits here.")] = None,
     best: Annotated[
-        str | None, typer.Option(metavar="COL", help="Each trial's best action, for the learning curve in --plot.")
+        str | None, typer.Option(metavar="COL", help="Each trial's best action, for learning curves and reversals.")
     ] = None,
     cores: options.Cores = None,
     device: options.Device = None,
@@ -60,14 +87,21 @@ def fit(
     import pandas as pd
 
     from jaxneuro.engine.checks import check_count
-    from jaxneuro.fitting.compare import verdict
+    from jaxneuro.fitting.compare import by_name, comparable_groups, verdict
+    from jaxneuro.fitting.predict import best_actions
+    from jaxneuro.fitting.problem import Problem
     from jaxneuro.io.export import write_table
 
     files = options.data_files(files)
-    options.check_outputs(files, [out, regressors], [plot])
+    inputs, outputs = [participants] if participants else [], [out, regressors, report, effects]
+    options.check_outputs(files + inputs, outputs, [plot])
     models = _configure(model or ["q-learning"], fix, free, prior, split)
-    if best and not plot:
-        warn("--best has no effect without --plot.")
+    covariates = _covariates(covariate, models)
+    if best and not (plot or report):
+        warn("--best has no effect without --plot or --report.")
+    if effects and not (covariate or (hierarchical and split)):
+        raise InputError("--effects needs a --covariate, or --split with --hierarchical.")
+    _warn_of_idle_roles([*options.assignments("--use", use), *["rt"] * bool(rt)], models)
     if folds is not None:
         check_count("--folds", folds, at_least=2, at_most=1000)
     trials = jn.read_trials(
@@ -75,30 +109,79 @@ def fit(
         subject=options.column(subject),
         block=options.column(block),
         stimulus=options.column(stimulus),
-        choice=choice,
-        reward=reward,
+        choice=options.one_column(choice),
+        reward=options.one_column(reward),
         missing=missing,
         actions=actions.split(",") if actions else None,
         sheet=sheet,
+        where=where,
+        define=define,
+        options=offered,
+        rt=rt,
+        rt_unit=rt_unit,
+        use=use,
+        restart=restart,
+        participants=participants,
+        _for=models,
     )
-    options.check_outputs(options.files_read(trials.table), [out, regressors], [plot])
+    options.check_outputs(options.files_read(trials.table), outputs, [plot])
     print(trials)
-    settings: dict[str, Any] = {"hierarchical": hierarchical, "starts": starts, "seed": seed, "cores": cores}
-    fits = [jn.fit(learner, trials, **settings) for learner in models]
+    settings: dict[str, Any] = {
+        "hierarchical": hierarchical or bool(covariate),
+        "starts": starts,
+        "seed": seed,
+        "cores": cores,
+    }
+    for learner in models:  # a model that cannot take these trials stops the command before any is fitted
+        with warnings.catch_warnings(action="ignore"):
+            problem = Problem(learner, trials)
+            for column in filter(None, [best]):
+                best_actions(problem, column)
+    fits = [jn.fit(own, trials, covariates=terms, **settings) for own, terms in zip(models, covariates, strict=True)]
     for fitted in fits:
         _print_fit(fitted)
     if out:
         table = pd.concat({fitted.name: fitted.table for fitted in fits}, names=["model"]).reset_index()
         first = ["subject", "model", *dict.fromkeys(name for fitted in fits for name in fitted.parameters)]
         write_table(table[[*first, *(name for name in table if name not in first)]], out)
-    if len(fits) > 1 or folds or hierarchical:
-        comparison = jn.compare(fits, folds=folds)
-        options.print_table(verdict(comparison), comparison.round(3).reset_index())
+    if effects:
+        write_table(pd.concat({f.name: f.effects for f in fits}, names=["model"]).reset_index(), effects)
+    groups = comparable_groups(by_name(fits))
+    comparisons = [jn.compare(group, folds=folds) for group in groups]
+    if len(groups) > 1:
+        listed = "; ".join(", ".join(group) for group in groups)
+        warn(f"These models explain different responses or trials, and cannot be compared across groups: {listed}.")
+    for comparison in comparisons:
+        if len(comparison) > 1 or folds or settings["hierarchical"]:
+            options.print_table(verdict(comparison), comparison.round(3).reset_index())
     if regressors:
         write_table(pd.concat({f.name: jn.regressors(f) for f in fits}, names=["model"]).reset_index(), regressors)
     if plot:
-        jn.plot.save(jn.plot.fits(fits, best=best), plot)
-    options.print_written(out, regressors, plot)
+        jn.plot.save(jn.plot.fits(groups[0], best=best), plot)
+    if report:
+        import matplotlib as mpl
+
+        from jaxneuro.plot.report import write_page
+
+        mpl.use("agg")
+        write_page(by_name(fits), comparisons, report, best)
+    options.print_written(*outputs, plot)
+
+
+def _covariates(texts: Repeated, models: list[Any]) -> list[dict[str, list[str]]]:
+    """For each model, its free parameters' columns."""
+    pairs = [tuple(part.strip() for part in text.rpartition("=")[::2]) for text in texts or []]
+    known = dict.fromkeys(name for learner in models for name in learner._free())
+    for name in {name for name, _ in pairs} - {"", *known}:
+        raise unknown("free parameter in --covariate:", name, known)
+    by_name = {name: [column for own, column in pairs if own in ("", name)] for name in known}
+    return [{name: by_name[name] for name in learner._free() if by_name[name]} for learner in models]
+
+
+def _warn_of_idle_roles(roles: list[str], models: list[Any]) -> None:
+    needed = {"forgone", "outcomes", "options", *(role for learner in models for role in learner._columns())}
+    for role in (role for role in roles if role not in needed):
+        warn(f"No model here uses the role {role!r}. They know: {', '.join(sorted(needed))}.")
 
 
 def _configure(names: list[str], fix: Repeated, free: Repeated, prior: Repeated, split: Repeated) -> list[Any]:
@@ -117,10 +200,10 @@ def _configure(names: list[str], fix: Repeated, free: Repeated, prior: Repeated,
         raise InputError(f"{name} cannot be both fixed and fitted.")
     changes = fixed | {name: jn.Free(**settings) for name, settings in freed.items()}
     models = [learner_named(name) for name in dict.fromkeys(name.lower() for name in names)]
-    known = dict.fromkeys(name for learner in models for name in vars(learner))
+    known = dict.fromkeys(name for learner in models for name in learner._names())
     for name in changes.keys() - known.keys():
         raise unknown("parameter", name, known)
-    return [learner.replace(**{n: v for n, v in changes.items() if n in vars(learner)}) for learner in models]
+    return [learner.replace(**{n: v for n, v in changes.items() if n in learner._names()}) for learner in models]
 
 
 def _distribution(text: str) -> Any:
@@ -159,3 +242,5 @@ def _print_fit(fitted: "Fit") -> None:
         options.print_table(
             "The group: median, and the range of 95% of subjects", fitted.group.iloc[:, :3].reset_index()
         )
+    if fitted.effects is not None:
+        options.print_table("Effects on the logit scale, with 95% intervals", fitted.effects.reset_index())

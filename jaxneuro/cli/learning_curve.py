@@ -17,6 +17,8 @@ def learning_curve(
     stimulus: Annotated[str | None, typer.Option(metavar="COL", help="Draw a curve for each stimulus.")] = None,
     missing: Annotated[list[str] | None, typer.Option(metavar="CODE", help="The code for no response.")] = None,
     sheet: options.Sheet = None,
+    where: options.Where = None,
+    define: options.Define = None,
     chance: Annotated[float, typer.Option(help="The probability of being correct by guessing.")] = 0.5,
     start: Annotated[str, typer.Option(help="The state before the first trial: chance, estimated or free.")] = "free",
     out: Annotated[Path | None, typer.Option(help="Write a row for each trial here.")] = None,
@@ -25,9 +27,12 @@ def learning_curve(
     """Estimate learning curves and learning trials (Smith et al. 2004)."""
     from jaxneuro.io.export import write_table
     from jaxneuro.io.outcomes import outcome_sessions
+    from jaxneuro.io.preparation import Preparation
 
     columns = options.column(subject), options.column(block), options.column(stimulus) or False
-    sessions, gathered = outcome_sessions(options.data_files(files), correct, *columns, missing, sheet)
+    sessions, gathered = outcome_sessions(
+        options.data_files(files), correct, *columns, missing, sheet, Preparation(where, define)
+    )
     options.check_outputs(options.files_read(gathered.roles), [out], [plot])
     print("Columns: " + ", ".join(f"{role} = {name}" for role, name in gathered.columns.items() if name))
     if gathered.unused:

@@ -30,9 +30,11 @@ Plot = Annotated[Path | None, typer.Option(help="Write a figure here (.png, .pdf
 Column = Annotated[str | None, typer.Option(metavar="COL", help="The column, if it has an unusual name.")]
 DataFiles = Annotated[
     list[Path],
-    typer.Argument(metavar="FILE...", help="CSV, TSV, xlsx or MATLAB files; or 'example' for simulated data."),
+    typer.Argument(metavar="FILE...", help="Data files, a folder or a BIDS root; or 'example' for simulated data."),
 ]
-Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet or the MATLAB variable to read.")]
+Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet or the variable to read.")]
+Where = Annotated[list[str] | None, typer.Option(metavar="TEST", help="The rows to keep, as in \"phase == 'learn'\".")]
+Define = Annotated[list[str] | None, typer.Option(metavar="NAME=EXPR", help="Derive a column, as in reward=gain+loss.")]
 
 _MAX_ROWS = 60
 
@@ -112,6 +114,10 @@ def column(text: str | None) -> Any:
     if text is None:
         return None
     return False if text.lower() == "none" else text.split("+") if "+" in text.strip("+") else text
+
+
+def one_column(text: str | None) -> Any:
+    return False if text is not None and text.lower() == "none" else text
 
 
 def data_files(files: list[Path]) -> list[Path]:

@@ -74,11 +74,13 @@ class Parameters(eqx.Module):
         fields = (field for field in dataclasses.fields(self) if isinstance(getattr(self, field.name), Free))
         return {field.name: _complete(field, getattr(self, field.name)) for field in fields}
 
+    def _names(self) -> list[str]:
+        return [field.name for field in dataclasses.fields(self)]
+
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
-        known = [field.name for field in dataclasses.fields(self)]
-        for name in changes.keys() - known:
-            raise unknown(f"parameter of {type(self).__name__}:", name, known)
+        for name in changes.keys() - self._names():
+            raise unknown(f"parameter of {type(self).__name__}:", name, self._names())
         return dataclasses.replace(self, **changes)
 
 

@@ -38,6 +38,28 @@ def chance_of_being_best(situation: np.ndarray, choice: np.ndarray, reward: np.n
     return np.concatenate([special.softmax(special.logsumexp(part, axis=2), axis=1) for part in joint])
 
 
+def chance_among_offered(
+    situation: np.ndarray, choice: np.ndarray, reward: np.ndarray, actions: int, options: np.ndarray
+) -> np.ndarray:
+    """(trials, actions), where offers change: by the options' mean rewards, shrunk as far as they are noise."""
+    paid, count = np.isfinite(reward), (situation.max() + 1) * actions
+    place, centred = (situation * actions + choice)[paid], reward[paid] - reward[paid].mean()
+    tries, sums = np.bincount(place, minlength=count), np.bincount(place, centred, count)
+    noise = ((centred - sums[place] / tries[place]) ** 2).sum() / max(len(place) - (tries > 0).sum(), 1) + 1e-12
+    spread = max(np.mean(centred**2) - noise, 1e-12)  # between options
+    variance = 1 / (1 / spread + tries / noise)
+    mean, variance = (
+        own.reshape(-1, actions)[situation[:, None], options] for own in (variance * sums / noise, variance)
+    )
+    scale = np.sqrt(2 * variance.mean(1, keepdims=True)) / 1.702  # a logistic curve that matches the normal's
+    chances, credit = (
+        special.softmax(np.where(options >= 0, mean / scale, -np.inf), 1),
+        np.zeros((len(choice), actions)),
+    )
+    np.add.at(credit, (np.arange(len(choice))[:, None], options), chances)
+    return credit
+
+
 def _log_likelihood(wins: np.ndarray, losses: np.ndarray) -> np.ndarray:
     """(situations, the action that is best, kinds)."""
 

@@ -15,6 +15,7 @@ from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.io.coded import Trials
+from jaxneuro.learning.learner import Learner
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, folds: int | None = None) -> pd.DataFrame:
@@ -27,6 +28,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, folds: int | None = None
     """
     named = by_name(fits)
     first = next(iter(named.values()))
+    check_comparable({name: own.model for name, own in named.items()})
     if not all(_same_data(first.trials, other.trials) for other in named.values()):
         raise InputError("Models can be compared only on the same trials.")
     table = pd.DataFrame({name: f.table[["log_likelihood", "aic", "bic"]].sum() for name, f in named.items()}).T
@@ -60,6 +62,24 @@ def by_name(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
     if len(named) < len(items):
         raise InputError("Two fits have the same name. Pass a dict, or give each a `name`.")
     return named
+
+
+def scored_by(model: Learner) -> str:
+    return " and ".join(["choice", *sorted(model._responses())])
+
+
+def check_comparable(models: Mapping[str, Learner]) -> None:
+    if len(kinds := {scored_by(model): name for name, model in models.items()}) > 1:
+        listed = "; ".join(f"{name} scores {kind}" for kind, name in kinds.items())
+        raise InputError(f"Likelihoods of different responses cannot be compared: {listed}.")
+
+
+def comparable_groups(named: Mapping[str, Fit]) -> list[dict[str, Fit]]:
+    """The fits, in groups that explain the same responses in the same trials."""
+    groups: dict[Any, dict[str, Fit]] = {}
+    for name, own in named.items():
+        groups.setdefault((scored_by(own.model), own.trials._choice.tobytes()), {})[name] = own
+    return list(groups.values())
 
 
 def _same_data(a: Trials, b: Trials) -> bool:

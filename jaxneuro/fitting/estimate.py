@@ -44,21 +44,23 @@ def estimate(
     cores: int | None,
     progress: bool,
     profile: bool,
+    ceilings: np.ndarray | None = None,
 ) -> Estimate:
     """Maximise likelihood times prior by `find_peaks`, for subjects with `sizes` trials.
 
-    The intervals come from the `profile` of that product, or else from its curvature.
+    The intervals come from the `profile` of that product, or else from its curvature. `ceilings` has, for each
+    subject and parameter, a value at which the likelihood vanishes.
     """
     cores, each = count_cores(cores), -(-len(sizes) // jax.process_count())
     own = np.minimum(np.arange(each) + each * jax.process_index(), len(sizes) - 1)  # the last process may repeat one
     needed = max(each / _PROBLEMS_A_SHARE, sizes[own].sum() / _TRIALS_A_SHARE) * starts
     small = sizes[own].sum() * starts < 1e5  # threads would only wait for each other
     shares = np.array_split(own, 1 if small else min(int(np.ceil(needed / cores)) * cores, each))
-    parts = []
+    parts, tops = [], np.full((len(sizes), len(space)), np.inf) if ceilings is None else ceilings
     with show_progress("Subjects fitted", each, progress and jax.process_index() == 0) as advance:
         likelihood(own[:1], space.plausible[:1])  # compile once, before the threads start
         for part in map_on_cores(
-            lambda who: _estimate_share(likelihood, space, who, starts, seed, profile), shares, cores
+            lambda who: _estimate_share(likelihood, space, who, starts, seed, profile, tops[who]), shares, cores
         ):
             parts.append(part)
             advance(len(part.theta))
@@ -66,8 +68,24 @@ def estimate(
 
 
 def _estimate_share(
-    likelihood: Likelihood, space: Space, subjects: np.ndarray, starts: int, seed: int, profile: bool
+    likelihood: Likelihood,
+    space: Space,
+    subjects: np.ndarray,
+    starts: int,
+    seed: int,
+    profile: bool,
+    ceilings: np.ndarray,
 ) -> Estimate:
+    limited = np.isfinite(ceilings).any(0)
+    room = np.minimum(ceilings - space.low, space.width * 1.001) / 1.001
+
+    def from_unit(which: Any, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A parameter with a ceiling spans the room that each subject leaves it."""
+        theta, slope = space.from_unit(unit)
+        if not limited.any():
+            return theta, slope
+        return np.where(limited, space.low + unit * room[which], theta), np.where(limited, room[which], slope)
+
     def posterior(who: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         value, gradient, information = likelihood(who, theta)
         if not space.has_priors:
@@ -76,7 +94,7 @@ def _estimate_share(
         return value + prior, gradient + slope, information + np.abs(bend)
 
     def objective(which: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        theta, slope = space.from_unit(unit)
+        theta, slope = from_unit(which, unit)
         value, gradient, information = posterior(subjects[which], theta)
         return -value, -gradient * slope, information * slope[:, :, None] * slope[:, None]
 
@@ -87,7 +105,7 @@ def _estimate_share(
             "every observed choice some probability, and that each prior covers its parameter's bounds."
         )
     unit = found.point
-    theta, slope = space.from_unit(unit)
+    theta, slope = from_unit(slice(None), unit)
     value, gradient, _ = likelihood(subjects, theta)
     gradient = gradient + space.prior_terms(theta)[1] if space.has_priors else gradient
     precision = -hessian(lambda rows, x: posterior(subjects[rows], x)[1], theta, 1e-5 * slope, space.low, space.high)
@@ -103,7 +121,7 @@ def _estimate_share(
         ends = np.clip([unit - Z * error / slope, unit + Z * error / slope], 0, 1)
         rough = np.zeros(ends.shape, bool)
     open_ends, rough = np.stack([ends[0] <= 0, ends[1] >= 1], 1), rough.swapaxes(0, 1)
-    low, high = space.from_unit(ends)[0]
+    low, high = from_unit(slice(None), ends)[0]
     return Estimate(theta, value, found.converged, error, low, high, open_ends, rough, found.starts, found.agreed)
 
 

@@ -11,8 +11,9 @@ import pandas as pd
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.machine import count_cores
-from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.errors import InputError, noting_warnings, unknown, warn
 from jaxneuro.fitting import hierarchy
+from jaxneuro.fitting.covariates import design_of
 from jaxneuro.fitting.estimate import estimate, summarise, warn_of_doubts
 from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
@@ -37,6 +38,8 @@ class Fit:
         parameters: The names of the fitted parameters.
         group: For a hierarchical fit, each parameter's distribution across subjects.
         ibic: For a hierarchical fit, the integrated BIC.
+        effects: For a hierarchical fit with covariates or split parameters: each `effect` on the logit scale of the
+            parameter's bounds, with its 95% interval and `p`; and what it means, `from` one value `to` another.
     """
 
     name: str
@@ -47,6 +50,8 @@ class Fit:
     group: pd.DataFrame | None
     ibic: float | None
     _options: dict[str, Any]
+    effects: pd.DataFrame | None = None
+    _warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"{self.name}\n{self.table.loc[:, :'unidentified']!r}"
@@ -61,6 +66,7 @@ def fit(
     trials: Any,
     *,
     hierarchical: bool = False,
+    covariates: Any = None,
     starts: int = DEFAULT_STARTS,
     intervals: str = "profile",
     seed: int = 0,
@@ -75,6 +81,8 @@ def fit(
         model: A learner, or the name of a built-in one.
         trials: The result of `read_trials`, or anything that it reads without options.
         hierarchical: Estimate the group's distribution too, and use it as every subject's prior.
+        covariates: Columns with one value for each subject, on which the group's means depend: a list for all
+            parameters, or a dict such as {"alpha": ["diagnosis", "age"]}. The fit is then hierarchical.
         starts: Starting points for each subject. Those whose starts disagree get up to five more such rounds.
         intervals: "profile" follows the likelihood itself. "wald" uses its curvature, which is quicker but too narrow
             where parameters are weakly determined. A hierarchical fit always uses its normal posterior.
@@ -86,39 +94,51 @@ def fit(
     starts, seed = check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0)
     if intervals not in _INTERVALS:
         raise unknown("kind of intervals", intervals, _INTERVALS)
-    problem = Problem(model, trials if isinstance(trials, Trials) else read_trials(trials))
-    trials, space, sizes = problem.trials, problem.space, problem.trials._counts
-    if hierarchical and (len(sizes) < 3 or not len(space)):
+    hierarchical = hierarchical or bool(covariates)
+    options = {"hierarchical": hierarchical, "covariates": covariates, "starts": starts, "intervals": intervals}
+    options |= {"seed": seed, "device": device, "cores": cores, "progress": progress}
+    if not isinstance(trials, Trials):
+        trials = read_trials(trials, _for=[model] if isinstance(model, Learner) else [])
+    with noting_warnings() as notes, jax.enable_x64(True), use_device(device):
+        problem = Problem(model, trials)
+        _check_suits(problem, name or name_of(model), hierarchical)
+        fitted = _fitted(problem, name or name_of(model), options)
+    return dataclasses.replace(fitted, _warnings=tuple(notes))
+
+
+def _check_suits(problem: Problem, name: str, hierarchical: bool) -> None:
+    model, trials, space = problem.model, problem.trials, problem.space
+    if hierarchical and (len(trials.subjects) < 3 or not len(space)):
         raise InputError("A hierarchical fit needs at least three subjects and one free parameter.")
     if hierarchical and space.has_priors:
         raise InputError("A hierarchical fit learns its priors from the group. Remove those on the parameters.")
-    name, lowest, highest = name or name_of(model), np.nanmin(trials._reward), np.nanmax(trials._reward)
+    if trials.columns["choice"] is None and not model._scores_more:
+        raise InputError(f"{name} explains choices, but these trials were read without any.")
+    lowest, highest = np.nanmin(trials._reward), np.nanmax(trials._reward)
     if advice := model.reward_advice(lowest, highest):
         warn(f"{name}: rewards run from {lowest:g} to {highest:g}. {advice}")
-    group, ibic, evidence = None, None, {}
-    with jax.enable_x64(True), use_device(device):
-        gradient, profile = Gradient(problem), intervals == "profile" and not hierarchical
-        likelihood = functools.partial(gradient, cores=count_cores(cores))
-        # Many searches are shared out among the cores. A few go in step, with each evaluation shared out.
-        each, threads = (gradient, cores) if len(sizes) * starts > _FEW_SEARCHES else (likelihood, 1)
-        found = estimate(each, space, sizes, starts, seed, threads, progress, profile)
-        if hierarchical:
-            pooled = hierarchy.fit_group(likelihood, space, found, progress)
-            found, group = (
-                hierarchy.subject_estimates(likelihood, space, pooled, found),
-                hierarchy.group_table(space, pooled),
-            )
-            evidence = {"log_evidence": hierarchy.log_evidence(likelihood, space, pooled, seed)}
-            ibic = float(2 * len(space) * np.log(sizes.sum()) - 2 * evidence["log_evidence"].sum())
+    if trials._offers.outcomes is not None and not model.learns_forgone:
+        warn(f"{name} does not learn from forgone outcomes.")
+    if trials._offers.outcomes is None and "forgone_weight" in space.fields:
+        raise InputError("forgone_weight needs forgone outcomes. Give their column as the role 'forgone' in use.")
+
+
+def _fitted(problem: Problem, name: str, options: dict[str, Any]) -> Fit:
+    trials, space, sizes = problem.trials, problem.space, problem.trials._counts
+    starts, seed, cores, progress = (options[key] for key in ("starts", "seed", "cores", "progress"))
+    design = design_of(problem, options["covariates"]) if options["hierarchical"] else None
+    gradient, profile = Gradient(problem), options["intervals"] == "profile" and design is None
+    likelihood = functools.partial(gradient, cores=count_cores(cores))
+    # Many searches are shared out among the cores. A few go in step, with each evaluation shared out.
+    each, threads = (gradient, cores) if len(sizes) * starts > _FEW_SEARCHES else (likelihood, 1)
+    found = estimate(each, space, sizes, starts, seed, threads, progress, profile, problem.ceilings())
+    group, ibic, effects, evidence = None, None, None, {}
+    if design is not None:
+        pooled = hierarchy.fit_group(likelihood, space, design, found, progress)
+        found = hierarchy.subject_estimates(likelihood, space, pooled, found)
+        group, effects = hierarchy.group_table(space, pooled), hierarchy.effects_table(space, design, pooled)
+        evidence = {"log_evidence": hierarchy.log_evidence(likelihood, space, pooled, seed)}
+        ibic = float((2 * len(space) + len(design.terms)) * np.log(sizes.sum()) - 2 * evidence["log_evidence"].sum())
     warn_of_doubts(found, name)
     table = summarise(found, space, sizes, trials.subjects).assign(**evidence)
-    options = {
-        "hierarchical": hierarchical,
-        "starts": starts,
-        "intervals": intervals,
-        "seed": seed,
-        "device": device,
-        "cores": cores,
-        "progress": progress,
-    }
-    return Fit(name, model, trials, table, space.names, group, ibic, options)
+    return Fit(name, problem.model, trials, table, space.names, group, ibic, options, effects)

@@ -1,6 +1,6 @@
 """Subjects as draws from a group: EM with the Laplace approximation (Huys et al. 2011).
 
-Each parameter is normal across subjects on the logit scale of its bounds.
+Each parameter is normal across subjects on the logit scale of its bounds, about a mean that covariates may move.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special, stats
 
 from jaxneuro.engine.progress import show_progress
+from jaxneuro.fitting.covariates import Design
 from jaxneuro.fitting.estimate import Estimate, Likelihood, covariance_from, hessian
 from jaxneuro.fitting.optimiser import minimise
 from jaxneuro.fitting.profile import Z
@@ -21,10 +22,12 @@ _TOLERANCE = 2e-3  # on the group's means and SDs, a round
 _SMALLEST_SD = 0.02
 _RESTART_EVERY = 15  # rounds between searches for a subject's better mode
 _DRAWS = 400
+_LONGEST_STEP = 0.3  # of a coefficient, a round
 
 
 class Group(NamedTuple):
-    mean: np.ndarray
+    coefficients: np.ndarray
+    mean: np.ndarray  # each subject's
     sd: np.ndarray
     modes: np.ndarray  # each subject's, as logits
     covariance: np.ndarray
@@ -32,21 +35,62 @@ class Group(NamedTuple):
     settled: bool
 
 
-def fit_group(likelihood: Likelihood, space: Space, first: Estimate, progress: bool) -> Group:
-    modes = np.clip(space.to_logit(first.theta), -5, 5)
-    mean, sd = np.median(modes, 0), np.clip(modes.std(0), 0.5, 2)
+def fit_group(likelihood: Likelihood, space: Space, design: Design, first: Estimate, progress: bool) -> Group:
+    matrix, modes = design.matrix, np.clip(space.to_logit(first.theta), -5, 5)
+    coefficients = np.append(np.median(modes, 0), np.zeros(len(design.terms)))
+    mean, sd = matrix @ coefficients, np.clip(modes.std(0), 0.5, 2)
     with show_progress("EM rounds (at most)", _MAX_ROUNDS, progress) as advance:
         for number in range(_MAX_ROUNDS):
-            starts = [modes] if number % _RESTART_EVERY else [modes, mean + 0 * modes, space.to_logit(first.theta)]
+            starts = [modes] if number % _RESTART_EVERY else [modes, mean, space.to_logit(first.theta)]
             modes, covariance, found = _expect(likelihood, space, mean, sd, np.stack(starts, 1))
-            spread = np.sqrt(modes.var(0) + np.einsum("nii->i", covariance) / len(modes))
-            after = modes.mean(0), np.maximum(spread, _SMALLEST_SD)
-            settled = np.abs(np.subtract(after, (mean, sd))).max() < _TOLERANCE
+            # EM's own step creeps where subjects are shrunk, and would stop short of an effect. Newton's does not.
+            scores, information = _scores(matrix, mean, sd, modes, covariance if design.terms else 0 * covariance)
+            step = np.linalg.solve(information.sum(0), scores.sum(0))
+            step /= max(np.abs(step).max() / _LONGEST_STEP, 1) if design.terms else 1
+            shared = np.linalg.lstsq(np.concatenate(matrix), (modes - mean).ravel())[0]
+            spread = np.mean((modes - mean - matrix @ shared) ** 2 + np.einsum("nii->ni", covariance), 0) ** 0.5
+            spread = np.maximum(spread, _SMALLEST_SD)
+            settled = max(np.abs(step).max(), np.abs(spread - sd).max()) < _TOLERANCE
             advance(1)
             if settled:
                 break
-            mean, sd = after
-    return Group(mean, sd, modes, covariance, found, bool(settled))
+            coefficients, sd = coefficients + step, spread
+            mean = matrix @ coefficients
+    return Group(coefficients, mean, sd, modes, covariance, found, bool(settled))
+
+
+def _scores(
+    matrix: np.ndarray, mean: np.ndarray, sd: np.ndarray, modes: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's gradient of the marginal likelihood by the coefficients, and its information about them."""
+    weights = np.diag(sd**-2 * (1 + 1e-6)) - covariance / np.outer(sd**2, sd**2)
+    return np.einsum("nik,ni->nk", matrix, (modes - mean) / sd**2), matrix.swapaxes(1, 2) @ weights @ matrix
+
+
+def effects_table(space: Space, design: Design, group: Group) -> pd.DataFrame | None:
+    """The covariates' coefficients, and the differences between the levels of each split parameter.
+
+    Their errors come from leaving out one subject at a time, to first order. That needs no assumption about how a
+    subject's parameters correlate, nor that groups vary alike.
+    """
+    unit, firsts = np.eye(len(group.coefficients)), [space.fields.index(field) for field in space.fields]
+    contrasts = {term: (unit[len(space) + i], space.names.index(term[0])) for i, term in enumerate(design.terms)}
+    for j, first in enumerate(firsts):
+        if j != first:
+            contrasts[space.fields[j], f"{space.names[j]} - {space.names[first]}"] = unit[j] - unit[first], first
+    if not contrasts:
+        return None
+    scores, information = _scores(design.matrix, group.mean, group.sd, group.modes, group.covariance)
+    moves = np.linalg.solve(information.sum(0) - information, scores[..., None])[..., 0]
+    rows = {}
+    for term, (contrast, base) in contrasts.items():
+        effect, error = contrast @ group.coefficients, np.linalg.norm(moves @ contrast)
+        spread = stats.t(len(moves) - design.matrix[:, base].any(0).sum())
+        reach, logits = spread.ppf(0.975) * error, group.coefficients[base] + np.array([0, effect])
+        before, after = space.low[base] + space.width[base] * special.expit(logits)
+        rows[term] = [effect, effect - reach, effect + reach, 2 * spread.sf(abs(effect) / error), before, after]
+    index = pd.MultiIndex.from_tuples(list(rows), names=["parameter", "term"])
+    return pd.DataFrame(list(rows.values()), index, ["effect", "low", "high", "p", "from", "to"])
 
 
 def _expect(
@@ -58,7 +102,7 @@ def _expect(
     def loss(who: np.ndarray, logit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         theta, slope = space.from_logit(logit)
         value, gradient, information = likelihood(who, theta)
-        z = (logit - mean) / sd
+        z = (logit - mean[who]) / sd
         bend = information * slope[:, :, None] * slope[:, None] + np.diag(sd**-2)
         return 0.5 * (z**2).sum(1) - value, z / sd - gradient * slope, bend
 
@@ -91,10 +135,10 @@ def log_evidence(likelihood: Likelihood, space: Space, group: Group, seed: int) 
     size, from_group = len(space), _DRAWS // 4
     normal = stats.qmc.MultivariateNormalQMC(np.zeros(size), rng=seed).random(512)[:_DRAWS]
     evidence = np.empty(len(group.modes))
-    for subject, (mode, covariance) in enumerate(zip(group.modes, group.covariance, strict=True)):
+    for subject, (mean, mode, covariance) in enumerate(zip(group.mean, group.modes, group.covariance, strict=True)):
         root = 1.3 * np.linalg.cholesky(covariance)
-        logit = np.concatenate([group.mean + group.sd * normal[:from_group], mode + normal[from_group:] @ root.T])
-        prior = stats.norm.logpdf(logit, group.mean, group.sd).sum(1)
+        logit = np.concatenate([mean + group.sd * normal[:from_group], mode + normal[from_group:] @ root.T])
+        prior = stats.norm.logpdf(logit, mean, group.sd).sum(1)
         near = stats.norm.logpdf(np.linalg.solve(root, (logit - mode).T)).sum(0) - np.log(np.diag(root)).sum()
         proposal = np.logaddexp(prior + np.log(0.25), near + np.log(0.75))
         value = np.nan_to_num(likelihood(np.full(_DRAWS, subject), space.from_logit(logit)[0])[0], nan=-np.inf)
@@ -104,7 +148,6 @@ def log_evidence(likelihood: Likelihood, space: Space, group: Group, seed: int) 
 
 def group_table(space: Space, group: Group) -> pd.DataFrame:
     ends = {"median": 0, "low": -Z, "high": Z}  # the range of 95% of subjects
-    columns = {name: space.from_logit(group.mean + z * group.sd)[0] for name, z in ends.items()}
-    return pd.DataFrame(
-        columns | {"logit_mean": group.mean, "logit_sd": group.sd}, pd.Index(space.names, name="parameter")
-    )
+    mean, sd = group.mean.mean(0), np.sqrt(group.sd**2 + group.mean.var(0))
+    columns = {name: space.from_logit(mean + z * sd)[0] for name, z in ends.items()}
+    return pd.DataFrame(columns | {"logit_mean": mean, "logit_sd": sd}, pd.Index(space.names, name="parameter"))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxneuro.engine.checks import is_traced
-from jaxneuro.engine.random import pick
+from jaxneuro.engine.random import fold_in, pick, seed_key
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.problem import Form, Problem, Row
 from jaxneuro.io.coded import Trials
@@ -66,11 +66,16 @@ def observe(form: Form, learner: Learner, state: Any, row: Row, set_size: Array,
 
 
 def replay(form: Form, learner: Learner, state: Any, row: Row, set_size: Array, extra: Any) -> tuple[Any, Any]:
-    """Meet the subject's stimuli, but choose freely. `extra` is a uniform draw and the reward of each action."""
+    """Meet the subject's stimuli and offers, but choose freely. `extra` is a uniform draw and each option's reward."""
     uniform, payoffs = extra
     choice = pick(softmax(form.logits(learner, state, row, set_size)), uniform)
-    state, _ = form.learn(learner, state, row._replace(choice=choice, reward=payoffs[choice]), set_size)
-    return state, {"choice": choice, "reward": payoffs[choice]}
+    key = fold_in(seed_key(0), (uniform * 2.0**32).astype(jnp.uint32))
+    trial = form.trial(row._replace(choice=choice), set_size)
+    made = learner._after_choice(trial, fold_in(key, 0))
+    made |= learner._drawn(state, trial._with(made), fold_in(key, 1))
+    reward = payoffs[learner._payer(choice, row.columns | made)]
+    row = row._replace(choice=choice, reward=reward, columns=row.columns | made)
+    return form.learn(learner, state, row, set_size)[0], made | {"choice": choice, "reward": reward}
 
 
 def _score(form: Form, learner: Learner, state: Any, row: Row, set_size: Array, _: Any) -> tuple[Any, Any]:

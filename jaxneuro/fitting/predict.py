@@ -1,13 +1,15 @@
 """What a fitted model says about each trial, and what it would have done in the subject's place."""
 
 import dataclasses
+import itertools
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import unknown
-from jaxneuro.fitting.best_action import chance_of_being_best
+from jaxneuro.fitting.best_action import chance_among_offered, chance_of_being_best
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.fitting.likelihood import by_trial, observe, replay
 from jaxneuro.fitting.problem import Problem
@@ -29,6 +31,7 @@ def regressors(fitted: Fit) -> pd.DataFrame:
     columns["probability"] = chances[np.arange(len(chances)), problem.rows.choice]
     columns |= {f"p[{action}]": chances[:, i] for i, action in enumerate(trials.actions)}
     filled = pd.DataFrame(columns, problem.blocks.rows).reindex(range(len(trials)))
+    filled = filled.rename(columns=lambda name: f"model_{name}" if name in trials.table else name)
     return pd.concat([trials.table, filled.set_axis(trials.table.index)], axis=1)
 
 
@@ -38,30 +41,62 @@ def _situations(problem: Problem) -> np.ndarray:
     return np.repeat(np.arange(len(blocks.start)), blocks.length) * problem.form.stimuli + problem.rows.stimulus
 
 
-def _payoffs(problem: Problem) -> np.ndarray:
-    """What each action would have paid: as at its nearest use with this stimulus, or else the lowest reward."""
-    rows, situation = problem.rows, _situations(problem)
-    reward = problem.trials._reward[problem.blocks.rows]
-    payoffs = np.empty((len(reward), problem.form.actions))
-    for action in range(problem.form.actions):
-        used = pd.Series(np.where((rows.choice == action) & np.isfinite(reward), np.arange(len(reward)), np.nan))
-        before, after = used.groupby(situation).ffill(), used.groupby(situation).bfill()
+def _payoffs(problem: Problem, phases: Any = 0) -> np.ndarray:
+    """What each option would have paid: as shown; or as at its nearest use with this stimulus, in this phase of the
+    block; or else the lowest reward.
+    """
+    rows, reward = problem.rows, problem.trials._reward[problem.blocks.rows]
+    payer, groups = problem.model._payer(rows.choice, rows.columns), [_situations(problem), phases + 0 * rows.choice]
+    payoffs = np.empty((len(reward), max(problem.form.actions, 2 * (payer.max() // 2 + 1))))
+    for option in range(payoffs.shape[1]):
+        used = pd.Series(np.where((payer == option) & np.isfinite(reward), np.arange(len(reward)), np.nan))
+        before, after = used.groupby(groups).ffill(), used.groupby(groups).bfill()
         nearest = before.where(after.isna() | (used.index - before <= after - used.index), after)
-        payoffs[:, action] = np.where(nearest.isna(), np.nanmin(reward), reward[nearest.fillna(0).astype(int)])
+        payoffs[:, option] = np.where(nearest.isna(), np.nanmin(reward), reward[nearest.fillna(0).astype(int)])
+    for option, (shown, outcome) in zip(rows.options or itertools.count(), rows.outcomes or (), strict=False):
+        payoffs[shown, np.broadcast_to(option, shown.shape)[shown]] = outcome[shown]
     return payoffs
 
 
-def replayed(problem: Problem, theta: np.ndarray, seed: int, runs: int = 1) -> list[Trials]:
-    """Simulated copies of the data: the same stimuli and misses, with the model's own choices."""
-    trials, order, payoffs = problem.trials, problem.blocks.rows, _payoffs(problem)
+def replayed(problem: Problem, theta: np.ndarray, seed: int, runs: int = 1, phases: Any = 0) -> list[Trials]:
+    """Simulated copies of the data: the same stimuli, offers and misses, with the model's own responses."""
+    trials, order, payoffs = problem.trials, problem.blocks.rows, _payoffs(problem, phases)
     generator, copies = np.random.default_rng(check_count("seed", seed, at_least=0)), []
     for _ in range(runs):
         played = by_trial(problem, theta, replay, (generator.random(len(order)), payoffs))
         choice, reward = trials._choice.copy(), trials._reward.copy()
-        choice[order], reward[order] = played["choice"], np.where(np.isnan(reward[order]), np.nan, played["reward"])
+        choice[order] = played.pop("choice")
+        reward[order] = np.where(np.isnan(reward[order]), np.nan, played.pop("reward"))
+        further = {
+            name: pd.Series(own, order).where(problem.rows.columns.get(f"{name}_given", own == own))
+            for name, own in played.items()
+        }
         table = trials.table.assign(choice=pd.Categorical.from_codes(choice, trials.actions), reward=reward)
+        table = table.assign(**{name: own.reindex(range(len(table))).to_numpy() for name, own in further.items()})
         copies.append(dataclasses.replace(trials, table=table, _choice=choice, _reward=reward))
     return copies
+
+
+def best_actions(problem: Problem, column: str) -> np.ndarray:
+    """The number of the action that a column names in each answered trial."""
+    (codes, names), actions = problem.read_levels(column), list(map(str, problem.trials.actions))
+    for name in set(names) - set(actions):
+        raise unknown(f"action in the column {column!r}:", name, actions)
+    return np.array([actions.index(name) for name in names])[codes]
+
+
+def credit_for(problem: Problem, best: str | None) -> np.ndarray:
+    """(trials, actions): the chance that each is the best of those on offer."""
+    rows, actions = problem.rows, problem.form.actions
+    if best is not None:
+        return np.eye(actions)[best_actions(problem, best)]
+    situation, reward = (
+        np.unique(_situations(problem), return_inverse=True)[1],
+        problem.trials._reward[problem.blocks.rows],
+    )
+    if rows.options is None:
+        return chance_of_being_best(situation, rows.choice, reward, actions)[situation]
+    return chance_among_offered(situation, rows.choice, reward, actions, np.column_stack(rows.options))
 
 
 def predictive_curves(
@@ -81,15 +116,8 @@ def predictive_curves(
         past choices; and `simulated`, from runs in which it makes its own. `attrs["chance"]` is the level of guessing.
     """
     problem = Problem(fitted.model, fitted.trials)
-    rows, situation, order, actions = problem.rows, _situations(problem), problem.blocks.rows, fitted.trials.actions
-    if best is None:
-        situation = np.unique(situation, return_inverse=True)[1]
-        credit = chance_of_being_best(situation, rows.choice, fitted.trials._reward[order], len(actions))[situation]
-    else:
-        codes, names = problem.read_levels(best)
-        for name in set(names) - set(map(str, actions)):
-            raise unknown(f"action in the column {best!r}:", name, actions)
-        credit = np.equal.outer(names, list(map(str, actions)))[codes].astype(float)
+    rows, situation, order = problem.rows, _situations(problem), problem.blocks.rows
+    credit = credit_for(problem, best)
     copies, trial = replayed(problem, fitted._theta, seed, check_count("runs", runs)), np.arange(len(order))
     frame = pd.DataFrame(
         {
@@ -104,5 +132,6 @@ def predictive_curves(
         frame[by] = pd.Categorical.from_codes(codes, pd.Index(names))
     groups = frame.groupby([by, "presentation"] if by else "presentation", observed=True)
     curves = groups.mean().assign(sem=groups["observed"].sem().fillna(0.5), trials=groups.size())
-    curves.attrs |= {"chance": 1 / len(actions), "has_best": bool(np.ptp(credit) > 0)}
+    chance = float((1 / problem.answered["on_offer"]).mean())
+    curves.attrs |= {"chance": chance, "has_best": bool(np.ptp(credit[credit > 0]) > 0 or credit.max() == 1)}
     return curves

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxneuro.engine.elementary import log_softmax_at
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.labels import in_order
 from jaxneuro.engine.parameters import is_off
 from jaxneuro.errors import InputError
+from jaxneuro.fitting.further import answered_table, fitted_to
 from jaxneuro.fitting.space import Space
 from jaxneuro.io.cells import find_column, labels_of
 from jaxneuro.io.coded import Trials
@@ -31,6 +31,9 @@ class Row(NamedTuple):
     scored: Any  # None if every trial is
     feedback: Any  # None if every trial has it
     levels: dict[str, Any]  # for each parameter that is split
+    options: Any = None  # a tuple with the action in each place, or -1
+    outcomes: Any = None  # a tuple with (shown, outcome) for each place, or else each action
+    columns: Any = None  # the learner's own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,16 +57,26 @@ class Form:
     def init(self, fixed: Any, theta: tuple[Array, ...], row: Row) -> Any:
         return jax.tree.map(jnp.asarray, self.learner(fixed, theta, row).init(self.stimuli, self.actions))
 
+    def trial(self, row: Row, set_size: Array) -> Trial:
+        trial = Trial(row.stimulus, set_size, row.choice, row.reward, columns=row.columns or {})
+        if row.options is None and row.outcomes is None:
+            return trial
+        places = [jnp.arange(self.actions) == own for own in row.options or range(self.actions)]
+        if row.outcomes is not None:
+            shown, outcomes = jnp.zeros(self.actions, bool), jnp.zeros(self.actions)
+            for here, (seen, outcome) in zip(places, row.outcomes, strict=True):
+                shown, outcomes = shown | (here & seen), jnp.where(here & seen, outcome, outcomes)
+            trial = trial._replace(shown=shown | (jnp.arange(self.actions) == row.choice), outcomes=outcomes)
+        return trial._replace(offered=functools.reduce(jnp.logical_or, places)) if row.options else trial
+
     def logits(self, learner: Learner, state: Any, row: Row, set_size: Array) -> Float[Array, " actions"]:
-        logits = learner.policy(state, Trial(row.stimulus, set_size))
-        if jnp.shape(logits) != (self.actions,):
-            raise InputError(
-                f"policy must return one number for each action, not an array of shape {jnp.shape(logits)}."
-            )
-        return jnp.asarray(logits, float)
+        logits = learner._logits(state, self.trial(row, set_size))
+        if logits.shape != (self.actions,):
+            raise InputError(f"policy must return one number for each action, not an array of shape {logits.shape}.")
+        return logits
 
     def learn(self, learner: Learner, state: Any, row: Row, set_size: Array) -> tuple[Any, dict[str, Array]]:
-        result = learner.update(state, Trial(row.stimulus, set_size, row.choice, row.reward))
+        result = learner.update(state, self.trial(row, set_size))
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise InputError("update must return the new state and a dict of regressors, which may be empty.")
         if jax.tree.map(jnp.shape, result[0]) != jax.tree.map(jnp.shape, state):
@@ -75,10 +88,12 @@ class Form:
 
     def score(self, learner: Learner, state: Any, row: Row, set_size: Array) -> tuple[Any, Array]:
         """The next state and this trial's log-likelihood."""
-        log_chance = log_softmax_at(self.logits(learner, state, row, set_size), row.choice)
-        return self.learn(learner, state, row, set_size)[0], log_chance if row.scored is None else jnp.where(
-            row.scored, log_chance, 0
-        )
+        self.logits(learner, state, row, set_size)  # for its check
+        term = jnp.asarray(learner.log_probability(state, self.trial(row, set_size)), float)
+        if term.ndim:
+            raise InputError(f"log_probability must return one number, not an array of shape {term.shape}.")
+        after = self.learn(learner, state, row, set_size)[0]
+        return after, term if row.scored is None else jnp.where(row.scored, term, 0)
 
 
 def _keep_type(new: Any, old: Array) -> Array:
@@ -93,7 +108,9 @@ class Problem:
     def __init__(self, model: Learner, trials: Trials) -> None:
         if not isinstance(model, Learner):
             raise InputError(f"The model must be a learner, such as QLearning(), not {model!r}.")
+        trials = fitted_to(model, trials)
         self.model, self.trials, self.blocks = model, trials, trials._blocks
+        self.answered, self._own_columns = answered_table(model, trials)
         free = model._free()
         self._levels = {spec.by: self.read_levels(spec.by) for spec in free.values() if spec.by}
         self.space = Space.of(free, {column: names for column, (_, names) in self._levels.items()})
@@ -107,6 +124,7 @@ class Problem:
     def rows(self) -> Row:
         trials, order = self.trials, self.blocks.rows
         feedback = np.isfinite(trials._reward[order])
+        options, outcomes = (None if own is None else own[order].T for own in trials._offers)
         return Row(
             trials._stimulus[order].astype(np.int32),
             trials._choice[order].astype(np.int32),
@@ -114,7 +132,24 @@ class Problem:
             None if trials._scored[order].all() else trials._scored[order],
             None if feedback.all() else feedback,
             {field: self._levels[column][0] for field, column in self._split.items()},
+            None if options is None else tuple(options.astype(np.int32)),
+            None if outcomes is None else tuple(zip(np.isfinite(outcomes), np.nan_to_num(outcomes), strict=True)),
+            {name: self.answered[name].to_numpy() for name in self._own_columns},
         )
+
+    def ceilings(self) -> np.ndarray:
+        """(subjects, parameters): what the data keep each below, or infinity. Fixed values are checked against it."""
+        limits, space = np.full((len(self.trials.subjects), len(self.space)), np.inf), self.space
+        for field, limit in self.model._ceilings(self.answered).items():
+            own = np.equal(space.fields, field) if len(space) else np.zeros(0, bool)
+            least = space.low[own].max() if own.any() else getattr(self.model, field)
+            if least >= limit.min():
+                raise InputError(
+                    f"{field} must be below {limit.min():g} for subject {self.trials.subjects[limit.argmin()]!r}, but "
+                    f"is at least {least:g}. Lower it, or leave out the fastest trials with where."
+                )
+            limits[:, own] = limit.to_numpy()[:, None]
+        return limits
 
     def read_levels(self, column: str) -> tuple[np.ndarray, list[str]]:
         source = self.trials.source

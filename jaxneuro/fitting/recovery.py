@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.fitting.compare import check_comparable
 from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.fitting.predict import replayed
 from jaxneuro.fitting.problem import Problem
@@ -67,6 +68,7 @@ def recover(
         subjects, options = subjects if own else len(pd.DataFrame(values)), model._options | options
         model = model.model
         options.pop("seed")
+        options |= {} if own else {"covariates": None}
     truth, data = _simulate(model, design, steps, subjects, blocks, values, seed)
     return Recovery(truth, fit(model, data, seed=seed, **options).table)
 
@@ -92,6 +94,7 @@ def recover_models(
     if len(named) < max(len(models), 2):
         raise InputError("Model recovery needs two or more models with different names. A dict can name them.")
     learners = [m.model if isinstance(m, Fit) else m for m in named.values()]
+    check_comparable(dict(zip(named, learners, strict=True)))
     shares, options = [], options | {"intervals": "wald"}
     for number, source in enumerate(named.values()):
         own, values, count = design, None, subjects
@@ -139,5 +142,8 @@ def _simulate(
         {name: np.asarray(drawn[name]) for name in space.names if name in drawn}, range(1, subjects + 1)
     )
     played = play(model, design, steps, subjects=subjects, blocks=blocks, values=truth, seed=seed, progress=False)
-    roles = played[["subject", "block", "stimulus", "choice", "reward"]]
-    return truth.rename_axis("subject"), read_trials(roles, actions=range(design.actions))
+    further = list(model._columns())
+    roles = played[["subject", "block", "stimulus", "choice", "reward", *further]]
+    use = {role: role for role in further if role != "rt"}
+    times: dict[str, Any] = {"rt": "rt", "rt_unit": "s"} if "rt" in further else {}
+    return truth.rename_axis("subject"), read_trials(roles, actions=range(design.actions), use=use, **times)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError
+from jaxneuro.io.offers import Offers
 
 MAX_ACTIONS = 64
 MAX_TABLE = 4096  # stimuli in a block, times actions
@@ -31,7 +32,8 @@ class Trials:
     """What `read_trials` returns.
 
     Attributes:
-        table: A row for each trial as it was understood: subject, block, stimulus, choice, reward and missed.
+        table: A row for each trial as it was understood: subject, block, stimulus, choice, reward and missed; and
+            any further roles, such as `rt` in seconds.
         source: The same rows with all their original columns.
         columns: Which column played each role.
         unused: The columns that played none.
@@ -50,6 +52,8 @@ class Trials:
     _reward: np.ndarray  # NaN without feedback
     _scored: np.ndarray  # whether the choice enters the likelihood
     unused: tuple[Any, ...] = ()
+    _offers: Offers = Offers(None, None)
+    _reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # the filters, definitions and warnings
 
     def __post_init__(self) -> None:
         if self._stimuli * len(self.actions) > MAX_TABLE:
@@ -64,8 +68,10 @@ class Trials:
     def __repr__(self) -> str:
         roles = ", ".join(f"{role} = {name or '(none)'}" for role, name in self.columns.items())
         subjects, blocks = len(self.subjects), len(self._blocks.start)
+        left_out = f", {self._reading['left_out']:,} more rows left out" if self._reading.get("left_out") else ""
         return (
-            f"{len(self):,} trials ({(self._choice < 0).sum():,} missed), {subjects:,} subject{'s' * (subjects > 1)}, "
+            f"{len(self):,} trials ({(self._choice < 0).sum():,} missed{left_out}), "
+            f"{subjects:,} subject{'s' * (subjects > 1)}, "
             f"{blocks:,} block{'s' * (blocks > 1)}, actions {', '.join(map(str, self.actions))}\nColumns: {roles}"
         ) + f"\nNot used: {textwrap.shorten(', '.join(map(str, self.unused)), 400)}" * bool(self.unused)
 

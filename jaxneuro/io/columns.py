@@ -1,105 +1,145 @@
-"""Rows from one or many sources, and which column plays which role."""
+"""Rows from one or many sources, with a column for each role."""
 
 import functools
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
-from jaxneuro.io.cells import clean, find_column, is_number, label_key, labels_of, name_key, names_of, numbers_of, place
-from jaxneuro.io.sources import expand, subject_of
+from jaxneuro.io.cells import clean, is_number, label_key, labels_of, numbers_of
+from jaxneuro.io.preparation import Preparation, details_of, subject_key
+from jaxneuro.io.roles import NAMES, Column, choose, key_of, listed
+from jaxneuro.io.sources import entities, expand, participants_beside, subject_of
 from jaxneuro.io.tables import read_table
 
-Column = str | Sequence[str] | bool | None  # a name, several that act together, False for none, None to look
-
-_ACCURACY = "correct iscorrect accuracy acc corr cor responsecorr keyrespcorr respcorr"
-_USUAL = {  # in order of preference
-    "subject": "subject subjectid subjid subj subid sub subno subjno subjectnr subjectnumber participant participantid "
-    "participantnumber pid ppid ppt animal animalid mouse rat monkey sid id",
-    "block": "block blockid blockno blocknr blocknum blocknumber blockindex blocksthisn blk game episode",
-    "session": "session sessionid sessionno sessionnumber ses",
-    "run": "run runid runnumber",
-    "stimulus": "stimulus stimulusid stim stimid stimseq stimuli cue cueid state pair stimpair image picture",
-    "choice": "choice choices action actions chosen chosenoption response responses resp decision arm responsekey "
-    "responsekeys keyrespkeys respkeys keypress key button c",
-    "reward": "reward rewards rew rewarded outcome outcomes feedback fb payoff points reinforcement win gain r "
-    + _ACCURACY,
-    "correct": _ACCURACY + " outcome outcomes success reward rewarded rew feedback",
-    "trial": "trial trialno trialnr trialnum trialnumber trialindex",
-}
-_NAMES = {role: names.split() for role, names in _USUAL.items()}
-_STEMS = {"subject": "subject subj sub participant animal", "block": "block blk", "session": "session", "run": "run"}
-_ENDINGS = "id idx index no nr num number label name code".split()
-for _role, _stems in _STEMS.items():
-    _NAMES[_role] += [stem + ending for stem in _stems.split() for ending in _ENDINGS]
 _GAINS, _LOSSES = ("gain", "win", "gains", "wins"), ("loss", "losses", "lose")
 
 
 class Gathered(NamedTuple):
     source: pd.DataFrame  # indexed by (file, row)
-    roles: pd.DataFrame  # the same rows, with a column for each role that was found
+    roles: pd.DataFrame  # the same rows, with a column for each role that was found, their `file` and their `place`
     columns: dict[str, Any]  # what each role's column is called
     unused: list[Any]  # the columns that have no role
+    left_out: int  # rows, by the filters
 
 
-def gather(sources: Any, given: Mapping[str, Column], required: Sequence[str], sheet: str | None) -> Gathered:
-    """Read the sources, and find the columns for the roles in `given`."""
-    wanted = {name_key(name) for column in given.values() for name in _listed(column)}
-    wanted |= {name for role in [*given, "trial"] for name in _NAMES[role] if len(name) > 1}
+def gather(
+    sources: Any,
+    given: Mapping[str, Column],
+    required: Sequence[str],
+    sheet: str | None,
+    preparation: Preparation | None = None,
+    exclusive: Collection[str] = (),
+    participants: Any = None,
+) -> Gathered:
+    """Read the sources, and find the columns for the roles in `given`. Those of `exclusive` roles take no other."""
+    preparation = preparation or Preparation()
+    wanted = {key_of(name) for column in given.values() for name in listed(column)} | preparation.names
+    wanted |= {name for role in [*given, "trial"] for name in NAMES.get(role, [key_of(role)]) if len(name) > 1}
 
     def score(row: Sequence[Any]) -> int:
-        return len({_key(cell) for cell in row if isinstance(cell, str)} & wanted)
+        return len({key_of(cell) for cell in row if isinstance(cell, str)} & wanted)
 
-    tables, parts = {}, {}
+    tables, parts, emptied, left_out = {}, {}, [], 0
     found: dict[str, dict[str | None, str]] = {}
-    items, used = expand(sources), set()
+    items, used, read_details = expand(sources), set(), functools.cache(_read_participants)
+    details = None if participants is None else _read_participants(participants)
     for number, item in enumerate(items):
-        if isinstance(item, pd.DataFrame):
-            label = "the table" if len(items) == 1 else f"table {number + 1}"
-            table, name = _flat(item), str(number + 1)
-            if sheet is not None:
-                warn("The sheet option has no effect on a DataFrame.")
-        else:
-            label, table, name = str(item), read_table(item, score, sheet), subject_of(item, items)
-        table = _without_units(table)
-        try:
-            chosen = {role: _choose(table, role, column, role in required) for role, column in given.items()}
-        except InputError as error:
-            raise InputError(f"{label}: {error}") from None
-        roles = pd.DataFrame({role: _joined(table, names) for role, names in chosen.items() if names})
-        if "reward" in given and given["reward"] is None and (loss := _loss_beside(table, chosen["reward"][0])):
-            roles["reward"] = _net_outcome(table, chosen["reward"][0], loss, label)
-            chosen["reward"] = [f"{chosen['reward'][0]} less {loss}"]
-            used |= {loss, *(name for name in table if _key(name) in _GAINS)}
-        if not isinstance(item, pd.DataFrame) and "subject" in roles:
+        is_file = isinstance(item, Path)
+        label = str(item) if is_file else "the table" if len(items) == 1 else f"table {number + 1}"
+        name = subject_of(item, items) if is_file else str(number + 1)
+        if sheet is not None and not is_file:
+            warn("The sheet option has no effect on a DataFrame.")
+        whole = read_table(item, score, sheet) if is_file else _flat(item)
+        table, beside = _without_units(whole), participants_beside(item) if is_file and details is None else None
+        added = _added_columns(table, item, name, given["subject"], read_details(beside) if beside else details)
+        before, (table, kept) = len(table), preparation.apply(table.assign(**added), label)
+        left_out += before - len(table)
+        if table.empty and preparation.filters:
+            emptied.append(label)
+            continue
+        roles, chosen, spent = _roles(table, label, given, required, exclusive, list(added))
+        if is_file and "subject" in roles:
             roles["subject"] = roles["subject"].map(functools.cache(clean))
         if "subject" not in roles:
             roles["subject"] = name
-        if trial := _choose(table, "trial", None, False):
-            roles["trial"] = table[trial[0]]
-        used |= {*trial, *(name for names in chosen.values() for name in names)}
+        used |= spent | {column for column in table if key_of(column) in preparation.names}
         for role, names in chosen.items():
-            shown = " + ".join(map(str, names)) or ("(file name)" if role == "subject" and label == str(item) else None)
+            shown = " + ".join(map(str, names)) or ("(file name)" if role == "subject" and is_file else None)
             found.setdefault(role, {})[shown] = label
-        tables[label], parts[label] = table.loc[:, ~table.columns.duplicated()], roles.assign(file=number)
+        tables[label] = table.loc[:, ~table.columns.duplicated()]
+        parts[label] = roles.assign(file=number, place=len(whole) - before + kept)
+    if emptied:
+        filters = " and ".join(repr(own.text) for own in preparation.filters)
+        problem = (
+            f"{emptied[0]}{f' and {len(emptied) - 1:,} more' * (len(emptied) > 1)}: no rows are left by {filters}."
+        )
+        if not tables:
+            raise InputError(problem)
+        warn(problem)
     for role, where in found.items():
         if None in where and len(where) > 1 and role != "subject":
             raise InputError(f"{where[None]} has no {role} column, though other files do.")
     columns = {role: " or ".join(filter(None, where)) or None for role, where in found.items()}
     source = pd.concat(tables)
-    return Gathered(source, pd.concat(parts), columns, [name for name in source if name not in used])
+    return Gathered(source, pd.concat(parts), columns, [name for name in source if name not in used], left_out)
 
 
-_key = functools.lru_cache(maxsize=4096)(name_key)
+def _roles(
+    table: pd.DataFrame,
+    label: str,
+    given: Mapping[str, Column],
+    required: Sequence[str],
+    exclusive: Collection[str],
+    added: list[str],
+) -> tuple[pd.DataFrame, dict[str, list[Any]], set[Any]]:
+    """One table's columns by role, their names, and all the columns that were used."""
+    try:
+        own = {role: choose(table, role, given[role], role in required) for role in exclusive}
+        taken = {*added, *(name for names in own.values() for name in names)}
+        chosen = {role: own.get(role) or choose(table, role, given[role], role in required, taken) for role in given}
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    roles = pd.DataFrame({role: _joined(table, names) for role, names in chosen.items() if names}, table.index)
+    trial = choose(table, "trial", None, False)
+    used = {*added, *trial, *(name for names in chosen.values() for name in names)}
+    if "reward" in roles and given["reward"] is None and (loss := _loss_beside(table, chosen["reward"][0])):
+        roles["reward"] = _net_outcome(table, chosen["reward"][0], loss, label)
+        chosen["reward"] = [f"{chosen['reward'][0]} less {loss}"]
+        used.add(loss)
+    if trial and "trial" not in roles:
+        roles["trial"] = table[trial[0]]
+    return roles, chosen, used
 
 
-def _listed(column: Column) -> list[Any]:
-    if column is None or column is False:
-        return []
-    return list(column) if isinstance(column, list | tuple) else [column]
+def _read_participants(source: Any) -> pd.DataFrame:
+    """A row for each subject, indexed by `subject_key`."""
+    (item,) = expand(source)
+    names = NAMES["subject"]
+    table = (
+        read_table(item, lambda row: sum(key_of(c) in names for c in row)) if isinstance(item, Path) else _flat(item)
+    )
+    column = next((name for key in names for name in table if key_of(name) == key), table.columns[0])
+    table = table.set_axis(pd.Index([subject_key(name) for name in table[column]], object)).drop(columns=column)
+    table = table[table.index.notna()]
+    if table.index.has_duplicates:
+        raise InputError(f"The table of participants lists {table.index[table.index.duplicated()][0]!r} twice.")
+    return table
+
+
+def _added_columns(table: pd.DataFrame, item: Any, name: str, subject: Column, details: Any) -> dict[str, Any]:
+    """What a BIDS name says of the file, and `details` of its subjects, unless the table has such columns."""
+    added: dict[str, Any] = entities(item) if isinstance(item, Path) and "sub" in entities(item) else {}
+    if details is not None:
+        named = [c for c in table if key_of(c) in map(key_of, listed(subject))]
+        columns = named if subject is not None else choose(table, "subject", None, False)
+        subjects = table[columns[0]] if columns else pd.Series(name, table.index)
+        added |= {str(column): own.to_numpy() for column, own in details_of(subjects, details).items()}
+    present = set(map(key_of, table.columns))
+    return {column: own for column, own in added.items() if key_of(column) not in present}
 
 
 def _without_units(table: pd.DataFrame) -> pd.DataFrame:
@@ -119,7 +159,7 @@ def _without_units(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _loss_beside(table: pd.DataFrame, reward: Any) -> Any:
-    return next((name for name in table if _key(name) in _LOSSES), None) if _key(reward) in _GAINS else None
+    return next((name for name in table if key_of(name) in _LOSSES), None) if key_of(reward) in _GAINS else None
 
 
 def _net_outcome(table: pd.DataFrame, gain: Any, loss: Any, label: str) -> pd.Series:
@@ -135,60 +175,8 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(table.index.to_flat_index()) if table.index.nlevels > 1 else table
 
 
-def _choose(table: pd.DataFrame, role: str, given: Column, required: bool) -> list[Any]:
-    if given is not None and not (given is False and required):
-        return [find_column(table.columns, name) for name in _listed(given)]
-    keys = [_key(column) for column in table.columns]
-    chosen = []
-    for kind in ("session", "run", "block") if role == "block" else (role,):
-        for name in _NAMES[kind]:
-            if name in keys and (column := table.iloc[:, keys.index(name)]).notna().any() and column.ne("").any():
-                if name == "id" and column.is_unique and len(column) > 1:  # a row number, not a person
-                    continue
-                if role != "trial" and (required or role != "choice") and keys.count(name) > 1:
-                    raise InputError(f"Several columns could be the {role}: name one, or rename the others.")
-                chosen += [column.name] * (keys.count(name) == 1)
-                break
-    if required and not chosen:
-        listed = ", ".join(map(str, table.columns[:40]))
-        raise InputError(f"No column looks like the {role}. Name it with the {role} option. The columns are: {listed}.")
-    if role == "reward" and _key(chosen[0]) in _ACCURACY.split():
-        warnings.warn(f"Taking {chosen[0]!r} as the reward, which is right only if feedback was certain.", stacklevel=2)
-    return chosen
-
-
 def _joined(table: pd.DataFrame, names: list[Any]) -> pd.Series:
     if len(names) == 1:
         return table[names[0]]
     labels = [np.array([*map(str, found), ""], object)[codes] for codes, found in (labels_of(table[n]) for n in names)]
     return pd.Series(functools.reduce(lambda a, b: a + " / " + b, labels), table.index).where(labels[-1] != "", "")
-
-
-def subjects_and_blocks(roles: pd.DataFrame, answered: np.ndarray) -> tuple[np.ndarray, list[Any], np.ndarray]:
-    """Each row's subject, their names, and each row's block. A block ends where its label or the file changes."""
-    subject, names = names_of(roles["subject"])
-    label = labels_of(roles["block"])[0] if "block" in roles else np.zeros(len(roles), int)
-    for role, codes in (("subject", subject), ("block", label)):
-        if (blank := (codes < 0) & answered).any():
-            raise InputError(f"{place(roles, blank)}: the {role} is blank. Every answered trial needs one.")
-    subject = pd.Series(subject).where(subject >= 0).ffill().bfill().to_numpy(int)
-    label = (
-        pd.Series(label).where(label >= 0).groupby(subject).ffill().groupby(subject).bfill().fillna(-1).to_numpy(int)
-    )
-    order = np.argsort(subject, kind="stable")
-    begins = np.diff([subject[order], label[order], roles["file"].to_numpy()[order]], prepend=-2).any(0)
-    block = np.empty(len(roles), int)
-    block[order] = np.cumsum(begins) - 1
-    if "trial" in roles:
-        number = pd.to_numeric(roles["trial"], errors="coerce").to_numpy(float, na_value=np.nan)[order]
-        back = np.zeros(len(roles), bool)
-        back[order] = (np.diff(number, prepend=0) < 0) & ~begins
-        if back.any():
-            warnings.warn(
-                f"{place(roles, back)}: the trial number goes back within a block. Rows are taken in the order given, "
-                "so sort them, or name the column that marks blocks.",
-                stacklevel=3,
-            )
-    if begins.sum() > max(len(roles) / 3, len(names), 10):
-        warnings.warn("Most blocks last only a trial or two. Is the block column right?", stacklevel=3)
-    return subject, names, block

@@ -7,32 +7,26 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import pandas as pd
 import scipy.io
 
 from jaxneuro.errors import InputError, unknown
+from jaxneuro.io.formats import plain
 
 
 def read_matlab(path: Path, data: bytes, variable: str | None) -> pd.DataFrame:
     """A matrix, with its column names if a list of the right length lies beside it; vectors of one length; a cell
-    array under a row of names; or an array of structs, each of them a trial or a subject.
+    array under a row of names; a table; or an array of structs, each of them a trial or a subject.
     """
     try:
-        if data.startswith(b"MATLAB 7.3"):
-            with h5py.File(io.BytesIO(data)) as file:
-                contents = _from_hdf5(file, file)
-        else:
-            with warnings.catch_warnings(action="ignore"):
-                contents = scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)
+        with warnings.catch_warnings(action="ignore"):
+            contents = _load(path, data)
     except Exception as error:  # damaged files fail in many ways
         raise InputError(f"Cannot read {path} as a MATLAB file ({error}).") from None
     tables = dict(_tables("", {name: value for name, value in contents.items() if not name.startswith("__")}))
     if not tables:
-        raise InputError(
-            f"{path} holds no matrix, vectors or structs of trials. Export a MATLAB table with writetable."
-        )
+        raise InputError(f"{path} holds no table, matrix, vectors or structs of trials.")
     if variable is None:
         largest = max(table.size for table in tables.values())
         rivals = [name for name, table in tables.items() if table.size > largest / 4]
@@ -44,8 +38,39 @@ def read_matlab(path: Path, data: bytes, variable: str | None) -> pd.DataFrame:
     return tables[variable].set_axis(range(1, len(tables[variable]) + 1))
 
 
+def _load(path: Path, data: bytes) -> dict[str, Any]:
+    """SciPy is the quicker, but knows neither version 7.3 nor objects such as tables, which have a workspace."""
+    if not data.startswith(b"MATLAB 7.3") and not (
+        len(data) > 124 and data[116:124].strip(b"\0 ") and data[:6] == b"MATLAB"
+    ):
+        return scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)
+    import matio
+
+    return {name: _simplified(value) for name, value in matio.load_from_mat(str(path)).items()}
+
+
+def _simplified(value: Any) -> Any:
+    """As SciPy's `simplify_cells` has it: structs as dicts, and no axes of length 1."""
+    if isinstance(value, pd.Categorical):
+        value = np.asarray(value, object)
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.names:
+        structs = [{name: _simplified(own[name]) for name in value.dtype.names} for own in value.ravel("F")]
+        return structs[0] if len(structs) == 1 else structs
+    if value.size < 2:
+        return _simplified(value.item()) if value.size else None
+    if value.dtype.kind in "OT":
+        value = np.frompyfunc(_simplified, 1, 1)(value.astype(object))
+        if all(isinstance(item, dict) for item in value.flat):
+            return list(value.flat)
+    return value.squeeze()
+
+
 def _tables(name: str, value: Any, beside: Any = ()) -> Iterator[tuple[str, pd.DataFrame]]:
-    if isinstance(value, dict):
+    if isinstance(value, pd.DataFrame):
+        yield name, plain(value)
+    elif isinstance(value, dict):
         lists = [item for item in value.values() if _is_vector(item) and all(isinstance(x, str) for x in item)]
         for key, item in value.items():
             yield from _tables(f"{name}.{key}".lstrip("."), item, lists)
@@ -80,17 +105,3 @@ def _vectors(struct: dict[str, Any]) -> dict[str, np.ndarray]:
 
 def _scalars(struct: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in struct.items() if np.isscalar(value)}
-
-
-def _from_hdf5(node: Any, file: h5py.File) -> Any:
-    """Version 7.3 files, in the form that SciPy gives to earlier ones."""
-    if isinstance(node, h5py.Group):
-        return {name: _from_hdf5(child, file) for name, child in node.items() if not name.startswith("#")}
-    if node.attrs.get("MATLAB_empty", 0):
-        return None
-    value = node[()].T.squeeze()
-    if node.attrs.get("MATLAB_class") == b"char":
-        return "".join(map(chr, value.ravel()))
-    if value.dtype == object:
-        return np.frompyfunc(lambda reference: _from_hdf5(file[reference], file), 1, 1)(value)
-    return value if value.ndim else value.item()

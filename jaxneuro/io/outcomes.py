@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxneuro.errors import InputError
+from jaxneuro.io.blocks import subjects_and_blocks
 from jaxneuro.io.cells import label_keys, labels_of, numbers_of, place
-from jaxneuro.io.columns import Column, gather, subjects_and_blocks
+from jaxneuro.io.columns import gather
+from jaxneuro.io.preparation import Preparation
+from jaxneuro.io.roles import Column
 
 
 def read_outcomes(
@@ -18,19 +21,29 @@ def read_outcomes(
     stimulus: Column = False,
     missing: Any = None,
     sheet: str | None = None,
+    where: Any = None,
+    define: Any = None,
 ) -> dict[str, np.ndarray]:
     """A session for each subject and block, and for each stimulus if that column is named, for `learning_curve`.
 
     `missing` is the code for no response, in the outcome column or in the choice column. Such trials become NaN.
+    `where` and `define` are as in `read_trials`.
     """
-    return outcome_sessions(source, correct, subject, block, stimulus, missing, sheet)[0]
+    return outcome_sessions(source, correct, subject, block, stimulus, missing, sheet, Preparation(where, define))[0]
 
 
 def outcome_sessions(
-    source: Any, correct: str | None, subject: Column, block: Column, stimulus: Column, missing: Any, sheet: str | None
+    source: Any,
+    correct: str | None,
+    subject: Column,
+    block: Column,
+    stimulus: Column,
+    missing: Any,
+    sheet: str | None,
+    preparation: Preparation,
 ) -> tuple[dict[str, np.ndarray], Any]:
     given = {"subject": subject, "block": block, "stimulus": stimulus, "correct": correct, "choice": None}
-    gathered = gather(source, given, ["correct"], sheet)
+    gathered = gather(source, given, ["correct"], sheet, preparation)
     roles, column = gathered.roles, gathered.columns["correct"]
     misses = label_keys(missing)
     missed = np.zeros(len(roles), bool)

@@ -12,6 +12,12 @@ import pandas as pd
 from jaxneuro.errors import InputError, warn
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".mat"}
+# Looked for only in a folder without the kinds before, where they are less likely to be notes or copies.
+_OTHER_SUFFIXES = (
+    {".xls", ".ods", ".parquet", ".feather", ".sav", ".dta", ".rds", ".rda", ".rdata", ".nwb", ".jsonl", ".gz"},
+    {".json"},
+    {".txt"},
+)
 _BIDS_NOTES = re.compile(r"(participants|samples|.*_(scans|sessions|channels|electrodes))\.tsv")  # they hold no trials
 
 
@@ -44,7 +50,9 @@ def _natural_order(path: Path) -> list[Any]:
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    inside = [p for p in folder.rglob("*") if p.suffix.lower() in _TABLE_SUFFIXES and p.name[0] not in ".~"]
+    files = [p for p in folder.rglob("*") if p.name[0] not in ".~" and not p.name.endswith(".nii.gz")]
+    by_kind = ([p for p in files if p.suffix.lower() in kinds] for kinds in (_TABLE_SUFFIXES, *_OTHER_SUFFIXES))
+    inside = next(filter(None, by_kind), [])
     if (folder / "dataset_description.json").exists():  # not derivatives, sourcedata or phenotype
         inside = [p for p in inside if p.relative_to(folder).parts[0].startswith("sub-")]
     behaviour = [p for p in inside if p.stem.endswith("_beh")]
@@ -64,6 +72,14 @@ def _in_folder(folder: Path) -> list[Path]:
 def entities(path: Path) -> dict[str, str]:
     """The labels in a BIDS name, such as sub, ses, task and run."""
     return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", path.name))
+
+
+def participants_beside(path: Path) -> Path | None:
+    """The participants.tsv of the BIDS data set that holds this file."""
+    for folder in list(path.resolve().parents)[:4] if "sub" in entities(path) else ():
+        if folder.name.startswith("sub-") and (folder.parent / "participants.tsv").is_file():
+            return folder.parent / "participants.tsv"
+    return None
 
 
 def subject_of(path: Path, others: list[Any]) -> str:

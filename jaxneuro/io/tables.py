@@ -1,4 +1,4 @@
-"""A table of raw cells from a text file, a workbook or a MATLAB file. The index holds the file's row numbers."""
+"""A table of raw cells from a file of any kind. The index holds the file's row numbers."""
 
 import collections
 import csv
@@ -9,20 +9,22 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import python_calamine
 
 from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.files import check_readable
+from jaxneuro.io import eprime, formats
 from jaxneuro.io.cells import clean, label_key, name_key
+from jaxneuro.io.formats import Score
 from jaxneuro.io.matlab import read_matlab
 from jaxneuro.io.text import decode
 
 Rows = Iterable[tuple[int, Sequence[Any]]]
-Score = Callable[[Sequence[Any]], int]  # how many of a row's cells look like wanted column names
 
 MAX_BYTES = 1_000_000_000
 _HEADER_WITHIN = 200  # rows
@@ -30,24 +32,29 @@ _TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average", "summe", "
 
 
 def read_table(path: Path, score: Score, sheet: str | None = None) -> pd.DataFrame:
-    """`sheet` names a workbook's sheet or a MATLAB variable."""
+    """`sheet` names one of several tables: a workbook's sheet, or a variable."""
     path = check_readable(path)
     with path.open("rb") as file:
+        if formats.is_hdf5(file.peek(8)):
+            return formats.read_nwb(path, score, sheet)
         data = _within_limit(path, path.stat().st_size, file)
     if data.startswith(b"\x1f\x8b"):
         try:
             data = _within_limit(path, 0, gzip.GzipFile(fileobj=io.BytesIO(data)))
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{path} is a damaged gzip file ({error}).") from None
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old-style or password-protected workbook. Save it as .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
+    if (table := formats.read_named(path, data, score, sheet)) is not None:
+        return table
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _read_workbook(path, data, score, sheet)
     if path.suffix.lower() == ".mat" or data.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")):
         return read_matlab(path, data, sheet)
+    text = decode(data, path)
+    if formats.looks_like_json(path, text):
+        return formats.read_json(path, text, score, sheet)
     if sheet is not None:
         warn("The sheet option has no effect on a text file.")
-    return _read_text(path, decode(data, path), score)
+    return eprime.read_log(path, text) if eprime.is_log(text) else _read_text(path, text, score)
 
 
 def _within_limit(path: Path, size: int, file: Any) -> bytes:
@@ -89,19 +96,15 @@ def _read_text(path: Path, text: str, score: Score) -> pd.DataFrame:
 
 
 def _read_workbook(path: Path, data: bytes, score: Score, sheet: str | None) -> pd.DataFrame:
-    import openpyxl  # slow to import
-
     try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > 4 * MAX_BYTES:
-            raise ValueError("it is too large")
-        with warnings.catch_warnings(action="ignore"):  # about styles
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for page in book.worksheets:
-                page.reset_dimensions()  # some programs write wrong ones
-            pages = {page.title: list(_filled(enumerate(page.values, 1))) for page in book.worksheets}
-    except Exception as error:  # openpyxl lets through whatever its XML and zip readers raise
-        raise InputError(f"Cannot read {path} as an .xlsx workbook ({error}).") from None
+        parts = zipfile.ZipFile(io.BytesIO(data)).infolist() if data.startswith(b"PK") else []
+        if sum(part.file_size for part in parts) > 4 * MAX_BYTES:
+            raise InputError(f"{path} unpacks to over {4 * MAX_BYTES / 1e9:g} GB. Split it.")
+        book = python_calamine.load_workbook(io.BytesIO(data))
+        cells = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
+    except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"Cannot read {path} as a workbook ({error}). Is it damaged, or under a password?") from None
+    pages = {name: list(_filled(enumerate(rows, 1))) for name, rows in cells.items()}
     if sheet is None:
         scores = {
             name: max((score(row) for _, row in rows[:_HEADER_WITHIN]), default=-1) for name, rows in pages.items()

@@ -33,7 +33,7 @@ def hints(unused: pd.DataFrame, choice: pd.Series, block: np.ndarray, open_roles
     offers = {}
     for name, cells in unused.items():
         if words_of(name) & _LOSS and cells.map(str).nunique() > 1:
-            yield f"The column {name!r} is not part of the reward. If it should be, give the net outcome as the reward."
+            yield f"The column {name!r} is not part of the reward. If it should be, define the reward with it."
         if not _has_few_levels(cells):
             continue
         codes, labels = labels_of(cells)
@@ -44,7 +44,7 @@ def hints(unused: pd.DataFrame, choice: pd.Series, block: np.ndarray, open_roles
     if "options" in open_roles and (pair := _covering(offers)):
         yield (
             f"The choice is always one of {' and '.join(map(repr, pair))}, but all {len(actions)} actions are taken "
-            "to be on offer in every trial."
+            "to be on offer in every trial. If they are not, give those columns as the options."
         )
 
 

@@ -38,6 +38,9 @@ class Associative(Learner):
     def reward_advice(self, low: float, high: float) -> str | None:
         return advice_on_wins(low, high)
 
+    def _unit_gain(self) -> dict[str, float]:
+        return {"tau": 1.0}
+
     def init(self, stimuli: int, actions: int) -> Associations:
         return Associations(jnp.zeros((stimuli, actions)), no_index(), no_index(), jnp.array(False))
 

@@ -1,14 +1,22 @@
 """The built-in learners under the names that commands and tables use."""
 
+from collections.abc import Callable
+
 from jaxneuro.errors import unknown
 from jaxneuro.learning.actor_critic import ActorCritic
 from jaxneuro.learning.associative import Associative
 from jaxneuro.learning.baselines import BiasedRandom, WinStayLoseShift
+from jaxneuro.learning.diffusion import DDM, RLDDM, DriftDiffusion, Evidence
+from jaxneuro.learning.go_no_go import GoNoGo
+from jaxneuro.learning.kalman import Kalman
 from jaxneuro.learning.learner import Learner
+from jaxneuro.learning.pearce_hall import PearceHall
+from jaxneuro.learning.pvl_delta import PVLDelta
 from jaxneuro.learning.q_learning import QLearning, QLearningDual
 from jaxneuro.learning.rlwm import RLWM
+from jaxneuro.learning.two_step import TwoStep
 
-LEARNERS: dict[str, type[Learner]] = {
+LEARNERS: dict[str, Callable[..., Learner]] = {
     "associative": Associative,
     "q-learning": QLearning,
     "q-learning-dual": QLearningDual,
@@ -16,14 +24,25 @@ LEARNERS: dict[str, type[Learner]] = {
     "actor-critic": ActorCritic,
     "win-stay-lose-shift": WinStayLoseShift,
     "biased-random": BiasedRandom,
+    "pearce-hall": PearceHall,
+    "kalman": Kalman,
+    "pvl-delta": PVLDelta,
+    "go-no-go": GoNoGo,
+    "two-step": TwoStep,
+    "rl-ddm": RLDDM,
+    "ddm": DDM,
 }
+_WITH_TIMES = "+ddm"  # after any name
 
 
 def learner_named(name: str) -> Learner:
-    if name.lower() not in LEARNERS:
+    stem = name.lower().removesuffix(_WITH_TIMES)
+    if stem not in LEARNERS:
         raise unknown("model", name, LEARNERS)
-    return LEARNERS[name.lower()]()
+    return LEARNERS[stem]() if stem == name.lower() else DriftDiffusion(LEARNERS[stem]())
 
 
 def name_of(model: object) -> str:
+    if type(model) is DriftDiffusion:
+        return {QLearning: "rl-ddm", Evidence: "ddm"}.get(type(model.learner), name_of(model.learner) + _WITH_TIMES)
     return next((name for name, kind in LEARNERS.items() if type(model) is kind), type(model).__name__)

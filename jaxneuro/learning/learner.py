@@ -1,28 +1,33 @@
 """What a learner is. One definition serves simulation, likelihood, recovery and regressors."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxneuro.engine.parameters import Free, Parameters, is_off
+from jaxneuro.engine.elementary import log_softmax_at
+from jaxneuro.engine.parameters import Free, Parameters, fraction, is_off
+from jaxneuro.errors import InputError
+from jaxneuro.learning.trial import Column, Trial
 
 RATE = Free(0, 1, plausible=(0.05, 0.8))
 
 
-class Trial(NamedTuple):
-    """One trial as a learner meets it. `policy` sees it before `choice` and `reward` are known."""
-
-    stimulus: Any  # 0, 1, ... within the block; always 0 in a bandit
-    set_size: Any  # how many stimuli the block has
-    choice: Any = None  # 0, 1, ...
-    reward: Any = None
-
-
 class Learner(Parameters):
-    """Subclass this with a field for each parameter and three pure methods. A field set to `Free` is fitted."""
+    """Subclass this with a field for each parameter and three pure methods. A field set to `Free` is fitted.
+
+    To read further columns from `Trial`, list their roles in `extra_columns`, or map each to a `Column`. To score
+    more than the choice, override `log_probability`; and `draw_responses` too, if the learner is to be simulated.
+    """
+
+    extra_columns: ClassVar[Sequence[str] | Mapping[str, Column]] = ()
+    needs_reward: ClassVar[bool] = True
+    learns_forgone: ClassVar[bool] = False  # whether `update` uses the outcomes of options that were not chosen
+    _usual_check: ClassVar[str | None] = None
 
     def reward_advice(self, low: float, high: float) -> str | None:
         """Why rewards from `low` to `high` do not suit this learner's starting values or bounds, if they do not."""
@@ -39,6 +44,63 @@ class Learner(Parameters):
     @abc.abstractmethod
     def update(self, state: Any, trial: Trial) -> tuple[Any, dict[str, Array]]:
         """The state after the trial, and a dict of single numbers to offer as regressors."""
+
+    def log_probability(self, state: Any, trial: Trial) -> Array:
+        """The log probability or density of all the trial's responses. By default, that of the choice."""
+        return log_softmax_at(self._logits(state, trial), trial.choice)
+
+    def draw_responses(self, state: Any, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:
+        """Simulated values for the responses that follow the choice."""
+        return {}
+
+    def _logits(self, state: Any, trial: Trial) -> Float[Array, " actions"]:
+        later = {name for name, column in self._columns().items() if column.response}
+        known = {name: own for name, own in trial.columns.items() if name not in later}
+        before = Trial(trial.stimulus, trial.set_size, offered=trial.offered, columns=known)
+        return trial.among_offered(jnp.asarray(self.policy(state, before), float))
+
+    def _columns(self) -> dict[str, Column]:
+        if isinstance(self.extra_columns, Mapping):
+            return dict(self.extra_columns)
+        names = [self.extra_columns] if isinstance(self.extra_columns, str) else self.extra_columns
+        return {name: Column(response=name == "rt" and self._scores_more) for name in names}
+
+    @property
+    def _scores_more(self) -> bool:
+        return type(self).log_probability is not Learner.log_probability
+
+    def _responses(self) -> list[str]:
+        """The columns that it scores. Where it does not say which, any may be."""
+        marked = [name for name, column in self._columns().items() if column.response]
+        return marked or list(self._columns()) * self._scores_more
+
+    def _drawn(self, state: Any, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:
+        drawn = self.draw_responses(state, trial, key)
+        if self._responses() and not drawn:
+            raise InputError(f"{type(self).__name__} scores more than a choice. To simulate it, add draw_responses.")
+        return drawn
+
+    # What the built-in learners add to the fitting of their own tasks. `table` holds the answered trials.
+
+    def _derived(self, table: pd.DataFrame) -> dict[str, Any]:
+        """Columns that follow from the data as a whole."""
+        return {}
+
+    def _ceilings(self, table: pd.DataFrame) -> dict[str, pd.Series]:
+        """By subject, the values that parameters must stay below."""
+        return {}
+
+    def _after_choice(self, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:
+        """What the task would have shown next, when a design is replayed with other choices."""
+        return {}
+
+    def _payer(self, choice: Any, columns: Mapping[str, Any]) -> Any:
+        """The number of the option that the reward came from."""
+        return choice
+
+    def _unit_gain(self) -> dict[str, float]:
+        """The parameters that make `policy` return plain values."""
+        return {"beta": 1.0} if "beta" in self._names() else {}
 
 
 def suits_unit_range(low: float, high: float) -> bool:
@@ -67,5 +129,16 @@ def safe_log(probability: Array) -> Array:
     return jnp.log(probability + float(jnp.finfo(probability.dtype).tiny) ** 0.3)  # leaves room to square 1/p
 
 
-def with_lapse(logits: Float[Array, " actions"], lapse: Any) -> Float[Array, " actions"]:
-    return logits if is_off(lapse) else safe_log((1 - lapse) * softmax(logits) + lapse / len(logits))
+def guessing(trial: Trial, actions: int) -> Any:
+    return 1 / actions if trial.offered is None else trial.offered / trial.offered.sum()
+
+
+def with_lapse(logits: Float[Array, " actions"], lapse: Any, trial: Trial) -> Float[Array, " actions"]:
+    if is_off(lapse):
+        return logits
+    return safe_log((1 - lapse) * softmax(trial.among_offered(logits)) + lapse * guessing(trial, len(logits)))
+
+
+def forgone_weight() -> Any:
+    """The field for the share of the learning rate that applies to outcomes seen but not chosen."""
+    return fraction(1.0, Free(0, 1, plausible=(0.2, 1)))

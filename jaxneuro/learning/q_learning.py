@@ -1,7 +1,8 @@
 """Q-learning with a softmax, with one learning rate or two."""
 
 import abc
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,6 +13,7 @@ from jaxneuro.learning.learner import (
     Learner,
     Trial,
     advice_on_wins,
+    forgone_weight,
     no_index,
     one_hot,
     suits_unit_range,
@@ -32,6 +34,10 @@ class _ValueLearner(Learner):
     stickiness: Any = parameter(0.0, Free(-10, 10, plausible=(-1, 1)))  # added to the last choice's logit
     lapse: Any = fraction(0.0, Free(0, 1, plausible=(0.01, 0.2)))  # the share of choices made at random
     initial: Any = parameter(0.5, Free(0, 1))
+    _: dataclasses.KW_ONLY
+    forgone_weight: Any = forgone_weight()
+
+    learns_forgone: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _rate(self, reward: Array) -> Any: ...
@@ -52,13 +58,18 @@ class _ValueLearner(Learner):
         logits = self.beta * state.q[trial.stimulus]
         if not is_off(self.stickiness):
             logits = logits + self.stickiness * one_hot(state.previous, len(logits))
-        return with_lapse(logits, self.lapse)
+        return with_lapse(logits, self.lapse, trial)
 
     def update(self, state: Values, trial: Trial) -> tuple[Values, dict[str, Array]]:
         value = state.q[trial.stimulus, trial.choice]
         error = trial.reward - value
         q = state.q if is_off(self.forget) else state.q + self.forget * (self.initial - state.q)
-        q = q.at[trial.stimulus, trial.choice].set(value + self._rate(trial.reward) * error)
+        if trial.shown is None:
+            q = q.at[trial.stimulus, trial.choice].set(value + self._rate(trial.reward) * error)
+        else:
+            (share, outcomes), old = trial.lesson(q.shape[1], self.forgone_weight), state.q[trial.stimulus]
+            learned = old + share * self._rate(outcomes) * (outcomes - old)
+            q = q.at[trial.stimulus].set(jnp.where(trial.shown, learned, q[trial.stimulus]))
         return Values(q, trial.choice), {"value": value, "prediction_error": error}
 
 

@@ -1,12 +1,23 @@
 """Reinforcement learning beside a working memory (Collins & Frank 2012)."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxneuro.engine.parameters import Free, fraction, parameter
-from jaxneuro.learning.learner import Learner, Trial, no_index, one_hot, safe_log, softmax, suits_unit_range
+from jaxneuro.learning.learner import (
+    Learner,
+    Trial,
+    forgone_weight,
+    guessing,
+    no_index,
+    one_hot,
+    safe_log,
+    softmax,
+    suits_unit_range,
+)
 
 
 class Tables(NamedTuple):
@@ -25,6 +36,10 @@ class RLWM(Learner):
     lapse: Any = fraction(Free(0, 1, plausible=(0.005, 0.1)))  # ε
     capacity: Any = parameter(Free(2, 6), low=0)  # K; it need not be whole
     beta: Any = parameter(25.0, Free(0, 100, plausible=(5, 50)), low=0)
+    _: dataclasses.KW_ONLY
+    forgone_weight: Any = forgone_weight()
+
+    learns_forgone: ClassVar[bool] = True
 
     def reward_advice(self, low: float, high: float) -> str | None:
         return (
@@ -38,15 +53,22 @@ class RLWM(Learner):
     def policy(self, state: Tables, trial: Trial) -> Array:
         actions = state.q.shape[1]
         stick = self.stickiness * one_hot(state.previous, actions)
-        slow, fast = (softmax(self.beta * (table[trial.stimulus] + stick)) for table in (state.q, state.memory))
+        slow, fast = (softmax(trial.among_offered(self.beta * (own[trial.stimulus] + stick))) for own in state[:2])
         mixed = slow + self._memory_weight(trial) * (fast - slow)
-        return safe_log((1 - self.lapse) * mixed + self.lapse / actions)
+        return safe_log((1 - self.lapse) * mixed + self.lapse * guessing(trial, actions))
 
     def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
         place = (trial.stimulus, trial.choice)
         error = trial.reward - state.q[place]
         memory = state.memory + self.forget * (1 / state.q.shape[1] - state.memory)
         after = Tables(state.q.at[place].add(self.alpha * error), memory.at[place].set(trial.reward), trial.choice)
+        if trial.shown is not None:
+            share, outcomes = trial.lesson(state.q.shape[1], self.forgone_weight)
+            q, memory = (
+                own.at[trial.stimulus].add(rate * share * (outcomes - own[trial.stimulus]))
+                for own, rate in ((state.q, self.alpha), (memory, 1))
+            )
+            after = Tables(q, memory, trial.choice)
         seen = {"value": state.q[place], "prediction_error": error, "memory_value": state.memory[place]}
         return after, seen | {"memory_weight": self._memory_weight(trial)}
 

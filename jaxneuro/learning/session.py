@@ -1,6 +1,8 @@
 """A learner playing a task."""
 
-from collections.abc import Mapping
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +18,8 @@ from jaxneuro.engine.random import fold_in, pick, uniforms
 from jaxneuro.engine.run import run
 from jaxneuro.errors import InputError
 from jaxneuro.learning.learner import Learner, Trial, softmax
+from jaxneuro.learning.trial import MissingColumn
+from jaxneuro.tasks.task import Task
 
 
 class Session(eqx.Module):
@@ -34,15 +38,34 @@ class Session(eqx.Module):
 
     def step(self, state: tuple[Any, Any], key: PRNGKeyArray, t: Array) -> tuple[tuple[Any, Any], dict[str, Array]]:
         mind, world = state
-        trial = Trial(world.stimulus, jnp.asarray(self.task.stimuli, float))
-        logits, allowed = self.learner.policy(mind, trial), self.task.allowed(world)
-        chances = softmax(logits if allowed is None else jnp.where(allowed, logits, -jnp.inf))
-        choice = pick(chances, uniforms(key, 1)[0])
-        choice = jnp.where((imposed := self.task.guidance(world)) >= 0, imposed, choice).astype(choice.dtype)
-        world, reward, told = self.task.respond(world, choice, fold_in(key, 1))
-        mind, thought = self.learner.update(mind, trial._replace(choice=choice, reward=reward))
-        played = {"stimulus": trial.stimulus, "choice": choice, "reward": reward}
+        hooks = {name: _hook(self.task, name) for name in ("columns", "columns_after", "hear")}
+        size, allowed = jnp.asarray(self.task.stimuli, float), self.task.allowed(world)
+        trial = Trial(world.stimulus, size, offered=allowed, columns=hooks["columns"](world))
+        with _naming_the_task(self):
+            chances = softmax(self.learner._logits(mind, trial))
+            choice = pick(chances, uniforms(key, 1)[0])
+            choice = jnp.where((imposed := self.task.guidance(world)) >= 0, imposed, choice).astype(choice.dtype)
+            trial = trial._replace(choice=choice)._with(hooks["columns_after"](world, choice))
+            responses = self.learner._drawn(mind, trial, fold_in(key, 2))
+            world, reward, told = self.task.respond(hooks["hear"](world, responses), choice, fold_in(key, 1))
+            trial = trial._replace(reward=reward)._with(responses)
+            mind, thought = self.learner.update(mind, trial)
+        played = {"stimulus": trial.stimulus, "choice": choice, "reward": reward} | trial.columns
         return (mind, world), played | told | thought | {"probability": chances[choice]}
+
+
+def _hook(task: Any, name: str) -> Any:
+    """A task need not be a `Task`, and then may lack the optional methods."""
+    own = getattr(task, name, None)
+    return own if callable(own) else functools.partial(getattr(Task, name), task)
+
+
+@contextlib.contextmanager
+def _naming_the_task(session: Session) -> Iterator[None]:
+    try:
+        yield
+    except MissingColumn as error:
+        raise InputError(f"{type(session.task).__name__} does not give this learner what it needs. {error}") from None
 
 
 def play(

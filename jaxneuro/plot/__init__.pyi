@@ -27,3 +27,4 @@ from .spiking import raster as raster
 from .spiking import rates as rates
 from .spiking import single_trials as single_trials
 from .style import save as save
+from .task_checks import predictive_check as predictive_check

@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxneuro.errors import unknown
-from jaxneuro.fitting import compare, predict
+from jaxneuro.fitting import compare, predict, task_checks
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.fitting.recovery import Recovery
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels
+from jaxneuro.plot.task_checks import predictive_check
 
 _FEW_TRIALS = 0.1  # a curve ends where it rests on less than this share of its first point's trials
 _CURVE_POINTS = 40
@@ -144,19 +145,25 @@ def model_recovery(shares: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def fits(fitted: Fit | Sequence[Fit] | Mapping[str, Fit], *, best: str | None = None) -> Figure:
-    """The comparison, and the leading model's learning curve, regressors and parameters.
+    """The comparison, and the leading model's own check, learning curve, regressors and parameters.
 
     `best` names the column that holds each trial's best action, as in `jaxneuro.predictive_curves`.
     """
     named = compare.by_name(fitted)  # type: ignore[arg-type]
     table = compare.compare(named)
     leader = named[table.index[0]]
-    figure, axes = _grid(2 + (len(named) > 1) + len(leader.parameters), (4.3, 3.3))
+    kind = task_checks.usual_check(leader, best)
+    learns = leader.model.needs_reward and kind != "stay"  # no first choice of the two-step task is best for long
+    figure, axes = _grid((len(named) > 1) + bool(kind) + 2 * learns + len(leader.parameters), (4.3, 3.3))
     if len(named) > 1:
         comparison(table, axes.pop(0))
-    predictive_curves(predict.predictive_curves(leader, best=best), axes[0]).set_title("Learning curve")
-    regressors(predict.regressors(leader), ax=axes[1], trials=100)
-    for name, ax in zip(leader.parameters, axes[2:], strict=False):
+    if kind:
+        own_best = best if kind in ("times", "reversal") else None
+        predictive_check(task_checks.predictive_check(leader, kind, best=own_best), axes.pop(0))
+    if learns:
+        predictive_curves(predict.predictive_curves(leader, best=best), axes[0]).set_title("Learning curve")
+        regressors(predict.regressors(leader), ax=axes[1], trials=100)
+    for name, ax in zip(leader.parameters, axes[2 * learns :], strict=False):
         _parameter(leader, name, ax)
     figure.suptitle(literal(compare.verdict(table) if len(named) > 1 else f"Model: {table.index[0]}"))
     return figure

@@ -24,6 +24,18 @@ class Task(Parameters):
         """Which actions can be chosen now. None allows all."""
         return None
 
+    def columns(self, state: Any) -> dict[str, Array]:
+        """What the learner sees before it chooses, beside the stimulus, for its `extra_columns`."""
+        return {}
+
+    def columns_after(self, state: Any, choice: Array) -> dict[str, Array]:
+        """What it sees after the choice, and before any further response."""
+        return {}
+
+    def hear(self, state: Any, responses: dict[str, Array]) -> Any:
+        """The state once the learner has made its further responses. `respond` comes next."""
+        return state
+
     def guidance(self, state: Any) -> Array:
         """The choice that the experimenter imposes now, or -1."""
         return jnp.asarray(-1)

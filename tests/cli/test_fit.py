@@ -1,3 +1,7 @@
+import re
+from pathlib import Path
+
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -34,3 +38,21 @@ def test_bad_input_exits_with_2(command, line, cause):
     status, _, errors = command("fit " + line)
     assert status == 2
     assert cause in errors
+
+
+def test_a_report_from_raw_rows_keeps_text_as_text(command):
+    table = jn.play(jn.RLDDM(alpha=0.3, drift_scale=3, boundary=1.5, non_decision=0.3), jn.Bandit(), 60, subjects=6)
+    table["subject"] = [f"<script>{number}</script>" for number in table["subject"]]
+    table["<b>arm</b>"] = np.repeat(["<i>", "$x$"], 180)
+    table.assign(ms=1000 * table["rt"], points=10 * table["reward"]).drop(columns=["rt", "reward"]).to_csv("raw.csv")
+    status, out, errors = command(
+        "fit raw.csv --model rl-ddm --model q-learning --rt ms --define reward=points/10 --report fits.html",
+        *("--where", "ms < 2500", "--covariate", "alpha=<b>arm</b>", "--effects", "effects.csv"),
+    )
+    page = Path("fits.html").read_text("utf-8")
+    assert status == 0
+    assert "cannot be compared" in errors
+    assert "Effects on the logit scale" in out
+    assert pd.read_csv("effects.csv")["model"].tolist() == ["rl-ddm", "q-learning"]
+    assert not re.search("<script|<i>|<b>arm|http", re.sub('base64,[^"]*', "", page))
+    assert all(text in page for text in ("&lt;script&gt;1", "ms &lt; 2500", "reward = points/10", jn.__version__))

@@ -72,5 +72,7 @@ def test_the_mean_field_and_its_gradient():
 @pytest.mark.parametrize("name", LEARNERS)
 @pytest.mark.slow
 def test_likelihood_gradients(name, x64):
-    gradient = Gradient(Problem(LEARNERS[name](), jn.read_trials(jn.example_trials())), "gpu")
+    table = {role: [0, 1, 1, 0] for role in ("choice", "reward", "state", "second_choice", "drift")}
+    model = LEARNERS[name]()
+    gradient = Gradient(Problem(model, jn.read_trials(table | {"rt": [1.0] * 4}, _for=[model])), "gpu")
     check(gradient.program, *gradient.arguments(np.zeros(1, int), np.zeros((1, gradient.size))))

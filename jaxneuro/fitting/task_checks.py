@@ -1,0 +1,170 @@
+"""The summary that each task's users look at first, of the subjects and of the fitted model."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from jaxneuro.engine.checks import check_count
+from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.fitting.fit import Fit
+from jaxneuro.fitting.predict import best_actions, credit_for, replayed
+from jaxneuro.fitting.problem import Problem
+from jaxneuro.learning.go_no_go import go_action
+
+_BIN = 20  # trials
+_BEFORE, _AFTER = 8, 20  # trials around a reversal
+_QUANTILES = [0.1, 0.3, 0.5, 0.7, 0.9]
+_MAX_CONDITIONS = 8
+
+
+def predictive_check(
+    fitted: Fit,
+    kind: str | None = None,
+    *,
+    by: str | None = None,
+    best: str | None = None,
+    runs: int = 10,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A summary of the subjects' behaviour beside the same summary of the model's, playing their trials freely.
+
+    Args:
+        kind: "stay", the share of first choices repeated, by the last reward and transition; "go", the share of go by
+            stimulus; "decks", the share of each action in blocks of 20 trials; "times", quantiles of reaction time for
+            the better and the worse choice; or "reversal", the share of the new best action around a change in it.
+            The default suits the learner, or is "reversal" if only `best` is given.
+        by: A column whose values are kept apart. For "times", the default is the stimulus or the size of the drift.
+        best: The column that holds each trial's best action. "reversal" needs it, and "times" can use it.
+        runs, seed: Of the simulations.
+
+    Returns:
+        `observed` and `simulated` means over subjects, the `sem` of the first, and the number of `subjects`.
+
+    >>> from jaxneuro import IowaTask, PVLDelta, fit, play
+    >>> known = PVLDelta(alpha=0.2, shape=0.5, loss_aversion=1.5, consistency=1)
+    >>> fitted = fit(known, play(known, IowaTask(), 40, subjects=3, progress=False), progress=False)
+    >>> predictive_check(fitted).index.names
+    FrozenList(['action', 'trials'])
+    """
+    kind = kind or usual_check(fitted, best) or ""
+    if kind not in _CHECKS:
+        raise unknown("check", kind, _CHECKS) if kind else InputError(f"Name a kind of check: {', '.join(_CHECKS)}.")
+    if best is not None and kind not in ("times", "reversal"):
+        warn(f"best has no effect on the check {kind!r}.")
+    problem = Problem(fitted.model, fitted.trials)
+    design = _design(problem, kind, by, best)
+    copies = replayed(problem, fitted._theta, seed, check_count("runs", runs), design.get("phase", 0))
+    credit = credit_for(problem, best) if kind == "times" else None
+
+    def summary(own: Problem) -> pd.Series:
+        table = design.assign(**own.rows.columns, choice=own.rows.choice, reward=own.rows.reward)
+        if credit is not None:
+            table["better"] = credit[np.arange(len(table)), table["choice"]] >= credit.max(1)
+        return _CHECKS[kind](table, own, ["subject", *["condition"] * ("condition" in table)])
+
+    observed = summary(problem)
+    simulated = pd.concat([summary(Problem(fitted.model, copy)) for copy in copies], axis=1).mean(axis=1)
+    both = pd.DataFrame({"observed": observed, "simulated": simulated.reindex(observed.index)}).dropna()
+    if both.empty:
+        raise InputError(f"These trials hold nothing for the check {kind!r}.")
+    groups = both.groupby(both.index.names[1:], observed=True)
+    result = groups.mean().assign(sem=groups["observed"].sem(), subjects=groups.size())
+    result.attrs |= {"kind": kind, "condition": design.attrs.get("condition")}
+    return result
+
+
+def usual_check(fitted: Fit, best: str | None) -> str | None:
+    if fitted.model._usual_check or best is None:
+        return fitted.model._usual_check
+    problem = Problem(fitted.model, fitted.trials)
+    reverses = (
+        problem.rows.options is None and _phases(_design(problem, "", None, None), best_actions(problem, best)).any()
+    )
+    return "reversal" if reverses else None
+
+
+def _phases(design: pd.DataFrame, best: np.ndarray) -> pd.Series:
+    """The number of reversals so far, for this stimulus in this block."""
+    situation = [design["block"], design["stimulus"]]
+    changes = pd.Series(best).groupby(situation, observed=True).diff().fillna(0) != 0
+    return changes.groupby(situation, observed=True).cumsum()
+
+
+def _design(problem: Problem, kind: str, by: str | None, best: str | None) -> pd.DataFrame:
+    """What is the same in the data and in every simulation, for each answered trial."""
+    trials, order = problem.trials, problem.blocks.rows
+    stimulus = trials.table["stimulus"].array[order]
+    design = pd.DataFrame({"subject": trials._subject[order], "block": trials._block[order], "stimulus": stimulus})
+    design["row"] = pd.Series(trials._block).groupby(trials._block).cumcount().to_numpy()[order]  # misses count
+    if by is not None:
+        codes, names = problem.read_levels(by)
+        design["condition"], design.attrs["condition"] = pd.Categorical.from_codes(codes, pd.Index(names)), by
+    elif kind == "times":
+        name, levels = (
+            ("|drift|", abs(problem.answered["drift"])) if "drift" in problem.answered else ("stimulus", stimulus)
+        )
+        if 1 < len(set(levels)) <= _MAX_CONDITIONS:
+            design["condition"], design.attrs["condition"] = levels, name
+    if kind == "reversal":
+        if best is None:
+            raise InputError("To align on reversals, give as best the column that holds each trial's best action.")
+        design["best"] = best_actions(problem, best)
+        design["phase"] = _phases(design, design["best"].to_numpy())
+    return design
+
+
+def _stay(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
+    if "crossed" not in table:
+        raise InputError("The check 'stay' needs a fit of the two-step learner.")
+    usual = ((table["choice"] == 1) ^ table["crossed"]) == (table["state"] == 1)
+    table = table.assign(
+        stay=table["choice"].shift(-1) == table["choice"],
+        outcome=np.where(table["reward"] > table["reward"].min(), "rewarded", "unrewarded"),
+        transition=np.where(usual, "common", "rare"),
+    )
+    followed = (table["block"].shift(-1) == table["block"]) & (table["row"].shift(-1) == table["row"] + 1)
+    return table[followed].groupby([*keys, "transition", "outcome"], observed=True)["stay"].mean()
+
+
+def _go(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
+    goes = table.assign(go=table["choice"] == go_action(problem.trials.actions))
+    return goes.groupby([*keys, "stimulus"], observed=True)["go"].mean()
+
+
+def _decks(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
+    chosen = pd.DataFrame(np.equal.outer(table["choice"].to_numpy(), np.arange(problem.form.actions)))
+    chosen.columns = pd.Index(list(map(str, problem.trials.actions)), name="action")
+    bins = ((table["row"] // _BIN + 1) * _BIN).rename("trials")
+    shares = chosen.groupby([*(table[key] for key in keys), bins], observed=True).mean().stack()
+    return shares.swaplevel()  # type: ignore[return-value]
+
+
+def _times(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
+    if "rt" not in problem.model._responses():
+        raise InputError("The check 'times' needs a model of reaction times, such as rl-ddm.")
+    better = (table["choice"] == 1) == (table["drift"] > 0) if "drift" in table else table["better"]
+    table = table.assign(response=np.where(better, "better", "worse"))
+    groups = table.groupby([*keys, "response"], observed=True)["rt"]
+    quantiles = groups.quantile(np.array(_QUANTILES)).rename_axis([*keys, "response", "quantile"])
+    return quantiles[np.repeat(groups.size().to_numpy() >= len(_QUANTILES), len(_QUANTILES))]
+
+
+def _reversal(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
+    situation = [table["block"], table["stimulus"]]
+    phase = table.groupby([*situation, "phase"], observed=True)
+    starts = table["best"].where(phase.cumcount() == 0)
+    upcoming = starts.groupby(situation, observed=True).shift(-1).groupby(situation, observed=True).bfill()
+    after = table.assign(since=phase.cumcount(), new=table["choice"] == table["best"])[table["phase"] > 0]
+    before = table.assign(since=-1 - phase.cumcount(ascending=False), new=table["choice"] == upcoming)[upcoming.notna()]
+    around = pd.concat([before, after]).query(f"{-_BEFORE} <= since < {_AFTER}")
+    return around.groupby([*keys, "since"], observed=True)["new"].mean()
+
+
+_CHECKS: dict[str, Callable[[pd.DataFrame, Problem, list[str]], pd.Series]] = {
+    "stay": _stay,
+    "go": _go,
+    "decks": _decks,
+    "times": _times,
+    "reversal": _reversal,
+}

@@ -1,0 +1,151 @@
+"""Arithmetic and comparisons over a table's columns. The text is parsed and interpreted, and never run as code."""
+
+import ast
+import operator
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxneuro.errors import InputError
+from jaxneuro.io.cells import find_column, label_key, labels_of, numbers_of, place
+
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+}
+_ORDER = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
+_STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Name, ast.Load, ast.And, ast.Or, ast.Not)
+_ALLOWED = (*_STRUCTURE, *_ARITHMETIC, *_ORDER, ast.Eq, ast.NotEq, ast.In, ast.NotIn, ast.USub, ast.UAdd)
+_TRUTH = {"true": 1, "false": 0}
+_MAX_LENGTH, _MAX_DEPTH = 2000, 100
+_GRAMMAR = (
+    "Use column names, numbers, 'text', + - * / // % **, == != < <= > >=, in (...), and, or, not. "
+    "Put a name with spaces between `backticks`."
+)
+
+
+class Expression:
+    """Text compares as labels do, whatever its case. ``name == ''`` tests for a blank."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or len(text) > _MAX_LENGTH:
+            raise InputError(f"An expression must be text of at most {_MAX_LENGTH:,} characters.")
+        self.text, self.names, self._quoted = text, list[str](), dict[str, str]()
+        plain = re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", self._set_aside, " ".join(text.splitlines()).strip())
+        try:
+            self._tree = ast.parse(plain, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            hint = "To compare, write ==." if re.search(r"(?<![=!<>])=(?!=)", plain) else _GRAMMAR
+            raise InputError(f"Cannot read the expression {text!r}. {hint}") from None
+        self._check(self._tree, 0)
+
+    def _set_aside(self, match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        self._quoted[name := f"_quoted_{len(self._quoted)}"] = match[1]
+        return name
+
+    def _name(self, node: ast.AST) -> str | None:
+        """PsychoPy and E-Prime put dots in their names."""
+        if isinstance(node, ast.Attribute):
+            return f"{stem}.{node.attr}" if (stem := self._name(node.value)) else None
+        return self._quoted.get(node.id, node.id) if isinstance(node, ast.Name) else None
+
+    def _check(self, node: ast.AST, depth: int, listed: bool = False) -> None:
+        if (name := self._name(node)) is not None:
+            self.names.append(name)
+            return
+        is_value = isinstance(node, ast.Constant) and isinstance(node.value, str | int | float)
+        is_list = isinstance(node, ast.Tuple | ast.List) and listed
+        if depth > _MAX_DEPTH or not (is_value or is_list or isinstance(node, _ALLOWED)):
+            raise InputError(f"The expression {self.text!r} holds something that is not allowed. {_GRAMMAR}")
+        lists = isinstance(node, ast.Compare) and isinstance(node.ops[-1], ast.In | ast.NotIn)
+        for child in ast.iter_child_nodes(node):
+            self._check(child, depth + 1, lists and child is node.comparators[-1])  # type: ignore[attr-defined]
+
+    def keeps(self, table: pd.DataFrame) -> np.ndarray:
+        """The rows where it is true. A blank is equal to nothing, and neither above nor below anything."""
+        return self._truth(self._tree, table, True) == 1
+
+    def column(self, table: pd.DataFrame) -> pd.Series:
+        """Its value in each row. What depends on a blank is blank, so that a miss stays one."""
+        return self._value(self._tree, table, False)
+
+    def _value(self, node: Any, table: pd.DataFrame, filtering: bool) -> pd.Series:
+        if (name := self._name(node)) is not None:
+            return self._column_named(name, table)
+        if isinstance(node, ast.Constant):
+            return pd.Series(node.value, table.index, object, name=repr(node.value))
+
+        def number(part: ast.AST) -> np.ndarray:
+            return numbers_of(self._value(part, table, filtering))
+
+        if isinstance(node, ast.BinOp):
+            left, right = number(node.left), number(node.right)
+            with np.errstate(all="ignore"):
+                result = np.where(np.isnan(left + right), np.nan, _ARITHMETIC[type(node.op)](left, right))
+            if (lost := ~np.isfinite(result) & ~np.isnan(left + right)).any():
+                raise InputError(f"{place(table, lost)}: {self.text!r} is not a finite number. Is a divisor 0?")
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            result = 1 - self._truth(node.operand, table, filtering)
+        elif isinstance(node, ast.UnaryOp):
+            result = number(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
+        elif isinstance(node, ast.BoolOp):
+            result = self._joined(node, table, filtering)
+        else:
+            sides = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+            result = np.prod([self._compared(*side, table, filtering) for side in sides], 0)
+        return pd.Series(result + 0.0, table.index, name=self.text)
+
+    def _column_named(self, name: str, table: pd.DataFrame) -> pd.Series:
+        try:
+            return table[find_column(table.columns, name)]
+        except InputError as error:
+            if name.casefold() in _TRUTH:
+                return pd.Series(float(_TRUTH[name.casefold()]), table.index)
+            raise InputError(f"{table.index[0][0]}: in {self.text!r}: {error} Text needs 'quotes'.") from None
+
+    def _truth(self, node: ast.AST, table: pd.DataFrame, filtering: bool) -> np.ndarray:
+        values = numbers_of(self._value(node, table, filtering))
+        if (odd := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
+            raise InputError(f"{place(table, odd)}: in {self.text!r}, {values[odd][0]:g} is neither true nor false.")
+        return np.nan_to_num(values) if filtering else values
+
+    def _joined(self, node: ast.BoolOp, table: pd.DataFrame, filtering: bool) -> np.ndarray:
+        """Each part sees only the rows that are still open, so an earlier one can set aside rows of other kinds."""
+        decisive = float(isinstance(node.op, ast.Or))
+        result = np.full(len(table), 1 - decisive)
+        for part in node.values:
+            if (rows := result != decisive).any():
+                own = self._truth(part, table[rows], filtering)
+                result[rows] = np.where(own == 1 - decisive, result[rows], own)
+        return result
+
+    def _compared(self, left: Any, op: ast.cmpop, right: Any, table: pd.DataFrame, filtering: bool) -> np.ndarray:
+        first = self._value(left, table, filtering)
+        if type(op) in _ORDER:
+            a, b = numbers_of(first), numbers_of(self._value(right, table, filtering))
+            result, blank = _ORDER[type(op)](a, b), np.isnan(a + b)
+        else:
+            others = right.elts if isinstance(right, ast.Tuple | ast.List) else [right]
+            keys, result = _keys(first), np.zeros(len(table), bool)
+            blank, asks_for_blank = pd.isna(keys), False
+            for other in others:
+                theirs = _keys(self._value(other, table, filtering))
+                is_blank = any(isinstance(n, ast.Constant) and label_key(n.value) is None for n in (left, other))
+                result |= (keys == theirs) & (is_blank | pd.notna(keys))
+                blank, asks_for_blank = blank | pd.isna(theirs), asks_for_blank or is_blank
+            result, blank = result ^ isinstance(op, ast.NotEq | ast.NotIn), blank & (not asks_for_blank)
+        return np.where(blank & (not filtering), np.nan, result)
+
+
+def _keys(cells: pd.Series) -> np.ndarray:
+    codes, labels = labels_of(cells)
+    return np.array([*(_TRUTH.get(label, label) for label in labels), None], object)[codes]

@@ -1,0 +1,36 @@
+"""Reaction times, in seconds."""
+
+import numpy as np
+import pandas as pd
+
+from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.io.cells import numbers_of, place
+from jaxneuro.io.unused import words_of
+
+_UNITS = {"s": 1.0, "ms": 1e-3}
+_SPELLINGS = {"s": {"s", "sec", "secs", "seconds"}, "ms": {"ms", "msec", "milliseconds"}}
+_SURELY_SECONDS, _SURELY_MS = 20, 100  # a subject's median below the one, or above the other
+
+
+def seconds_of(cells: pd.Series, subjects: np.ndarray, unit: str | None) -> np.ndarray:
+    """The times of answered trials, with NaN for blanks. The unit is `unit`, or what the name or the sizes tell."""
+    if unit is not None and unit not in _UNITS:
+        raise unknown("rt_unit", unit, _UNITS)
+    times = numbers_of(cells)
+    if (bad := times <= 0).any():
+        raise InputError(
+            f"{place(cells, bad)}: the reaction time in {cells.name!r} is {times[bad][0]:g}, but must be above 0 "
+            f"({bad.sum():,} such trials). To leave them out, keep only the rows where it is > 0."
+        )
+    if np.isnan(times).all():
+        raise InputError(f"The column {cells.name!r} holds no reaction times.")
+    typical = pd.Series(times).groupby(subjects).median().dropna()
+    seen = "s" if typical.max() < _SURELY_SECONDS else "ms" if typical.min() > _SURELY_MS else None
+    named = next((own for own, words in _SPELLINGS.items() if words & words_of(cells.name)), None)
+    sizes = f"Subjects' median times in {cells.name!r} run from {typical.min():g} to {typical.max():g}"
+    if unit is None and (not (seen or named) or seen and named and seen != named or np.ptp(np.log10(typical)) > 2):
+        raise InputError(f"{sizes}, so their unit is in doubt. Give rt_unit (--rt-unit) as s or ms.")
+    unit = unit or seen or named or "s"
+    if seen not in (None, unit):
+        warn(f"{sizes}, which looks like {seen} and not {unit}.")
+    return times * _UNITS[unit]

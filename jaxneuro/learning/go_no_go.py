@@ -1,0 +1,74 @@
+"""Instrumental learning under a Pavlovian bias (Guitart-Masip et al. 2012)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxneuro.engine.parameters import Free, fraction, parameter
+from jaxneuro.errors import InputError
+from jaxneuro.learning.learner import Learner, Trial, one_hot, with_lapse
+
+_GO = {"1", "go", "true", "yes", "press", "pressed"}
+_NO_GO = {"0", "nogo", "false", "no", "withhold", "none", "nopress"}
+_SENSITIVITY = Free(0, 50, plausible=(1.5, 8))
+
+
+class Tables(NamedTuple):
+    q: Float[Array, "stimuli 2"]
+    value: Float[Array, " stimuli"]
+
+
+def go_action(actions: Any) -> int:
+    words = ["".join(filter(str.isalnum, str(action))) if action != -1 else "" for action in actions]
+    go = [i for i, word in enumerate(words) if word in _GO]
+    if len(words) != 2 or len(go) != 1 or words[1 - go[0]] not in _NO_GO:
+        raise InputError(
+            f"go-no-go needs the choice 1 for go and 0 for no-go, but the choices are {', '.join(map(str, actions))}. "
+            """If no-go is a blank, derive it, as in define "choice=key != ''"."""
+        )
+    return go[0]
+
+
+class GoNoGo(Learner):
+    """The weight of going is Q(go) - Q(no-go) + go_bias + pavlovian V. Choice 1 is go, and outcomes are -1, 0 or 1.
+
+    Q and V learn the outcome times `rho_reward` or `rho_punishment`, at the rate `alpha`.
+
+    >>> GoNoGo(pavlovian=0).pavlovian
+    0.0
+    """
+
+    alpha: Any = fraction(Free(0, 1, plausible=(0.05, 0.5)))
+    rho_reward: Any = parameter(_SENSITIVITY, low=0)
+    rho_punishment: Any = parameter(_SENSITIVITY, low=0)
+    go_bias: Any = parameter(Free(-10, 10, plausible=(-0.5, 1.5)))
+    pavlovian: Any = parameter(Free(-10, 10, plausible=(-0.2, 1)))
+    lapse: Any = fraction(Free(0, 1, plausible=(0.01, 0.25)))
+
+    _usual_check: ClassVar[str] = "go"
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        return None if (low, high) == (-1, 1) else "It expects -1 for a loss, 0 for nothing and 1 for a win."
+
+    def _derived(self, table: pd.DataFrame) -> dict[str, Any]:
+        return {"go_action": np.full(len(table), go_action(table["choice"].cat.categories), np.int32)}
+
+    def init(self, stimuli: int, actions: int) -> Tables:
+        return Tables(jnp.zeros((stimuli, actions)), jnp.zeros(stimuli))
+
+    def policy(self, state: Tables, trial: Trial) -> Array:
+        urge = self.go_bias + self.pavlovian * state.value[trial.stimulus]
+        go = one_hot(trial.columns.get("go_action", 1), 2)
+        return with_lapse(state.q[trial.stimulus] + urge * go, self.lapse, trial)
+
+    def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
+        felt = trial.reward * jnp.where(trial.reward >= 0, self.rho_reward, self.rho_punishment)
+        q, value = state.q[trial.stimulus, trial.choice], state.value[trial.stimulus]
+        after = Tables(
+            state.q.at[trial.stimulus, trial.choice].add(self.alpha * (felt - q)),
+            state.value.at[trial.stimulus].add(self.alpha * (felt - value)),
+        )
+        return after, {"value": q, "prediction_error": felt - q, "pavlovian_value": value}

@@ -1,0 +1,59 @@
+"""A Kalman filter for each arm of a restless bandit (Daw et al. 2006)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxneuro.engine.parameters import Free, fraction, parameter
+from jaxneuro.learning.learner import Learner, Trial, forgone_weight
+
+
+class Beliefs(NamedTuple):
+    mean: Float[Array, "stimuli actions"]
+    variance: Float[Array, "stimuli actions"]
+
+
+class Kalman(Learner):
+    """Each arm's mean is believed to decay to `centre` and to diffuse. Choices follow softmax(beta mean).
+
+    Rewards and the SDs are in points, from 0 to 100. Only the SDs' ratios reach the choices, so keep one fixed.
+
+    >>> Kalman().noise_sd
+    4.0
+    """
+
+    beta: Any = parameter(Free(0, 1, plausible=(0.05, 0.3)), low=0)
+    decay: Any = fraction(Free(0, 1, plausible=(0.8, 0.99)))
+    centre: Any = parameter(Free(0, 100, plausible=(35, 65)))
+    diffusion_sd: Any = parameter(Free(0, 15, plausible=(1, 6)), low=0)
+    initial_mean: Any = parameter(Free(0, 100, plausible=(30, 70)))
+    initial_sd: Any = parameter(Free(0, 15, plausible=(2, 10)), low=0)
+    noise_sd: Any = parameter(4.0, Free(0.1, 15, plausible=(2, 8)), low=1e-6)
+    forgone_weight: Any = forgone_weight()
+
+    learns_forgone: ClassVar[bool] = True
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        suits = (low >= -10 and high <= 150 and high - low >= 10) or self.noise_sd != 4
+        return None if suits else "Its bounds and noise_sd suit points from 0 to 100. Rescale the rewards."
+
+    def init(self, stimuli: int, actions: int) -> Beliefs:
+        return Beliefs(*(jnp.full((stimuli, actions), x, float) for x in (self.initial_mean, self.initial_sd**2)))
+
+    def policy(self, state: Beliefs, trial: Trial) -> Array:
+        return self.beta * state.mean[trial.stimulus]
+
+    def update(self, state: Beliefs, trial: Trial) -> tuple[Beliefs, dict[str, Array]]:
+        mean, variance = state.mean[trial.stimulus], state.variance[trial.stimulus]
+        share, outcomes = trial.lesson(len(mean), self.forgone_weight)
+        own = variance[trial.choice]
+        uncertain = own if trial.shown is None else variance  # one division, where one will do
+        gain = share * (uncertain * (1 / (uncertain + self.noise_sd**2)))
+        after = Beliefs(
+            self.centre + self.decay * (state.mean.at[trial.stimulus].add(gain * (outcomes - mean)) - self.centre),
+            self.decay**2 * state.variance.at[trial.stimulus].add(-gain * variance) + self.diffusion_sd**2,
+        )
+        value = mean[trial.choice]
+        seen = {"value": value, "prediction_error": trial.reward - value, "variance": own, "gain": gain[trial.choice]}
+        return after, seen

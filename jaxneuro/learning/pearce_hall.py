@@ -1,0 +1,51 @@
+"""Learning whose rate follows recent surprise (Pearce & Hall 1980; the hybrid form of Li et al. 2011)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxneuro.engine.parameters import Free, fraction, parameter
+from jaxneuro.learning.learner import Learner, Trial, forgone_weight, suits_unit_range
+
+
+class Tables(NamedTuple):
+    q: Float[Array, "stimuli actions"]
+    associability: Float[Array, "stimuli actions"]
+
+
+class PearceHall(Learner):
+    """Q += alpha A δ and A += eta (|δ| - A), for each option apart. Choices follow softmax(beta Q).
+
+    >>> PearceHall(eta=0.3).initial_associability
+    1.0
+    """
+
+    alpha: Any = fraction(Free(0, 1, plausible=(0.2, 0.9)))
+    eta: Any = fraction(Free(0, 1, plausible=(0.02, 0.8)))
+    beta: Any = parameter(Free(0, 100, plausible=(2, 12)), low=0)
+    initial: Any = parameter(0.5, Free(0, 1))
+    initial_associability: Any = fraction(1.0)
+    forgone_weight: Any = forgone_weight()
+
+    learns_forgone: ClassVar[bool] = True
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        return None if suits_unit_range(low, high) else "Its rate grows with the error, and suits 0 to 1. Rescale them."
+
+    def init(self, stimuli: int, actions: int) -> Tables:
+        return Tables(*(jnp.full((stimuli, actions), x, float) for x in (self.initial, self.initial_associability)))
+
+    def policy(self, state: Tables, trial: Trial) -> Array:
+        return self.beta * state.q[trial.stimulus]
+
+    def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
+        q, attention = state.q[trial.stimulus], state.associability[trial.stimulus]
+        share, outcomes = trial.lesson(len(q), self.forgone_weight)
+        errors = outcomes - q
+        after = Tables(
+            state.q.at[trial.stimulus].add(share * self.alpha * attention * errors),
+            state.associability.at[trial.stimulus].add(share * self.eta * (abs(errors) - attention)),
+        )
+        seen = {"value": q, "prediction_error": errors, "associability": attention}
+        return after, {name: own[trial.choice] for name, own in seen.items()}

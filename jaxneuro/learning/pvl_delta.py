@@ -1,0 +1,58 @@
+"""Prospect-valence learning with the delta rule (Ahn et al. 2008), for the Iowa gambling task."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxneuro.engine.parameters import Free, fraction, parameter
+from jaxneuro.learning.learner import Learner, Trial, forgone_weight
+
+Expected = Float[Array, "stimuli actions"]
+
+
+class PVLDelta(Learner):
+    """A net outcome r has the utility r^shape, or -loss_aversion |r|^shape. E moves towards it at the rate `alpha`.
+
+    Choices follow softmax((3^consistency - 1) E).
+
+    >>> PVLDelta(shape=1).shape
+    1.0
+    """
+
+    alpha: Any = fraction(Free(0, 1, plausible=(0.05, 0.6)))
+    shape: Any = parameter(Free(0, 2, plausible=(0.2, 1)), low=0)
+    loss_aversion: Any = parameter(Free(0, 10, plausible=(0.3, 3)), low=0)
+    consistency: Any = parameter(Free(0, 5, plausible=(0.5, 2)), low=0)
+    forgone_weight: Any = forgone_weight()
+
+    learns_forgone: ClassVar[bool] = True
+    _usual_check: ClassVar[str] = "decks"
+
+    def reward_advice(self, low: float, high: float) -> str | None:
+        if max(-low, high) >= 50:
+            return (
+                "Published values are for the net outcome divided by 100: define the reward so, to compare with them."
+            )
+        return "Without a loss, loss_aversion means nothing. Is this the net outcome?" if low >= 0 else None
+
+    def _unit_gain(self) -> dict[str, float]:
+        return {"consistency": math.log(2, 3)}
+
+    def init(self, stimuli: int, actions: int) -> Expected:
+        return jnp.zeros((stimuli, actions))
+
+    def policy(self, state: Expected, trial: Trial) -> Array:
+        return (jnp.exp(math.log(3) * self.consistency) - 1) * state[trial.stimulus]
+
+    def update(self, state: Expected, trial: Trial) -> tuple[Expected, dict[str, Array]]:
+        expected = state[trial.stimulus]
+        share, outcomes = trial.lesson(len(expected), self.forgone_weight)
+        after = state.at[trial.stimulus].add(share * self.alpha * (self._utility(outcomes) - expected))
+        utility, value = self._utility(trial.reward), expected[trial.choice]
+        return after, {"value": value, "utility": utility, "prediction_error": utility - value}
+
+    def _utility(self, outcome: Array) -> Array:
+        size = jnp.exp(self.shape * jnp.log(jnp.where(outcome == 0, 1, abs(outcome))))
+        return size * jnp.where(outcome < 0, -self.loss_aversion, outcome > 0)

@@ -1,0 +1,79 @@
+"""One trial as a learner meets it, and how a learner asks for further columns."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+class MissingColumn(AttributeError):
+    """A learner asked a trial for something that it does not hold."""
+
+
+class Column(NamedTuple):
+    """An entry in a learner's `extra_columns`.
+
+    Args:
+        labels: Its values are categories, which arrive as 0, 1, ... in sorted order. Otherwise they are numbers.
+        response: The learner scores it. Only models that score the same responses can be compared.
+        optional: A blank arrives as 0, with False in the column NAME_given. Otherwise a blank makes the trial a miss.
+
+    >>> {"rating": Column(response=True, optional=True)}["rating"].labels
+    False
+    """
+
+    labels: bool = False
+    response: bool = False
+    optional: bool = False
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """`policy` sees it before the choice, the reward and any other response are known.
+
+    A learner's further columns are attributes too, as in ``trial.rt``, or ``trial["rt"]``.
+
+    >>> Trial(stimulus=0, set_size=1, columns={"rt": 0.4}).rt
+    0.4
+    """
+
+    stimulus: Any  # 0, 1, ... within the block; always 0 in a bandit
+    set_size: Any  # how many stimuli the block has
+    choice: Any = None  # 0, 1, ...
+    reward: Any = None
+    offered: Any = None  # for each action; None if all are on offer
+    shown: Any = None  # for each action, whether its outcome was seen; None if only the chosen one's is
+    outcomes: Any = None  # for each action, where it is `shown`
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (columns := vars(self).get("columns", {})):
+            raise MissingColumn(f"The trial has no {name!r} here. Is it in extra_columns, and known by now?")
+        return columns[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.stimulus, self.set_size, self.choice, self.reward))
+
+    def __getitem__(self, key: Any) -> Any:
+        return getattr(self, key) if isinstance(key, str) else tuple(self)[key]
+
+    def _replace(self, **changes: Any) -> "Trial":
+        return dataclasses.replace(self, **changes)
+
+    def _with(self, columns: dict[str, Any]) -> "Trial":
+        return self._replace(columns=self.columns | columns)
+
+    def among_offered(self, logits: Array) -> Array:
+        """The logits, with minus infinity for the actions that are not on offer."""
+        return logits if self.offered is None else jnp.where(self.offered, logits, -jnp.inf)
+
+    def lesson(self, actions: int, forgone_weight: Any = 1.0) -> tuple[Array, Any]:
+        """For each action: its share of the learning rate, which is 1 for the choice, and its outcome."""
+        chosen = jnp.arange(actions) == self.choice
+        if self.shown is None:
+            return chosen.astype(float), self.reward
+        return jnp.where(chosen, 1.0, self.shown * forgone_weight), jnp.where(chosen, self.reward, self.outcomes)

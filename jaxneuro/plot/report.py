@@ -1,0 +1,165 @@
+"""One self-contained page about some fits. Every piece of text is escaped on its way in."""
+
+import base64
+import html
+import importlib.metadata
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from jaxneuro import __version__
+from jaxneuro.engine.fields import get_field
+from jaxneuro.errors import noting_warnings
+from jaxneuro.files import PathLike, atomic, check_writable
+from jaxneuro.fitting.compare import by_name, comparable_groups, compare, scored_by, verdict
+from jaxneuro.fitting.fit import Fit
+from jaxneuro.io.coded import Trials
+from jaxneuro.plot import fitting
+
+FORMAT_VERSION = 1
+_MAX_ROWS = 500
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #222; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem; } img { max-width: 100%; } p, li { overflow-wrap: anywhere; }
+.table { overflow: auto; max-height: 32rem; margin: 0.8rem 0; } table { border-collapse: collapse; font-size: 13px; }
+th, td { padding: 0.15rem 0.7rem; text-align: left; white-space: nowrap; font-variant-numeric: tabular-nums; }
+th { border-bottom: 1px solid #888; position: sticky; top: 0; background: white; }
+tr:nth-child(even) { background: #f4f4f4; } summary { cursor: pointer; }
+.warnings { background: #fff6e0; padding: 0.6rem 2rem; }
+"""
+
+
+def write_report(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit], path: PathLike, *, best: str | None = None, folds: int | None = None
+) -> None:
+    """Write an HTML page with what was read, the warnings, the comparison, each model and its checks, and the methods.
+
+    Args:
+        best: The column that holds each trial's best action, as in `predictive_curves`.
+        folds: Also compare by held-out likelihood, as in `compare`.
+
+    >>> write_report([fitted, other], "fits.html")  # doctest: +SKIP
+    """
+    named = by_name(fits)  # type: ignore[arg-type]
+    check_writable(path)
+    write_page(named, [compare(group, folds=folds) for group in comparable_groups(named)], path, best)
+
+
+def write_page(named: Mapping[str, Fit], comparisons: list[pd.DataFrame], path: PathLike, best: str | None) -> None:
+    trials = next(iter(named.values())).trials
+    with noting_warnings() as late:
+        models = [part for name, fitted in named.items() for part in _model(name, fitted, best)]
+    notes = [*trials._reading.get("warnings", ()), *(note for own in named.values() for note in own._warnings), *late]
+    listed = "".join(_tag("li", note) for note in dict.fromkeys(notes))
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+        f'<meta name="format_version" content="{FORMAT_VERSION}"><title>Model fits</title><style>{_STYLE}</style>',
+        _tag("h1", "Model fits"),
+        *_data(trials),
+        _tag("h2", "Warnings"),
+        f'<ul class="warnings">{listed}</ul>' if listed else _tag("p", "None."),
+        *_comparison(named, comparisons),
+        *models,
+        _tag("h2", "Methods"),
+        _tag("p", _methods(named)),
+        "</html>",
+    ]
+    with atomic(path) as partial:
+        partial.write_text("\n".join(parts), encoding="utf-8")
+
+
+def _tag(name: str, text: Any) -> str:
+    return f"<{name}>{html.escape(str(text))}</{name}>"
+
+
+def _cell(value: Any) -> str:
+    return (f"{value:,.1f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else str(value)
+
+
+def _table(table: pd.DataFrame) -> str:
+    head = "".join(_tag("th", name) for name in table.columns)
+    rows = ("".join(_tag("td", _cell(own)) for own in row) for row in table.head(_MAX_ROWS).itertuples(index=False))
+    more = _tag("p", f"The first {_MAX_ROWS} of {len(table):,} rows.") * (len(table) > _MAX_ROWS)
+    return f'<div class="table"><table><tr>{head}</tr>{"".join(f"<tr>{row}</tr>" for row in rows)}</table></div>{more}'
+
+
+def _image(figure: Figure, description: str) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+    pyplot.close(figure)
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'
+
+
+def _data(trials: Trials) -> Iterator[str]:
+    reading, index = trials._reading, trials.table.index
+    files = list(map(str, index.unique(0))) if index.names == ["file", "row"] else ["a table in memory"]
+    facts = {
+        "Read from": ", ".join(files[:10]) + f" and {len(files) - 10:,} more" * (len(files) > 10),
+        "Columns": ", ".join(f"{role} = {name}" for role, name in trials.columns.items() if name),
+        "Derived": "; ".join(f"{name} = {text}" for name, text in reading.get("define", {}).items()),
+        "Rows kept": " and ".join(reading.get("where", ())),
+        "Not used": ", ".join(map(str, trials.unused)),
+    }
+    yield _tag("h2", "Data") + _tag("p", repr(trials).partition("\n")[0])
+    yield "<ul>" + "".join(f"<li>{_tag('b', f'{k}: ')}{html.escape(v)}</li>" for k, v in facts.items() if v) + "</ul>"
+
+
+def _comparison(named: Mapping[str, Fit], tables: list[pd.DataFrame]) -> Iterator[str]:
+    yield _tag("h2", "Comparison")
+    if len(tables) > 1:
+        yield _tag("p", "These models explain different responses or trials, so they are compared only within a table.")
+    for table in tables:
+        scope = f"Likelihoods are of {scored_by(named[table.index[0]].model)}."
+        yield _tag("p", f"{verdict(table)}. {scope}" if len(table) > 1 else scope) + _table(
+            table.round(3).reset_index()
+        )
+
+
+def _model(name: str, fitted: Fit, best: str | None) -> Iterator[str]:
+    table, names = fitted.table, list(fitted.parameters)
+    yield _tag("h2", name)
+    if names:
+        summary = table[names].quantile([0.5, 0.25, 0.75]).set_axis(["median", "25%", "75%"]).T
+        for flag in ("at_bound", "unidentified"):
+            summary[f"subjects {flag.replace('_', ' a ')}"] = [
+                sum(n in own.split() for own in table[flag]) for n in names
+            ]
+        yield _table(summary.reset_index(names="parameter"))
+    if fitted.effects is not None:
+        yield _tag("p", "Effects on the logit scale, with 95% intervals:") + _table(fitted.effects.reset_index())
+    yield _image(fitting.fits({name: fitted}, best=best), f"Checks and parameters of {name}")
+    subjects = table[["log_likelihood", "bic", "trials", "converged", "at_bound", "unidentified"]].copy()
+    for place, own in enumerate(names):
+        ends = zip(table[own], table[f"{own}_low"], table[f"{own}_high"], strict=True)
+        subjects.insert(place, own, ["{:.3g} ({:.3g} to {:.3g})".format(*values) for values in ends])
+    yield f"<details>{_tag('summary', 'Each subject, with 95% intervals')}{_table(subjects.reset_index())}</details>"
+
+
+def _methods(named: Mapping[str, Fit]) -> str:
+    versions = ", ".join(f"{name} {importlib.metadata.version(name.lower())}" for name in ("JAX", "NumPy", "SciPy"))
+    sentences = [f"Models were fitted with jaxneuro {__version__} ({versions}), in double precision."]
+    for name, fitted in named.items():
+        free, options = fitted.model._free(), fitted._options
+        bounds = [f"{n} in [{own.low:g}, {own.high:g}]" + f" by {own.by}" * bool(own.by) for n, own in free.items()]
+        fixed = {
+            n: get_field(fitted.model, n) for n in fitted.model._names() if n not in free and n != "forgone_weight"
+        }
+        values = ", ".join(f"{n} = {value:g}" for n, value in fixed.items() if isinstance(value, float) and value)
+        priors = [n for n, own in free.items() if own.prior is not None]
+        if options["hierarchical"]:
+            way = "hierarchically, by EM with a Laplace approximation and normal distributions on the logit scale"
+        else:
+            aim = f"posterior, with priors on {', '.join(priors)}" if priors else "likelihood"
+            way = f"to each subject by maximum {aim}, with {options['intervals'].replace('wald', 'Wald')} intervals"
+        sentences.append(
+            f"{name} ({', '.join(bounds) or 'no free parameters'}{f'; fixed: {values}' * bool(values)}) "
+            f"was fitted {way}, from at least {options['starts']} starting points (seed {options['seed']})."
+        )
+    sentences.append("Missed trials were not scored and taught nothing.")
+    if len(named) > 1:
+        sentences.append("Models were compared by BIC and by protected exceedance probability (Rigoux et al. 2014).")
+    return " ".join(sentences)
