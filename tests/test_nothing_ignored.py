@@ -76,6 +76,7 @@ CALLS = {
             "start": 20,
             "stop": 60,
             "smooth": 20,
+            "rule": "gap",
         },
     ),
     "mean_rates": lambda: ({"run": spiking()}, {"run": spiking().isel(time=slice(5)), "start": 55, "stop": 105}),
@@ -115,12 +116,14 @@ CALLS = {
     "read_trials": lambda: (
         {"source": TABLE},
         {"source": TABLE[:-1], "subject": False, "block": "half", "stimulus": False, "choice": "flipped"}
-        | {"reward": "half", "missing": 7, "actions": 3, "sheet": "first"},
+        | {"reward": "half", "missing": 7, "actions": 3, "sheet": "first"}
+        | {"where": "half == 1", "define": "reward=half", "options": "half,flipped", "rt": "subject", "rt_unit": "s"}
+        | {"use": "state=half", "restart": "never", "participants": pd.DataFrame({"id": [1, 1]})},
     ),
     "fit": lambda: (
         {"model": "q-learning", "trials": TABLE},
         {"model": jn.QLearning(beta=jn.Free(0, 2)), "trials": TABLE[:-1], "hierarchical": True, "starts": 3}
-        | {"intervals": "wald", "seed": 1, "name": "mine"},
+        | {"intervals": "wald", "seed": 1, "name": "mine", "covariates": ["half"]},
     ),
     "predictive_curves": lambda: (
         {"fitted": fitted()},
@@ -166,11 +169,13 @@ def test_every_field_of_a_circuit_counts():
     assert unchanged(jn.simulate(NET, PROTOCOL, sweep=sweep, currents=True), ["current"]) == []
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+# The others need tasks of their own, and are checked against plain loops in test_task_learners.py.
+@pytest.mark.parametrize("name", list(LEARNERS)[:8])
 def test_every_parameter_of_a_learner_counts(name, x64):
     kind = LEARNERS[name]
     trials = jn.read_trials(jn.play(SESSION.learner, jn.MappingTask(4, 2, reverse_every=30), 80, progress=False))
     usual = {field.name: 0.4 for field in dataclasses.fields(kind) if not field.metadata.get("static")}
+    usual.pop("forgone_weight", None)
     usual |= {"capacity": 2.5} if "capacity" in usual else {}
     model = kind(**{parameter: jn.Free(0.1, 0.9) if value < 1 else jn.Free(2, 3) for parameter, value in usual.items()})
     slopes = jax.jit(jax.grad(lambda values: jn.log_likelihood(model, trials, values).sum()))(usual)

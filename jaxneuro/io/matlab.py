@@ -40,9 +40,8 @@ def read_matlab(path: Path, data: bytes, variable: str | None) -> pd.DataFrame:
 
 def _load(path: Path, data: bytes) -> dict[str, Any]:
     """SciPy is the quicker, but knows neither version 7.3 nor objects such as tables, which have a workspace."""
-    if not data.startswith(b"MATLAB 7.3") and not (
-        len(data) > 124 and data[116:124].strip(b"\0 ") and data[:6] == b"MATLAB"
-    ):
+    header = data[116:128] if data.startswith(b"MATLAB") else b""
+    if not (header[8:] == b"\0\2IM" or header[:8].strip(b"\0 ") or data.startswith(b"MATLAB 7.3")):
         return scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)
     import matio
 

@@ -67,8 +67,9 @@ def read_trials(
         participants: A table with a row for each subject, whose columns are added. BIDS has one of its own.
 
     >>> from jaxneuro import example_trials
-    >>> len(read_trials(example_trials(), where="trial <= 10", define="reward=2 * reward - 1")) < 1000
-    True
+    >>> trials = read_trials(example_trials(), where="block == 1", define="reward=2 * reward - 1")
+    >>> sorted(trials.table["reward"].dropna().unique().tolist())
+    [-1.0, 1.0]
     """
     given: dict[str, Any] = dict(zip(_MAIN_ROLES, (subject, block, stimulus, choice, reward), strict=True))
     further = _further_roles(use, options, rt, [name for model in _for for name in model._columns()])
