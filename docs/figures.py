@@ -26,8 +26,12 @@ def rings() -> None:
 def pools() -> None:
     figure, (memory, cell) = row(2)
     jn.plot.rates(jn.simulate(*jn.preset("object-memory"), trials=48), ax=memory).set_title("object-memory")
-    run = jn.simulate(*jn.preset("adapting-cell"), trials=200, bin_width=20)
-    jn.plot.rates(run, ["adapting", "plain"], cell).set_title("adapting-cell")
+    spikes = jn.spike_table(jn.simulate(*jn.preset("adapting-cell"), spikes=True))
+    for name, own in spikes.groupby("pool", observed=True)["time"]:
+        cell.plot(own, 1000 / own.diff(), ".-", label=name)
+    cell.axvspan(200, 1200, color="black", alpha=0.07, lw=0)
+    cell.set(title="adapting-cell", xlabel="Time (ms)", ylabel="1 / interval (Hz)", xlim=(0, 600), ylim=(0, 110))
+    cell.legend(frameon=False)
     jn.plot.save(figure, IMAGES / "pools.png")
 
 
@@ -42,6 +46,7 @@ def rate_circuits() -> None:
 
 
 if __name__ == "__main__":
+    jn.plot.save(jn.plot.overview(jn.simulate(*jn.preset("working-memory"), trials=200)), IMAGES / "working-memory.png")
     rings()
     pools()
     rate_circuits()

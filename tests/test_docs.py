@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jaxneuro as jn
@@ -26,6 +27,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
             else:
                 exec(text, names)
     assert len(names) > 3
+    if page == "own-circuit.md":  # Brian2's rates, which are for one other draw of the wiring
+        expected = [[2.0, 1.9, 5.2], [7.6, 7.7, 10.4], [14.6, 2.3, 11.1]]
+        np.testing.assert_allclose([names["rest"][0], *names["driven"]], expected, atol=0.6)
 
 
 def test_the_reference_is_complete():

@@ -118,11 +118,12 @@ def bump_drift(track: xr.Dataset, start: float | None = None, stop: float | None
     if (count < 2).any():
         warn("Fewer than two trials keep their bump throughout. Where that is so, drift and diffusion are NaN.")
     count = count.where(count >= 2)
-    seconds = (track["time"] - track["time"].mean()) / 1000
+    later = track["time"][1:]  # every shift but the first holds the error of reading, which an intercept takes up
+    seconds = (later - later.mean()) / 1000
     mean = shift.sum("trial") / count
     squares = (shift - mean) ** 2 * count / (count - 1)
     result = xr.Dataset({"shift": shift, "mean_shift": mean, "variance": squares.sum("trial") / count})
-    for name, course in {"drift": shift, "diffusion": squares}.items():  # an intercept takes up the error of reading
+    for name, course in {"drift": shift, "diffusion": squares}.items():
         slopes = (course * seconds).sum("time", skipna=False) / (seconds**2).sum()
         result[name] = slopes.sum("trial") / count
         result[f"{name}_sem"] = np.sqrt(((slopes - result[name]) ** 2).sum("trial") / (count * (count - 1)))

@@ -125,6 +125,7 @@ def fit(
         _for=models,
     )
     options.check_outputs(options.files_read(trials.table), outputs, [plot])
+    trials = trials._using([best, *(text.rpartition("=")[2] for text in (*(split or ()), *(covariate or ())))])
     print(trials)
     settings: dict[str, Any] = {
         "hierarchical": hierarchical or bool(covariate),

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError
+from jaxneuro.io.cells import name_key
 from jaxneuro.io.offers import Offers
 
 MAX_ACTIONS = 64
@@ -74,6 +75,11 @@ class Trials:
             f"{subjects:,} subject{'s' * (subjects > 1)}, "
             f"{blocks:,} block{'s' * (blocks > 1)}, actions {', '.join(map(str, self.actions))}\nColumns: {roles}"
         ) + f"\nNot used: {textwrap.shorten(', '.join(map(str, self.unused)), 400)}" * bool(self.unused)
+
+    def _using(self, columns: Iterable[Any]) -> "Trials":
+        """The same trials, without these among the `unused` columns."""
+        keys = set(map(name_key, columns))
+        return dataclasses.replace(self, unused=tuple(name for name in self.unused if name_key(name) not in keys))
 
     @property
     def _stimuli(self) -> int:

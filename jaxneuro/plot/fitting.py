@@ -35,14 +35,13 @@ def _parameter(fitted: Fit, name: str, ax: Axes) -> None:
     )
     rank, many = np.arange(1, len(table) + 1), len(table) > 40
     ax.vlines(rank, table[f"{name}_low"], table[f"{name}_high"], color="0.8", lw=0.5 if many else 1.5)
-    for shown, hue, label in ((~flagged, colour(0), None), (flagged, colour(3), "at a bound or unidentified")):
-        if shown.any():
-            ax.plot(rank[shown], table[name][shown], "o", color=hue, ms=2 if many else 4, label=label)
+    for shown, hue in ((~flagged, colour(0)), (flagged, colour(3))):
+        ax.plot(rank[shown], table[name][shown], "o", color=hue, ms=2 if many else 4)
     _unflatten(ax, table[name].to_numpy(), table[[f"{name}_low", f"{name}_high"]].to_numpy())
     if len(table) <= 12:
         ax.set_xticks(rank, [literal(subject) for subject in table.index], rotation=45 if len(table) > 3 else 0)
-    ax.set(xlabel="Subjects, sorted", title=f"{literal(name)}, with 95% interval")
-    legend(ax, fontsize="x-small")
+    key = "\n(red: at a bound or unidentified)" * bool(flagged.any())
+    ax.set(xlabel=f"Subjects, sorted{key}", title=f"{literal(name)}, with 95% interval")
 
 
 def _unflatten(ax: Axes, values: np.ndarray, ends: np.ndarray) -> None:
@@ -153,7 +152,7 @@ def fits(fitted: Fit | Sequence[Fit] | Mapping[str, Fit], *, best: str | None = 
     table = compare.compare(named)
     leader = named[table.index[0]]
     kind = task_checks.usual_check(leader, best)
-    learns = leader.model.needs_reward and kind != "stay"  # no first choice of the two-step task is best for long
+    learns = leader.model.needs_reward and kind not in ("stay", "decks")  # those tasks have no one best action
     figure, axes = _grid((len(named) > 1) + bool(kind) + 2 * learns + len(leader.parameters), (4.3, 3.3))
     if len(named) > 1:
         comparison(table, axes.pop(0))

@@ -33,12 +33,12 @@ def bump(track: xr.Dataset, ax: Axes | None = None, *, count: int = 30) -> Axes:
 def bump_drift(moves: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The variance of the position and its fitted line, from `jaxneuro.bump_drift`."""
     moves, ax = only(moves, "trial", "time"), axes_or_new(ax)
-    time, variance, slope = moves["time"], moves["variance"], float(moves["diffusion"])
+    time, variance, slope = moves["time"][1:], moves["variance"][1:], float(moves["diffusion"])
     ax.plot(time, variance, "o", color=colour(0), ms=3.5)
     label = f"diffusion {slope:.3g} ± {float(moves['diffusion_sem']):.2g} deg²/s"
     ax.plot(time, variance.mean() + slope * (time - time.mean()) / 1000, color=colour(0), label=label)
     drift = f"Drift {float(moves['drift']):.2g} ± {float(moves['drift_sem']):.2g} deg/s"
-    ax.set(xlabel="Time (ms)", ylabel="Variance of the shift (deg²)")
+    ax.set(xlim=(trial_start(moves), trial_end(moves)), xlabel="Time (ms)", ylabel="Variance of the shift (deg²)")
     ax.set_title(f"{drift}; {float(moves['lost']):.0%} of bumps lost")
     shade_stimuli(ax, moves)
     legend(ax)

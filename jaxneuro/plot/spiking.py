@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxneuro.analysis.bump import MIN_SECTORS, bump, ring_rate
 from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, spike_table, trial_end, trial_start
+from jaxneuro.attractor.rate_circuit import RateCircuit
 from jaxneuro.attractor.rerun import rerun
 from jaxneuro.attractor.results import has_setup, setup_of
 from jaxneuro.errors import InputError, unknown
@@ -162,7 +163,10 @@ def outcomes(
 
 def _most_variable(run: xr.Dataset, means: xr.DataArray) -> list[str]:
     names = np.atleast_1d(means["pool"].values).tolist()
-    excitatory = setup_of(run).network.pools if has_setup(run) else names
+    network = setup_of(run).network if has_setup(run) else None
+    excitatory = list(getattr(network, "pools", names))
+    if isinstance(network, RateCircuit):
+        excitatory = [name for name, row in zip(network.pools, network.coupling, strict=True) if row.max() > 0]
     names = [name for name in names if name in excitatory and name not in ("IH", "NS")] or names
     return sorted(names, key=lambda pool: -float(_pool_rate(means, pool).std()))
 
