@@ -78,7 +78,9 @@ def rate_accuracy(report: Report) -> None:
         made = jn.choices(run, ["A", "B"], stop=3000)
         curves = jn.psychometric(made)
         print(f"{model}, w_plus = {w_plus}: correct", curves["p_target"].values.round(2), end=" ")
-        print("ms", made["reaction_time"].mean("trial").values.round(), "undecided", curves["undecided"].values.round(2))
+        print(
+            "ms", made["reaction_time"].mean("trial").values.round(), "undecided", curves["undecided"].values.round(2)
+        )
         report.add(f"decision, {model}, w_plus = {w_plus}: the Weibull threshold", float(curves["alpha"]))
 
 

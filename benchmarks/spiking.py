@@ -43,6 +43,7 @@ def compare(report: Report, label: str, ours: Any, script: str, job: dict[str, A
     speed = measure()  # straight after the peer, as a shared machine drifts
     peer_speed, peer_rates = len(answer["rates"]) / answer["seconds"], np.array(answer["rates"])
     error = np.sqrt(rates.var(0) / len(rates) + peer_rates.var(0) / len(peer_rates))
+    report.add(f"{label}: its mean rate in the first pool, Hz", peer_rates[:, 0].mean())
     report.add(f"{label}: its trials a second", peer_speed)
     report.add(f"{label}: our trials a second", speed)
     report.add(f"{label}: its seconds compiling", answer["compile"])
@@ -56,7 +57,7 @@ def compare(report: Report, label: str, ours: Any, script: str, job: dict[str, A
 def diluted(report: Report, share: float) -> None:
     """Both sides get one matrix and a linear NMDA gate. The saturating gate is timed against the same peer."""
     joined, protocol = np.random.default_rng(0).random((2000, 2000)) < share, jn.Protocol(2000)
-    plain = jn.Network({"E": 1600}, 400, nmda_saturates=False, nmda_scale=0.5).explicit()
+    plain = jn.Network({"E": 1600}, 400, nmda_saturates=False, nmda_scale=0.3).explicit()
     ours = speed_of((plain.replace(wiring=jn.Matrix(None, None, sparse.csr_array(joined) / share)), protocol), 16)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "synapses.npy", np.nonzero(joined))

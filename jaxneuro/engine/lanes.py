@@ -34,6 +34,9 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_or": jnp.bitwise_or,
     "reduce_and": jnp.bitwise_and,
 }
+_MERGED = ELEMENTWISE.union(
+    REDUCTIONS, "broadcast_in_dim concatenate dynamic_slice iota reshape slice squeeze stack transpose".split()
+)
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
@@ -57,31 +60,41 @@ def _spread(value: Any, shape: tuple[int, ...], lanes: int) -> Array:
     return value if np.ndim(value) > len(shape) else lax.broadcast_in_dim(value, (*shape, lanes), range(len(shape)))
 
 
-def _evaluate(traced: Any, arguments: list[Any], lanes: int) -> list[Any]:
-    jaxpr = traced.jaxpr
+def _evaluate(traced: Any, arguments: list[Any], lanes: int, known: dict[Any, Any] | None = None) -> list[Any]:
+    """Repeated work is done once, through `known`. XLA misses repeats whose inputs it has moved out of a loop."""
+    jaxpr, known = traced.jaxpr, {} if known is None else known
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
 
     def read(var: Any) -> Any:
-        aval = var.aval
-        return jnp.asarray(var.val, aval.dtype) if isinstance(var, Literal) else values[var]
+        if not isinstance(var, Literal):
+            return values[var]
+        value = np.asarray(var.val, var.aval.dtype)
+        return known.setdefault((value.dtype, value.shape, value.tobytes()), jnp.asarray(value))
 
     for equation in jaxpr.eqns:
         inputs, primitive = [read(var) for var in equation.invars], equation.primitive
-        axes = [-1 if np.ndim(x) > var.aval.ndim else None for x, var in zip(inputs, equation.invars, strict=True)]
-        result: Any
         if primitive.name in _CALLS:
-            result = _evaluate(equation.params[_CALLS[primitive.name]], inputs, lanes)
-        elif -1 not in axes:
-            result = _alone(jaxpr, equation)(*inputs)
-        elif primitive.name == "scan":
-            result = _scan(equation, inputs, lanes)
-        elif primitive.name == "dynamic_slice" and -1 not in axes[1:]:  # the same place in every lane
-            sizes = (*equation.params["slice_sizes"], lanes)
-            result = lax.dynamic_slice(inputs[0], [*inputs[1:], jnp.zeros_like(inputs[1])], sizes)
-        elif (result := _by_rule(equation, inputs, lanes)) is None:
-            result = jax.vmap(_alone(jaxpr, equation), axes, -1)(*inputs)
+            result = _evaluate(equation.params[_CALLS[primitive.name]], inputs, lanes, known)
+        else:
+            work = (primitive, *map(id, inputs), *equation.params.items()) if primitive.name in _MERGED else object()
+            if work not in known:
+                known[work] = _apply(jaxpr, equation, inputs, lanes), inputs  # kept, so that no id is used again
+            result = known[work][0]
         values.update(zip(equation.outvars, result if primitive.multiple_results else [result], strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def _apply(jaxpr: Any, equation: Any, inputs: list[Any], lanes: int) -> Any:
+    axes = [-1 if np.ndim(x) > var.aval.ndim else None for x, var in zip(inputs, equation.invars, strict=True)]
+    if -1 not in axes:
+        return _alone(jaxpr, equation)(*inputs)
+    if equation.primitive.name == "scan":
+        return _scan(equation, inputs, lanes)
+    if equation.primitive.name == "dynamic_slice" and -1 not in axes[1:]:  # the same place in every lane
+        sizes = (*equation.params["slice_sizes"], lanes)
+        return lax.dynamic_slice(inputs[0], [*inputs[1:], jnp.zeros_like(inputs[1])], sizes)
+    result = _by_rule(equation, inputs, lanes)
+    return jax.vmap(_alone(jaxpr, equation), axes, -1)(*inputs) if result is None else result
 
 
 def _alone(jaxpr: Any, equation: Any) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 _WORD = 32
-_SENDERS_AN_EVENT = 4096  # how many events are taken in one turn follows from this
+_SENDERS_AN_EVENT = 2048  # how many events are taken in one turn follows from this
 _FEW_WORDS = 4096  # up to which comparing with all of them beats a binary search
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
-from jaxneuro.io.cells import labels_of, numbers_of, place
+from jaxneuro.io.cells import is_blank, labels_of, numbers_of, place
 from jaxneuro.io.coded import Trials
 from jaxneuro.io.roles import choose
 from jaxneuro.io.times import seconds_of
@@ -21,7 +21,7 @@ def fitted_to(model: Learner, trials: Trials) -> Trials:
         raise InputError(f"{name_of(model)} learns from rewards, but these trials were read without any.")
     for role, column in model._columns().items():
         trials = trials if role in trials.table else _with_role(trials, role, name_of(model))
-        blank = (labels_of(trials.table[role])[0] < 0) & (trials._choice >= 0)
+        blank = is_blank(trials.table[role]) & (trials._choice >= 0)
         if blank.any() and not column.optional:
             where = place(located(trials, trials.table[role]), blank)
             warn(

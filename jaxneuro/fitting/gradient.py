@@ -4,6 +4,7 @@ Derivatives go forward through the trials beside the state, so nothing is stored
 parameter set. Lanes are sorted by length, and each group of them stops at its own longest.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,10 +17,12 @@ from jaxtyping import Array
 
 from jaxneuro.engine.derivatives import derivative_method
 from jaxneuro.engine.devices import current_platform, local_devices, over_devices
+from jaxneuro.engine.elementary import computed_once
 from jaxneuro.engine.kernel import one_kernel, wants_one_kernel
 from jaxneuro.engine.lanes import lanes_last
 from jaxneuro.engine.machine import compiler_options, run_together, turn_taking
 from jaxneuro.fitting.problem import Form, Problem, Row
+from jaxneuro.io.coded import Blocks
 
 _LAYOUT = {"cpu": (72, 32)}  # groups in a call, and lanes in a group
 _ACCELERATOR_LAYOUT = (1, 16384)
@@ -36,16 +39,19 @@ class Gradient:
     """Call it with subject numbers and a row of parameters for each. Needs float64 enabled."""
 
     def __init__(self, problem: Problem, platform: str | None = None) -> None:
-        self._blocks, self.size, platform = problem.blocks, len(problem.space), platform or current_platform()
+        form, rows, blocks = (
+            _by_stimulus(problem) if problem.model._stimuli_apart else (problem.form, problem.rows, problem.blocks)
+        )
+        self._blocks, self.size, platform = blocks, len(problem.space), platform or current_platform()
         padded = max(2 ** len(problem.blocks.rows).bit_length(), 4096)  # data of like size share compiled code
-        table = np.column_stack(jax.tree.leaves(problem.rows))  # a trial's fields share a cache line
+        table = np.column_stack(jax.tree.leaves(rows))  # a trial's fields share a cache line
         fixed = [np.ravel(leaf) for leaf in jax.tree.leaves(problem.fixed)]
         self._packed = jnp.asarray(np.concatenate([*fixed, np.resize(table, padded * table.shape[1])], dtype=float))
         first = jax.tree.map(lambda column: column[0], problem.rows)
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, (problem.fixed, first)))
         parts = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         self._layout = (len(local_devices()), *_LAYOUT.get(platform, _ACCELERATOR_LAYOUT))
-        self.program = _program(problem.form, structure, parts, platform, local_devices(), wants_one_kernel(platform))
+        self.program = _program(form, structure, parts, platform, local_devices(), wants_one_kernel(platform))
 
     def __call__(self, subjects: np.ndarray, theta: np.ndarray, cores: int = 1) -> Evaluation:
         blocks, size, (devices, groups, width) = self._blocks, self.size, self._layout
@@ -80,6 +86,19 @@ class Gradient:
         )
         dealt = lanes.reshape(groups, devices, width, -1).transpose(1, 0, 3, 2)
         return self._packed, dealt, np.int32(-(-len(block) // (devices * width)))
+
+
+def _by_stimulus(problem: Problem) -> tuple[Form, Row, Blocks]:
+    """Each stimulus of a block as a block of its own, whose state is that much smaller."""
+    blocks = problem.blocks
+    block = np.repeat(np.arange(len(blocks.start)), blocks.length)
+    order = np.lexsort((problem.rows.stimulus, block))
+    rows = jax.tree.map(lambda column: column[order], problem.rows)
+    start = np.flatnonzero(np.diff([block, rows.stimulus], prepend=-1).any(0))
+    subject, size = blocks.subject[block[start]], blocks.set_size[block[start]]
+    first = np.searchsorted(subject, np.arange(len(blocks.first)))
+    parts = Blocks(blocks.rows[order], start, np.diff(start, append=len(order)), size, subject, first)
+    return dataclasses.replace(problem.form, stimuli=1), rows, parts
 
 
 @functools.lru_cache(maxsize=64)
@@ -179,7 +198,7 @@ def _differentiated(form: Form, fixed: Any, theta: tuple[Array, ...], row: Row, 
             varied, moving = step_of(j, theta, state, row, set_size), [state[part] for part in reach[j]]
             slope, score = derivative(varied, (x, moving), (jnp.ones_like(x), slopes[j]))
             new_slopes.append(slope)
-            scores.append(score)
+            scores.append(computed_once(score) if len(theta) > 3 else score)  # each enters that many sums
         state, term = step(theta, state, row, set_size)
         gradient = [total + score for total, score in zip(gradient, scores, strict=True)]
         information = [[x + scores[i] * scores[j] for j, x in enumerate(own)] for i, own in enumerate(information)]

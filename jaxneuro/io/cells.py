@@ -99,6 +99,10 @@ def labels_of(cells: pd.Series, keep: Iterable[str] = ()) -> tuple[np.ndarray, l
     return np.array([places.get(key, -1) for key in keys], int)[codes], labels
 
 
+def is_blank(cells: pd.Series) -> np.ndarray:
+    return cells.isna().to_numpy() if cells.dtype.kind in "biuf" else labels_of(cells)[0] < 0
+
+
 def names_of(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Like `labels_of`, for identifiers: they keep their spelling and the order in which they first appear."""
     codes, values = _distinct(cells)
@@ -127,7 +131,7 @@ def numbers_of(cells: pd.Series) -> np.ndarray:
     decimal_comma = any("," in text and "." not in text and not _GROUPED.fullmatch(text) for text in texts)
     result = []
     for code, text in enumerate(texts):
-        number = _number(text.strip("$€£¥ "))
+        number = float(text) if _NUMBER.fullmatch(text) else _number(text.strip("$€£¥ "))
         number = np.nan if text in _BLANK else _TRUTH.get(name_key(text)) if number is None else number
         ambiguous = _GROUPED.fullmatch(text) and not decimal_comma
         if number is None or np.isinf(number) or ambiguous:

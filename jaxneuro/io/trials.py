@@ -10,7 +10,7 @@ import pandas as pd
 from jaxneuro.errors import InputError, noting_warnings, warn
 from jaxneuro.io import offers
 from jaxneuro.io.blocks import subjects_and_blocks
-from jaxneuro.io.cells import clean, label_key, label_keys, labels_of, name_key, names_of, numbers_of, place
+from jaxneuro.io.cells import clean, is_blank, label_key, label_keys, labels_of, name_key, names_of, numbers_of, place
 from jaxneuro.io.coded import MAX_ACTIONS, Trials
 from jaxneuro.io.columns import Gathered, gather
 from jaxneuro.io.preparation import Preparation, as_pairs
@@ -183,7 +183,7 @@ def _choices(
         warn(f"The choice {code!r} never has a reward, so it is taken as no response. If it is not, list the actions.")
         chosen, names = _read_choices(cells["choice"], [code, *label_keys(missing) - {None}], None, [])
     for own in (own for role, own in further.items() if role != "rt"):  # a trial that broke off at a later stage
-        chosen[(labels_of(own)[0] < 0) & (labels_of(cells["reward"])[0] < 0)] = -1
+        chosen[is_blank(own) & is_blank(cells["reward"])] = -1
     return chosen, names
 
 
@@ -233,7 +233,7 @@ def _read_choices(cells: pd.Series, missing: Any, actions: Any, on_offer: list[A
 
 def _never_paid(rewards: pd.Series, chosen: np.ndarray, names: list[Any]) -> Any:
     """The one choice, beside two or more others, that always has a blank reward while they never do."""
-    answered, blank = chosen >= 0, labels_of(rewards)[0] < 0
+    answered, blank = chosen >= 0, is_blank(rewards)
     shares = pd.Series(blank[answered]).groupby(chosen[answered]).mean()
     return names[shares.idxmax()] if len(shares) > 2 and shares.max() == 1 and shares.sum() == 1 else None
 

@@ -2,14 +2,15 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxneuro.engine.parameters import Free, fraction, parameter
+from jaxneuro.engine.parameters import Free, fraction, is_off, parameter
 from jaxneuro.errors import InputError
-from jaxneuro.learning.learner import Learner, Trial, one_hot, with_lapse
+from jaxneuro.learning.learner import Learner, Trial, one_hot, safe_log, with_lapse
 
 _GO = {"1", "go", "true", "yes", "press", "pressed"}
 _NO_GO = {"0", "nogo", "false", "no", "withhold", "none", "nopress"}
@@ -48,6 +49,7 @@ class GoNoGo(Learner):
     pavlovian: Any = parameter(Free(-10, 10, plausible=(-0.2, 1)))
     lapse: Any = fraction(Free(0, 1, plausible=(0.01, 0.25)))
 
+    _stimuli_apart: ClassVar[bool] = True
     _usual_check: ClassVar[str] = "go"
 
     def reward_advice(self, low: float, high: float) -> str | None:
@@ -59,10 +61,20 @@ class GoNoGo(Learner):
     def init(self, stimuli: int, actions: int) -> Tables:
         return Tables(jnp.zeros((stimuli, actions)), jnp.zeros(stimuli))
 
-    def policy(self, state: Tables, trial: Trial) -> Array:
+    def _weights(self, state: Tables, trial: Trial) -> Array:
         urge = self.go_bias + self.pavlovian * state.value[trial.stimulus]
-        go = one_hot(trial.columns.get("go_action", 1), 2)
-        return with_lapse(state.q[trial.stimulus] + urge * go, self.lapse, trial)
+        return state.q[trial.stimulus] + urge * one_hot(trial.columns.get("go_action", 1), 2)
+
+    def policy(self, state: Tables, trial: Trial) -> Array:
+        return with_lapse(self._weights(state, trial), self.lapse, trial)
+
+    def _log_chance(self, state: Tables, trial: Trial) -> Array:
+        """The same as from `policy`, with a third of the exponentials and logarithms."""
+        if trial.offered is not None or is_off(self.lapse):
+            return super()._log_chance(state, trial)
+        weights = self._weights(state, trial)
+        lead = jnp.where(trial.choice == 1, 1, -1) * (weights[1] - weights[0])
+        return safe_log((1 - self.lapse) * jax.nn.sigmoid(lead) + self.lapse / 2)
 
     def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
         felt = trial.reward * jnp.where(trial.reward >= 0, self.rho_reward, self.rho_punishment)

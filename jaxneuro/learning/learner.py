@@ -27,6 +27,7 @@ class Learner(Parameters):
     extra_columns: ClassVar[Sequence[str] | Mapping[str, Column]] = ()
     needs_reward: ClassVar[bool] = True
     learns_forgone: ClassVar[bool] = False  # whether `update` uses the outcomes of options that were not chosen
+    _stimuli_apart: ClassVar[bool] = False  # whether no trial affects those of another stimulus
     _usual_check: ClassVar[str | None] = None
 
     def reward_advice(self, low: float, high: float) -> str | None:
@@ -47,11 +48,14 @@ class Learner(Parameters):
 
     def log_probability(self, state: Any, trial: Trial) -> Array:
         """The log probability or density of all the trial's responses. By default, that of the choice."""
-        return log_softmax_at(self._logits(state, trial), trial.choice)
+        return self._log_chance(state, trial)
 
     def draw_responses(self, state: Any, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:
         """Simulated values for the responses that follow the choice."""
         return {}
+
+    def _log_chance(self, state: Any, trial: Trial) -> Array:
+        return log_softmax_at(self._logits(state, trial), trial.choice)
 
     def _logits(self, state: Any, trial: Trial) -> Float[Array, " actions"]:
         later = {name for name, column in self._columns().items() if column.response}
