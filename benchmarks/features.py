@@ -52,7 +52,7 @@ def when_on(report: Report) -> None:
         autapses=False,
         cells=jn.Cells("I2", capacitance=0.25, background=2350),
         adaptation=jn.Adaptation(["A", "B"], g=2),
-        plasticity=jn.Plasticity(["A", "B"], ["A", "B"], release=0.9, facilitation=500, depression=10),
+        plasticity=jn.Plasticity(["A", "B"], ["A", "B"], release=0.9, facilitation=500, depression=100),
         tau_ampa_rise=0.4,
         tau_gaba_rise=0.5,
     )
@@ -108,10 +108,10 @@ def product_or_events(report: Report, cells: int = 2000, width: int = 400, lanes
 
 def sparse_memory(report: Report) -> None:
     program = (
-        "import resource, sys, jaxneuro as jn; n = int(sys.argv[1]);"
+        "import sys, jaxneuro as jn; n = int(sys.argv[1]);"
         "net = jn.Network({'E': 4 * n}, n, wiring=jn.Sparse(in_degree=100));"
         "jn.simulate(net, jn.Protocol(50), trials=2, progress=False);"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     base, small, large = (
         int(subprocess.check_output([sys.executable, "-c", program, str(n)])) for n in (100, 10_000, 40_000)

@@ -48,9 +48,9 @@ def _terms(problem: Problem, column: str) -> dict[str, np.ndarray]:
     if (odd := by_subject.nunique() != 1).any():
         subject = trials.subjects[odd.argmax()]
         if by_subject.count().iloc[odd.argmax()] == 0:
-            raise InputError(f"The covariate {column!r} is blank for subject {subject!r}.")
+            raise InputError(f"The covariate {column!r} is blank for subject {subject}.")
         raise InputError(
-            f"The covariate {column!r} changes within subject {subject!r}. Split the parameter by it instead, with "
+            f"The covariate {column!r} changes within subject {subject}. Split the parameter by it instead, with "
             "Free(by=...) or --split: the difference between its values is then among the effects."
         )
     own = by_subject.first().to_numpy(int)

@@ -139,16 +139,18 @@ class Problem:
 
     def ceilings(self) -> np.ndarray:
         """(subjects, parameters): what the data keep each below, or infinity. Fixed values are checked against it."""
-        limits, space = np.full((len(self.trials.subjects), len(self.space)), np.inf), self.space
+        space, subjects = self.space, self.answered["subject"].to_numpy()
+        limits = np.full((len(self.trials.subjects), len(space)), np.inf)
         for field, limit in self.model._ceilings(self.answered).items():
-            own = np.equal(space.fields, field) if len(space) else np.zeros(0, bool)
-            least = space.low[own].max() if own.any() else getattr(self.model, field)
+            least = space.low[space.fields.index(field)] if field in space.fields else getattr(self.model, field)
             if least >= limit.min():
                 raise InputError(
-                    f"{field} must be below {limit.min():g} for subject {self.trials.subjects[limit.argmin()]!r}, but "
-                    f"is at least {least:g}. Lower it, or leave out the fastest trials with where."
+                    f"{field} must be below {limit.min():g} s for subject {self.trials.subjects[subjects[limit.argmin()]]}, "
+                    f"but is at least {least:g}. Lower it, or leave out the fastest trials with where."
                 )
-            limits[:, own] = limit.to_numpy()[:, None]
+            if field in space.fields:  # each level of a split parameter meets only its own trials
+                entries = space.fields.index(field) + self.rows.levels.get(field, 0)
+                np.minimum.at(limits, (subjects, entries), limit.to_numpy())
         return limits
 
     def read_levels(self, column: str) -> tuple[np.ndarray, list[str]]:

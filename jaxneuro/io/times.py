@@ -12,8 +12,11 @@ _SPELLINGS = {"s": {"s", "sec", "secs", "seconds"}, "ms": {"ms", "msec", "millis
 _SURELY_SECONDS, _SURELY_MS = 20, 100  # a subject's median below the one, or above the other
 
 
-def seconds_of(cells: pd.Series, subjects: np.ndarray, unit: str | None) -> np.ndarray:
-    """The times of answered trials, with NaN for blanks. The unit is `unit`, or what the name or the sizes tell."""
+def seconds_of(cells: pd.Series, records: np.ndarray, unit: str | None) -> np.ndarray:
+    """The times of answered trials, with NaN for blanks. The unit is `unit`, or what the name or the sizes tell.
+
+    `records` numbers each subject's part of each file, which must all agree.
+    """
     if unit is not None and unit not in _UNITS:
         raise unknown("rt_unit", unit, _UNITS)
     times = numbers_of(cells)
@@ -24,7 +27,7 @@ def seconds_of(cells: pd.Series, subjects: np.ndarray, unit: str | None) -> np.n
         )
     if np.isnan(times).all():
         raise InputError(f"The column {cells.name!r} holds no reaction times.")
-    typical = pd.Series(times).groupby(subjects).median().dropna()
+    typical = pd.Series(times).groupby(records).median().dropna()
     seen = "s" if typical.max() < _SURELY_SECONDS else "ms" if typical.min() > _SURELY_MS else None
     named = next((own for own, words in _SPELLINGS.items() if words & words_of(cells.name)), None)
     sizes = f"Subjects' median times in {cells.name!r} run from {typical.min():g} to {typical.max():g}"

@@ -130,8 +130,8 @@ def _coded(gathered: Gathered, given: dict[str, Any], missing: Any, actions: Any
     shown = "forgone" if several["forgone"] else "outcomes"
     outcomes = offers.read_outcomes_shown(several[shown], shown, offered, len(names), chosen, paid)
     if "rt" in further:
-        times = np.full(len(roles), np.nan)
-        times[answered] = seconds_of(further["rt"][answered], person[answered], unit)
+        times, records = np.full(len(roles), np.nan), person * len(roles) + roles["file"].to_numpy()
+        times[answered] = seconds_of(further["rt"][answered], records[answered], unit)
         further["rt"] = pd.Series(times, roles.index, name=further["rt"].name)
     if offered is None:
         _warn_of_misses(roles, chosen, names, paid)

@@ -9,8 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.engine.parameters import Free, parameter
 from jaxneuro.engine.random import uniforms
-from jaxneuro.engine.units import Plausible
-from jaxneuro.errors import InputError, unknown
+from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.learning import wiener
 from jaxneuro.learning.learner import Learner
 from jaxneuro.learning.q_learning import QLearning
@@ -34,7 +33,7 @@ class DriftDiffusion(Learner):
     learner: Learner
     drift_scale: Any = parameter(Free(0, 20, plausible=(1, 5)))
     boundary: Any = parameter(Free(0.1, 10, plausible=(1, 2.5)), low=1e-3)
-    non_decision: Any = parameter(Free(0, 3, plausible=(0.15, 0.5)), low=0, usual=Plausible(0, 10))
+    non_decision: Any = parameter(Free(0, 3, plausible=(0.15, 0.5)), low=0)  # in seconds
 
     _usual_check: ClassVar[str] = "times"
 
@@ -82,7 +81,14 @@ class DriftDiffusion(Learner):
         return self.learner._derived(table)
 
     def _ceilings(self, table: pd.DataFrame) -> dict[str, pd.Series]:
-        return {"non_decision": table.groupby("subject")["rt"].min()}
+        times = table.groupby("subject")["rt"]
+        if (hasty := times.min() < times.quantile(0.05) / 2).any():
+            warn(
+                f"{hasty.sum():,} of {len(hasty):,} subjects have a time far below their others (down to "
+                f"{times.min()[hasty].min():.3g} s). It caps non_decision and distorts the rest of their fit. "
+                "Leave out fast guesses with where."
+            )
+        return {"non_decision": table["rt"]}
 
     def init(self, stimuli: int, actions: int) -> Any:
         return self.learner.init(stimuli, actions)

@@ -59,6 +59,8 @@ class GoNoGo(Learner):
         return {"go_action": np.full(len(table), go_action(table["choice"].cat.categories), np.int32)}
 
     def init(self, stimuli: int, actions: int) -> Tables:
+        if actions != 2:
+            raise InputError(f"go-no-go needs two actions, but there are {actions}.")
         return Tables(jnp.zeros((stimuli, actions)), jnp.zeros(stimuli))
 
     def _weights(self, state: Tables, trial: Trial) -> Array:

@@ -91,7 +91,7 @@ class Learner(Parameters):
         return {}
 
     def _ceilings(self, table: pd.DataFrame) -> dict[str, pd.Series]:
-        """By subject, the values that parameters must stay below."""
+        """For each trial, the values that parameters must stay below."""
         return {}
 
     def _after_choice(self, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:

@@ -52,7 +52,7 @@ class TwoStep(Learner):
     def _derived(self, table: pd.DataFrame) -> dict[str, Any]:
         """The second choice as 0 or 1 within its state, and whether choice 0 usually leads to state 1."""
         second, state = table["second_choice"], table["state"]
-        within = second if second.max() < 2 else second.groupby(state).rank(method="dense") - 1
+        within = second if second.max() < 2 else second.groupby([table["subject"], state]).rank(method="dense") - 1
         counts = len(table["choice"].cat.categories), state.max() + 1, int(within.max()) + 1
         if counts[:2] != (2, 2) or counts[2] > 2:
             raise InputError(
@@ -73,6 +73,8 @@ class TwoStep(Learner):
         return 2 * columns["state"] + columns["second_choice"]
 
     def init(self, stimuli: int, actions: int) -> Values:
+        if actions != 2:
+            raise InputError(f"two-step needs two first choices, but there are {actions}.")
         if stimuli > 1:
             raise InputError(
                 "two-step has one first stage, but the trials have several stimuli. Give stimulus as none."

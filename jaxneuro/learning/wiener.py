@@ -30,8 +30,8 @@ def draw_time(drift: Array, boundary: Array, uniform: Array) -> Array:
     """The time at this quantile, which is the same for both bounds. It is found on a grid, to about 0.01%."""
     speed = jnp.abs(drift)
     half = jnp.maximum(speed * boundary / 2, 1e-4)
-    times = boundary**2 * jnp.tanh(half) / (4 * half) * _GRID
+    times = boundary**2 * jnp.tanh(half) / (4 * half) * jnp.asarray(_GRID, float)
     mass = jnp.exp(log_density(times, speed, boundary)) * times
     cumulative = jnp.cumsum(mass) - mass / 2
     passed = jnp.clip((uniform * cumulative[-1] - cumulative[:-1]) / (jnp.diff(cumulative) + 1e-30), 0, 1).sum()
-    return times[0] * (_GRID[1] / _GRID[0]) ** passed
+    return times[0] * float(_GRID[1] / _GRID[0]) ** passed

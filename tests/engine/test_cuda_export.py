@@ -20,6 +20,8 @@ MODELS = {
     "rates": lambda: jn.RateModel(*jn.preset("decision")),
     "rate circuit": lambda: jn.RateModel(*jn.preset("wong-wang")),
     "learner": lambda: jn.Session(jn.Associative.published(sc=0.3), jn.MappingTask()),
+    "diffusion": lambda: jn.Session(jn.DDM(drift_scale=5, boundary=1.5, non_decision=0.3), jn.EvidenceTask()),
+    "two-step": lambda: jn.Session(jn.TwoStep(0.5, 0.5, 4, 4, 0.5, 0.5, 0.2), jn.TwoStepTask()),
     "basal ganglia": jn.DelayedResponseSession,
     "changing cells": jn.LocationSceneSession,
     "threshold units": jn.ThresholdMinicolumns,

@@ -249,3 +249,19 @@ def test_go_is_found_by_its_label_and_times_are_not_compared_with_choices(x64):
         jn.compare([jn.fit(model.replace(**middle(model)), trials), jn.fit(jn.QLearning(3, alpha=0.3), trials)])
     with pytest.raises(jn.InputError, match="non_decision must be below"):
         jn.fit(model.replace(non_decision=2), trials)
+
+
+def test_a_slower_condition_is_not_capped_by_the_faster_one():
+    def session(delay):
+        model = jn.RLDDM(alpha=0.3, drift_scale=3, boundary=1.2, non_decision=delay)
+        return jn.play(model, jn.Bandit(), 200).assign(block=delay)
+
+    table, model = (
+        pd.concat([session(0.2), session(0.6)], ignore_index=True),
+        jn.RLDDM(non_decision=jn.Free(by="block")),
+    )
+    found = jn.fit(model, table).table.iloc[0]
+    assert [found["non_decision[0.2]"], found["non_decision[0.6]"]] == pytest.approx([0.2, 0.6], abs=0.03)
+    table.loc[5, "rt"] = 0.03
+    with pytest.warns(UserWarning, match="fast guesses"):
+        jn.fit(model, table)

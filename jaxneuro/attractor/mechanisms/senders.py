@@ -41,7 +41,8 @@ class FastSenders(eqx.Module):
         for term, trace in zip(self.kernel, self.traces, strict=True):
             arrived = sent * term.decay(since + self.span)
             traces.append(trace * term.decay(self.span) + arrived)
-            due = sent if catch_up else jnp.where(waited > 0, sent, sent * term.decay(jnp.maximum(since, 0)))
+            left = jnp.minimum(arrived * (1 / jnp.maximum(term.decay(self.span), 1e-30)), sent)  # as the window opens
+            due = sent if catch_up else jnp.where(waited > 0, sent, left)
             charge += (trace + due - traces[-1]) * (term.tau * term.gain)
         return dataclasses.replace(self, traces=tuple(traces), sent=past[0], age=past[1], mean=charge / self.span)
 
