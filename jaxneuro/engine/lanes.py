@@ -68,8 +68,10 @@ def _evaluate(traced: Any, arguments: list[Any], lanes: int, known: dict[Any, An
     def read(var: Any) -> Any:
         if not isinstance(var, Literal):
             return values[var]
-        value = np.asarray(var.val, var.aval.dtype)
-        return known.setdefault((value.dtype, value.shape, value.tobytes()), jnp.asarray(value))
+        aval: Any = var.aval
+        is_number = not aval.shape and isinstance(aval.dtype, np.dtype)
+        name = (aval.dtype, np.asarray(var.val, aval.dtype).tobytes()) if is_number else object()
+        return known.setdefault(name, jnp.asarray(var.val, aval.dtype))
 
     for equation in jaxpr.eqns:
         inputs, primitive = [read(var) for var in equation.invars], equation.primitive

@@ -99,11 +99,13 @@ def fit(
     options |= {"seed": seed, "device": device, "cores": cores, "progress": progress}
     if not isinstance(trials, Trials):
         trials = read_trials(trials, _for=[model] if isinstance(model, Learner) else [])
-    with noting_warnings() as notes, jax.enable_x64(True), use_device(device):
+    with noting_warnings() as early:  # given before the long work
         problem = Problem(model, trials)
         _check_suits(problem, name or name_of(model), hierarchical)
-        fitted = _fitted(problem, name or name_of(model), options)
-    return dataclasses.replace(fitted, _warnings=tuple(notes))
+        ceilings = problem.ceilings()
+    with noting_warnings() as late, jax.enable_x64(True), use_device(device):
+        fitted = _fitted(problem, name or name_of(model), ceilings, options)
+    return dataclasses.replace(fitted, _warnings=(*early, *late))
 
 
 def _check_suits(problem: Problem, name: str, hierarchical: bool) -> None:
@@ -123,7 +125,7 @@ def _check_suits(problem: Problem, name: str, hierarchical: bool) -> None:
         raise InputError("forgone_weight needs forgone outcomes. Give their column as the role 'forgone' in use.")
 
 
-def _fitted(problem: Problem, name: str, options: dict[str, Any]) -> Fit:
+def _fitted(problem: Problem, name: str, ceilings: np.ndarray, options: dict[str, Any]) -> Fit:
     trials, space, sizes = problem.trials, problem.space, problem.trials._counts
     starts, seed, cores, progress = (options[key] for key in ("starts", "seed", "cores", "progress"))
     design = design_of(problem, options["covariates"]) if options["hierarchical"] else None
@@ -131,7 +133,7 @@ def _fitted(problem: Problem, name: str, options: dict[str, Any]) -> Fit:
     likelihood = functools.partial(gradient, cores=count_cores(cores))
     # Many searches are shared out among the cores. A few go in step, with each evaluation shared out.
     each, threads = (gradient, cores) if len(sizes) * starts > _FEW_SEARCHES else (likelihood, 1)
-    found = estimate(each, space, sizes, starts, seed, threads, progress, profile, problem.ceilings())
+    found = estimate(each, space, sizes, starts, seed, threads, progress, profile, ceilings)
     group, ibic, effects, evidence = None, None, None, {}
     if design is not None:
         pooled = hierarchy.fit_group(likelihood, space, design, found, progress)

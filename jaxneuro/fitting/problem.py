@@ -144,8 +144,9 @@ class Problem:
         for field, limit in self.model._ceilings(self.answered).items():
             least = space.low[space.fields.index(field)] if field in space.fields else getattr(self.model, field)
             if least >= limit.min():
+                who = self.trials.subjects[subjects[limit.argmin()]]
                 raise InputError(
-                    f"{field} must be below {limit.min():g} s for subject {self.trials.subjects[subjects[limit.argmin()]]}, "
+                    f"{field} must be below {limit.min():g} s for subject {who}, "
                     f"but is at least {least:g}. Lower it, or leave out the fastest trials with where."
                 )
             if field in space.fields:  # each level of a split parameter meets only its own trials

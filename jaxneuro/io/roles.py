@@ -58,7 +58,7 @@ def choose(table: pd.DataFrame, role: str, given: Column, required: bool, taken:
                     raise InputError(f"Several columns could be the {role}: name one, or rename the others.")
                 chosen += [column.name] * (keys.count(name) == 1)
                 break
-    if not chosen and role in _OF_AN_OBJECT:
+    if not chosen and role in _OF_AN_OBJECT and (required or role != "choice"):
         own = [name for name in table.columns if str(name).casefold().endswith(_OF_AN_OBJECT[role])]
         chosen = own if len(own) == 1 and own[0] not in taken else []
     if required and not chosen:

@@ -7,6 +7,7 @@ import io
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -50,7 +51,8 @@ def write_report(
 
 
 def write_page(named: Mapping[str, Fit], comparisons: list[pd.DataFrame], path: PathLike, best: str | None) -> None:
-    trials = next(iter(named.values())).trials
+    splits = [free.by for own in named.values() for free in own.model._free().values()]
+    trials = next(iter(named.values())).trials._using([best, *splits, *(c for own in named.values() for c in _covariates(own))])
     with noting_warnings() as late:
         models = [part for name, fitted in named.items() for part in _model(name, fitted, best)]
     notes = [*trials._reading.get("warnings", ()), *(note for own in named.values() for note in own._warnings), *late]
@@ -70,6 +72,11 @@ def write_page(named: Mapping[str, Fit], comparisons: list[pd.DataFrame], path: 
     ]
     with atomic(path) as partial:
         partial.write_text("\n".join(parts), encoding="utf-8")
+
+
+def _covariates(fitted: Fit) -> list[str]:
+    given = fitted._options.get("covariates") or ()
+    return [str(name) for own in (given.values() if isinstance(given, Mapping) else [given]) for name in np.ravel(own)]
 
 
 def _tag(name: str, text: Any) -> str:
@@ -152,6 +159,8 @@ def _methods(named: Mapping[str, Fit]) -> str:
         priors = [n for n, own in free.items() if own.prior is not None]
         if options["hierarchical"]:
             way = "hierarchically, by EM with a Laplace approximation and normal distributions on the logit scale"
+            terms = ", ".join(dict.fromkeys(_covariates(fitted)))
+            way += f", whose means depended on {terms} (with jackknife intervals)" * bool(terms)
         else:
             aim = f"posterior, with priors on {', '.join(priors)}" if priors else "likelihood"
             way = f"to each subject by maximum {aim}, with {options['intervals'].replace('wald', 'Wald')} intervals"

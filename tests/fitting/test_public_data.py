@@ -53,3 +53,20 @@ def test_the_psychopy_script(data, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", str(next(data.glob("turi2017-psychopy/*.csv")))])
     table = runpy.run_path(str(Path(__file__).parents[2] / "fits/psychopy.py"))["trials"].table
     assert (table["missed"].sum(), table["reward"].sum()) == (79, 171)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "file", "subjects"),
+    [
+        ("two_step", "zorowitz2023-two-step/two_step.csv", 20),
+        ("offers", "fontanesi2019-offers/data_experiment.csv", 27),
+        ("reaction_times", "hddm-rl-rt/rlddm_data.csv", 28),
+        ("dots", "roitman2002-dots/roitman_rts.csv", 2),
+    ],
+)
+def test_the_scripts_for_tasks(script, file, subjects, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", str(data / file)])
+    runpy.run_path(str(Path(__file__).parents[2] / f"fits/{script}.py"))
+    assert f"{subjects} subjects" in Path(f"{script}.html").read_text("utf-8")
