@@ -57,7 +57,8 @@ def _ends_around(
         start = np.clip(centre + heading[active] * tried[:, None], 0, 1)
         found = minimise(_holding(objective, who[active], held[active]), start, _STEPS, _GAIN)
         root = np.sqrt(2 * np.clip(found.value - value[who[active]], 1e-6, 1e3))
-        heading[active] = (found.point - centre) / tried[:, None]
+        trusted = (root <= Z) | (attempt == 0)  # a fit that ends outside may have left for a worse peak
+        heading[active[trusted]] = ((found.point - centre) / tried[:, None])[trusted]
         for bracket, rows in ((inside, root <= Z), (outside, root > Z)):
             bracket[:, active[rows]] = tried[rows], root[rows]
         (near, near_root), (far, far_root) = inside[:, active], outside[:, active]
@@ -68,7 +69,7 @@ def _ends_around(
         distance[active] = np.where(np.isnan(far_root), np.minimum(np.maximum(scaled, growth * tried), far), between)
         close = np.abs(root - Z) < _CLOSE
         ends[active] = np.where(close, scaled, far)
-        active = active[~close & ((far - near > 0.02 * far) | np.isnan(far_root) & (near < far))]
+        active = active[~close & ((far - near > 0.02 * far + 1e-5) | np.isnan(far_root) & (near < far))]
     places = np.where(ends < room, best[who, held] + sign * ends, side)
     return places.reshape(2, *best.shape), np.isin(np.arange(len(who)), active).reshape(2, *best.shape)
 
