@@ -19,6 +19,7 @@ _NO += " falsch faux falso onwaar nein non nee"
 _TRUTH = dict.fromkeys(_YES.split(), 1.0) | dict.fromkeys(_NO.split(), 0.0)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_POINT_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 
 
 def clean(cell: Any) -> str:
@@ -129,6 +130,12 @@ def numbers_of(cells: pd.Series) -> np.ndarray:
     codes, distinct = _distinct(cells)
     texts = [clean(value).casefold() for value in distinct]
     decimal_comma = any("," in text and "." not in text and not _GROUPED.fullmatch(text) for text in texts)
+    grouped = [bool(_POINT_GROUPED.fullmatch(text)) for text in texts]
+    decimal_point = any(
+        "." in t and "," not in t and is_number(t) for t, g in zip(texts, grouped, strict=True) if not g
+    )
+    if decimal_comma and not decimal_point:  # 1.068 beside 671,8
+        texts = [text.replace(".", "") if own else text for text, own in zip(texts, grouped, strict=True)]
     result = []
     for code, text in enumerate(texts):
         number = float(text) if _NUMBER.fullmatch(text) else _number(text.strip("$€£¥ "))

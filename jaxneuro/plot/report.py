@@ -52,7 +52,9 @@ def write_report(
 
 def write_page(named: Mapping[str, Fit], comparisons: list[pd.DataFrame], path: PathLike, best: str | None) -> None:
     splits = [free.by for own in named.values() for free in own.model._free().values()]
-    trials = next(iter(named.values())).trials._using([best, *splits, *(c for own in named.values() for c in _covariates(own))])
+    trials = next(iter(named.values())).trials._using(
+        [best, *splits, *(c for own in named.values() for c in _covariates(own))]
+    )
     with noting_warnings() as late:
         models = [part for name, fitted in named.items() for part in _model(name, fitted, best)]
     notes = [*trials._reading.get("warnings", ()), *(note for own in named.values() for note in own._warnings), *late]

@@ -109,3 +109,9 @@ def test_restarts_and_participants_in_a_bids_root(tmp_path, restart, blocks):
     assert jn.read_trials(tmp_path, restart=restart).table["block"].max() == blocks
     with pytest.warns(UserWarning, match="and 3 more: no rows are left"):
         assert jn.read_trials(tmp_path, where="group == 'control'").subjects.tolist() == ["02"]
+
+
+@pytest.mark.parametrize(("other", "expected"), [("671,8", [1068, 671.8]), ("0.67", [1.068, 0.67])])
+def test_a_point_groups_thousands_only_beside_decimal_commas(other, expected):
+    table = pd.DataFrame({"choice": [0, 1], "reward": ["1.068", other]})
+    assert jn.read_trials(table).table["reward"].tolist() == expected
