@@ -133,7 +133,7 @@ def _coded(gathered: Gathered, given: dict[str, Any], missing: Any, actions: Any
         times, records = np.full(len(roles), np.nan), person * len(roles) + roles["file"].to_numpy()
         times[answered] = seconds_of(further["rt"][answered], records[answered], unit)
         further["rt"] = pd.Series(times, roles.index, name=further["rt"].name)
-    if offered is None:
+    if offered is None and "choice" in cells:
         _warn_of_misses(roles, chosen, names, paid)
     _warn_of_structure(gathered, given, np.flatnonzero(answered)[np.argsort(run[answered], kind="stable")], run)
 

@@ -173,9 +173,8 @@ def test_voltages_spikes_and_currents_match(changes, dtype, dt):
         np.testing.assert_array_equal(left_to_itself().sum(0), fired.sum(0))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "all diluted")) for name in FEATURES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FEATURES)
 def test_each_feature_matches(name):
     """One synapse here moves a cell by up to 1.5 mV a ms. A window of 1 ms can shift that by a third of itself."""
     errors = compare({"background": 4000} | FEATURES[name])[0]
