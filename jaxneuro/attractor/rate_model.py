@@ -24,6 +24,7 @@ from jaxneuro.attractor.setup import Setup
 from jaxneuro.attractor.variation import everywhere
 from jaxneuro.engine.checks import check_count, check_number, is_traced
 from jaxneuro.engine.elementary import computed_once
+from jaxneuro.engine.fields import in_current_precision
 from jaxneuro.engine.random import normals
 from jaxneuro.engine.sweep import Sweep
 from jaxneuro.errors import InputError
@@ -99,7 +100,7 @@ class RateModel(eqx.Module):
             self._terms = min(int(stats.poisson.isf(_SERIES_TAIL, step + 1e-3)) + 1, 32)
 
     def init(self, key: PRNGKeyArray) -> State:
-        network, protocol, dt = self.network, self.protocol, self.step_ms
+        (network, protocol), dt = in_current_precision((self.network, self.protocol)), self.step_ms
         in_plan = stays_quiet(protocol, self._noisy)
         for longest in _longest_steps(network, protocol, jnp).values():
             in_plan &= dt <= jnp.min(longest) * (1 + 1e-5)
@@ -118,7 +119,7 @@ class RateModel(eqx.Module):
         return State(circuit, schedule, Steady(*(targets_of(network, protocol, own) for own in factors)), in_plan)
 
     def step(self, state: State, key: PRNGKeyArray, t: Array) -> tuple[State, dict[str, Array]]:
-        network, dt, schedule = self.network, self.step_ms, state.schedule.advance(t)
+        network, dt, schedule = in_current_precision(self.network), self.step_ms, state.schedule.advance(t)
         levels = computed_once(schedule.values)[:, None]
         drive = Steady(*((levels * targets).sum(0) for targets in state.targets))
         fresh = computed_once(normals(key, (len(network.names),))) if self.noise else jnp.zeros(len(network.names))

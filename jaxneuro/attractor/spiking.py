@@ -24,6 +24,7 @@ from jaxneuro.attractor.setup import Setup
 from jaxneuro.attractor.variation import everywhere
 from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.derivatives import refuse_gradient
+from jaxneuro.engine.fields import in_current_precision
 from jaxneuro.engine.random import GENERATOR, random_pairs
 from jaxneuro.engine.sweep import Sweep
 from jaxneuro.errors import InputError
@@ -88,7 +89,8 @@ class SpikingModel(eqx.Module):
         return self.plan.span
 
     def init(self, key: PRNGKeyArray) -> State:
-        network, protocol, plan = refuse_gradient(self, _USE_INSTEAD).network, self.protocol, self.plan
+        network, protocol = in_current_precision((refuse_gradient(self, _USE_INSTEAD).network, self.protocol))
+        plan = self.plan
         voltage_key, noise_key = jax.random.split(key)
         context, layout = Context(network, protocol, plan, key), plan.layout
         membranes = {b: Membrane.build(context, b) for b in range(len(layout.blocks))}

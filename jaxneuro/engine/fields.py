@@ -116,3 +116,10 @@ def _with_entry(array: Any, entry: tuple[int, ...], value: Any) -> Any:
     changed = np.array(array)
     changed[entry] = value
     return changed
+
+
+def in_current_precision(tree: Tree) -> Tree:
+    """NumPy arrays of floats as JAX's, which would otherwise keep the precision that it first gave them."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, float) if isinstance(x, np.ndarray) and x.dtype.kind == "f" else x, tree
+    )

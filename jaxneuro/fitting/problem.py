@@ -17,7 +17,7 @@ from jaxneuro.engine.parameters import is_off
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.further import answered_table, fitted_to
 from jaxneuro.fitting.space import Space
-from jaxneuro.io.cells import find_column, labels_of
+from jaxneuro.io.cells import clean, find_column, labels_of
 from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner, Trial
 
@@ -167,8 +167,8 @@ class Problem:
         subjects = list(map(str, self.trials.subjects))
         if not isinstance(column, pd.Series):
             return in_order(name, column, subjects)
-        if set(subjects) <= set(map(str, column.index)):
-            return column.rename(str).loc[subjects].to_numpy(float)
+        if set(labels := list(map(clean, self.trials.subjects))) <= set(map(clean, column.index)):  # 1.0 is 1
+            return column.rename(clean).loc[labels].to_numpy(float)
         return np.asarray(in_order(name, column, subjects), float)
 
     def theta(self, values: Any) -> Any:

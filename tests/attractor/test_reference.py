@@ -177,7 +177,8 @@ def test_voltages_spikes_and_currents_match(changes, dtype, dt):
 @pytest.mark.parametrize("name", FEATURES)
 def test_each_feature_matches(name):
     """One synapse here moves a cell by up to 1.5 mV a ms. A window of 1 ms can shift that by a third of itself."""
-    errors = compare({"background": 4000} | FEATURES[name])[0]
+    quiet = name in ("no autapses", "adaptation", "plasticity")  # these need less inhibition, to fire enough
+    errors = compare({"background": 4000, "gaba_scale": 0.3 if quiet else 1.0} | FEATURES[name])[0]
     assert errors["largest"] < 0.5
     assert errors["typical"] < 0.05
     assert errors["mean"] < 0.01

@@ -90,7 +90,7 @@ def test_chapter_2_reaches_the_attractor_that_relaxation_reaches(x64):
     def both(weights, start):
         setup = jn.preset("visuomotor", w_oi=weights[0], w_io=weights[1])
         slow = jn.rollout(Relaxation(setup.network, start, drive_at(setup, 1500)), jax.random.key(0), 80_000)[0][1]
-        return jn.fixed_point(setup.network, start, drive_at(setup, 1500)).rates, slow
+        return jn.fixed_point(setup.network, start, drive_at(setup, 1500).rate).rates, slow
 
     weights = np.repeat(np.vstack([[1.1, 2.6], np.random.default_rng(0).uniform(0.5, 3, (19, 2))]), 5, 0)
     starts = np.tile([start_rates(jn.preset("visuomotor").network, start) for start in STARTS], (20, 1))
