@@ -50,6 +50,7 @@ def same_trials(first, second):
     assert jn.spike_table(first).equals(jn.spike_table(second))
 
 
+@pytest.mark.slow
 def test_each_trial_gets_its_own_input(run):
     received = run["input"].sel(stimulus="cue", time=[25, 45, 65]).isel({"adaptation.g": 0})
     np.testing.assert_allclose(received, EACH["cue.rate"], rtol=1e-5)
@@ -71,6 +72,7 @@ def test_a_saved_trial_runs_again(run, tmp_path):
     assert len(jn.to_neo(point.sel(trial=[4])).segments[0].spiketrains) == 72
 
 
+@pytest.mark.slow
 def test_a_store_holds_it_and_refuses_other_values(run, tmp_path):
     for _ in range(2):
         same_trials(jn.simulate(NET, PROTOCOL, **OPTIONS, store=tmp_path / "store"), run)

@@ -25,6 +25,7 @@ def resting(network):
     return jn.fixed_points((network, PROTOCOL))["rate"].values[0]
 
 
+@pytest.mark.slow
 def test_without_noise_it_settles_at_the_fixed_point():
     model = jn.RateModel(NET, PROTOCOL, noise=False)
     records = jax.jit(lambda: jn.rollout(model, jax.random.key(0), model.steps)[1])()

@@ -149,6 +149,7 @@ def test_a_model_passes_its_own_check_and_works_with_every_tool(name, tmp_path):
     jn.write_report(fitted, tmp_path / "page.html")
 
 
+@pytest.mark.slow
 def test_stay_probabilities_tell_planning_from_habit():
     def interaction(w):
         model = jn.TwoStep(0.6, 0.6, 8, 8, w, 1, 0)
