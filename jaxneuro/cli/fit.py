@@ -136,8 +136,8 @@ def fit(
     for learner in models:  # a model that cannot take these trials stops the command before any is fitted
         with warnings.catch_warnings(action="ignore"):
             problem = Problem(learner, trials)
-            for column in filter(None, [best]):
-                best_actions(problem, column)
+            if best:
+                best_actions(problem, best)
     fits = [jn.fit(own, trials, covariates=terms, **settings) for own, terms in zip(models, covariates, strict=True)]
     for fitted in fits:
         _print_fit(fitted)

@@ -150,8 +150,7 @@ def _print_bump(run: "xr.Dataset", start: float, stop: float) -> None:
     table["position (°)"] = np.degrees(np.arctan2(north, east)) % 360
     for name, unit in {"width": "°", "peak": "Hz", "floor": "Hz"}.items():
         table[f"{name} ({unit})"] = bumps[name].where(bumps["present"]).sum("trial") / count
-    frame = table.expand_dims("_").to_dataframe().reset_index().drop(columns="_")
-    options.print_table("The bump then, where there is one", frame, exact=list(table.dims))
+    _print_by_point("The bump then, where there is one", table)
 
 
 def _print_choices(made: "xr.Dataset") -> None:
@@ -160,8 +159,13 @@ def _print_choices(made: "xr.Dataset") -> None:
         table[f"chose {pool}"] = (made["choice"] == pool).mean("trial")
     decided = made["decided"].sum("trial")
     table["reaction time (ms)"] = made["reaction_time"].sum("trial") / decided.where(decided > 0)
-    frame = table.expand_dims("_").to_dataframe().reset_index().drop(columns="_")
     start = made.attrs["start"]
     goal = f"{'lead by' if made.attrs['rule'] == 'gap' else 'reach'} {made.attrs['threshold']:g} Hz"
     title = f"First to {goal} after {start if isinstance(start, str) else f'{start:g} ms'}"
+    _print_by_point(title, table)
+
+
+def _print_by_point(title: str, table: "xr.Dataset") -> None:
+    """A row for each point of the sweep, or one row if there is none."""
+    frame = table.expand_dims("_").to_dataframe().reset_index().drop(columns="_")
     options.print_table(title, frame, exact=list(table.dims))

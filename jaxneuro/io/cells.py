@@ -123,6 +123,14 @@ def names_of(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return np.array(lookup, int)[codes], names
 
 
+def _without_grouping_points(texts: list[str]) -> list[str]:
+    """Beside 671,8 the text 1.068 is 1068, unless the column has decimal points too."""
+    others = (text for text in texts if not _POINT_GROUPED.fullmatch(text))
+    if any("." in text and "," not in text and is_number(text) for text in others):
+        return texts
+    return [text.replace(".", "") if _POINT_GROUPED.fullmatch(text) else text for text in texts]
+
+
 def numbers_of(cells: pd.Series) -> np.ndarray:
     """Numbers, with yes and no as 1 and 0 and blanks as NaN. The index names the place of a cell that is neither."""
     if cells.dtype.kind in "biuf" and not np.isinf(values := cells.to_numpy(float, na_value=np.nan)).any():
@@ -130,12 +138,8 @@ def numbers_of(cells: pd.Series) -> np.ndarray:
     codes, distinct = _distinct(cells)
     texts = [clean(value).casefold() for value in distinct]
     decimal_comma = any("," in text and "." not in text and not _GROUPED.fullmatch(text) for text in texts)
-    grouped = [bool(_POINT_GROUPED.fullmatch(text)) for text in texts]
-    decimal_point = any(
-        "." in t and "," not in t and is_number(t) for t, g in zip(texts, grouped, strict=True) if not g
-    )
-    if decimal_comma and not decimal_point:  # 1.068 beside 671,8
-        texts = [text.replace(".", "") if own else text for text, own in zip(texts, grouped, strict=True)]
+    if decimal_comma:
+        texts = _without_grouping_points(texts)
     result = []
     for code, text in enumerate(texts):
         number = float(text) if _NUMBER.fullmatch(text) else _number(text.strip("$€£¥ "))

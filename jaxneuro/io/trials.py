@@ -75,19 +75,23 @@ def read_trials(
     further = _further_roles(use, options, rt, [name for model in _for for name in model._columns()])
     carries_on = isinstance(restart, str) and restart.casefold() == "never"
     given |= further | ({} if restart is None or carries_on else {"restart": restart})
-    required = [role for role in ("choice", "reward") if given[role] is not False]
     if _for and not any(model.needs_reward for model in _for) and reward is None:
-        given["reward"], required = False, required[:-1]
+        given["reward"] = False
+    required = [role for role in ("choice", "reward") if given[role] is not False]
+    preparation = Preparation(where, define)
     with noting_warnings() as notes:
         if restart is not None and block:
             warn("block has no effect on learning when restart is given.")
-        gathered = gather(source, given, required, sheet, Preparation(where, define), list(further), participants)
+        gathered = gather(source, given, required, sheet, preparation, list(further), participants)
         if carries_on:
             gathered.roles["restart"], gathered.columns["restart"] = 0, "(never)"
         if rt_unit is not None and "rt" not in gathered.roles:
             warn("rt_unit has no effect without a column of reaction times.")
         trials = _coded(gathered, given, missing, actions, rt_unit, source)
-    steps = {"where": [own.text for own in Preparation(where).filters], "define": as_pairs("define", define)}
+    steps = {
+        "where": [own.text for own in preparation.filters],
+        "define": {name: own.text for name, own in preparation.derived.items()},
+    }
     return dataclasses.replace(trials, _reading=steps | {"left_out": gathered.left_out, "warnings": notes})
 
 
