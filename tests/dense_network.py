@@ -96,12 +96,12 @@ class Dense:
             flow = y[name + "_rise"] / np.where(rise > 0, rise, np.inf)
             return {name: flow - y[name] / tau, name + "_rise": -flow}
 
-        def slope(y, held, current):
+        def slope(y, free, current):
             total = 1000 * current - c["g_leak"] * (y["v"] - c["v_leak"]) - currents(y).sum(0)
             for part, calcium in zip(net.adaptation, y["calcium"], strict=True):
                 total -= part.g * calcium * (y["v"] - part.reversal)
             return {
-                "v": np.where(held, 0, total / c["capacitance"] / 1000),
+                "v": free * total / c["capacitance"] / 1000,
                 "external": -y["external"] / c["tau_ampa"],
                 "x": -y["x"] / net.tau_nmda_rise,
                 "nmda": -y["nmda"] / net.tau_nmda_decay + net.nmda_alpha * y["x"] * (1 - y["nmda"]),
@@ -127,7 +127,8 @@ class Dense:
             for name, amount, rises in (("fast", arriving, rise > 0), ("shared", shared, c["tau_ampa_rise"] > 0)):
                 jumps |= {name: amount * ~rises, name + "_rise": amount * rises}
             y |= {name: y[name] + jump for name, jump in jumps.items()}
-            now = wait > 0, 0 if injected is None else injected[step]
+            free, before = np.clip(1 - wait, 0, None), y["v"]  # the share of this step after the refractory period
+            now = free, 0 if injected is None else injected[step]
             k1 = slope(y, *now)
             k2 = slope(moved(y, k1, dt / 2), *now)
             k3 = slope(moved(y, k2, dt / 2), *now)
@@ -137,10 +138,9 @@ class Dense:
             fired = y["v"] >= each("v_threshold") if imposed is None else imposed[step]
             spikes.append(fired)
             voltages.append(y["v"])
-            y["v"], wait = (
-                np.where(fired, c["v_reset"], y["v"]),
-                np.where(fired, (c["refractory"] / dt).round(), wait - 1),
-            )
+            since = np.clip(free * (y["v"] - each("v_threshold")) / np.maximum(y["v"] - before, 1e-9), 0, 1)
+            wait = np.where(fired, c["refractory"] / dt - since, np.maximum(wait - 1, 0))
+            y["v"] = np.where(fired, c["v_reset"], y["v"])
             for level, part, own in zip(y["calcium"], net.adaptation, adapts, strict=True):
                 level += part.jump * (fired & own)
             u, x = rest + (u - rest) * u_decay, 1 + (x - 1) * x_decay

@@ -35,7 +35,7 @@ MAX_STEPS = 2**31 - 1
 _MAX_WINDOW = 10  # steps
 _STEPS_IN_TIME_CONSTANT = 4
 _SLACK = 1 + 1e-5  # float32 rounding must not turn a limit that is just met into one that is missed
-_ROUNDING = ("window", "polynomial", "ampa", "nmda", "room")
+_ROUNDING = ("window", "polynomial", "ampa", "nmda", "room", "interpolates")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +54,7 @@ class Plan:
     room: tuple[int, ...]  # for each piece of wiring: a ring's modes, or the synapses in a row
     slots: tuple[int, ...]  # and the steps that its spikes can be on their way
     generator: int
+    interpolates: bool  # whether spikes are placed inside a step. They are not in the results of format 1.
 
     @property
     def windows(self) -> int:
@@ -76,7 +77,7 @@ class Plan:
 
     def covers(self, network: Network, protocol: Protocol) -> Any:
         """Whether parameters that were changed after planning still meet the bounds. Traceable."""
-        holds = self.span <= _longest_window(network, protocol, self.dt, jnp) * _SLACK
+        holds = self.span <= _longest_window(network, protocol, self.dt, self.interpolates, jnp) * _SLACK
         holds &= jnp.round(delay_table(network).max() / self.dt) <= self.delay_steps
         for tau in _time_constants(network, jnp).values():
             holds &= self.dt * _STEPS_IN_TIME_CONSTANT <= jnp.min(tau) * _SLACK
@@ -105,7 +106,8 @@ def make_plan(
     longest_delay = np.max(delay_table(network, np))
     check_number("delay / dt", longest_delay / dt, at_most=1e6)
     check_number("refractory / dt", extremes(network, "refractory", np)[1] / dt, at_most=1e6)
-    longest = np.min(_longest_window(network, protocol, dt, np)) * _SLACK / dt
+    interpolates = rounding.get("interpolates", True)
+    longest = np.min(_longest_window(network, protocol, dt, interpolates, np)) * _SLACK / dt
     is_detailed = bool(network.wiring or network.plasticity)  # else an idle receptor costs next to nothing
     in_use = {name: not is_detailed or bool(by_pool(network, f"g_{name}", np).any()) for name in ("ampa", "nmda")}
     if not np.all(_suits_events(network, in_use["nmda"], np)):
@@ -128,6 +130,7 @@ def make_plan(
         room=tuple(_room(network, part) for part in network.wiring),
         slots=tuple(_slots(network, part, dt) for part in network.wiring),
         generator=generator,
+        interpolates=interpolates,
         **in_use,
     )
     kept: dict[str, Any] = {name: tuple(own) if isinstance(own, list) else own for name, own in rounding.items()}
@@ -229,11 +232,13 @@ def _check_step(network: Network, dt: float, peak_rate: float) -> None:
         )
 
 
-def _longest_window(network: Network, protocol: Protocol, dt: float, xp: ModuleType) -> Any:
+def _longest_window(network: Network, protocol: Protocol, dt: float, interpolates: bool, xp: ModuleType) -> Any:
+    wait = extremes(network, "refractory", xp)[0].min(-1) / dt
     slow = [tau for part in network.plasticity for tau in (part.facilitation, part.depression)]
     limits = [
         1.0,
-        (xp.round(extremes(network, "refractory", xp)[0].min(-1) / dt) + 1) * dt,  # no cell fires twice in a window
+        (xp.floor(wait + 1e-4) if interpolates else xp.round(wait) + 1)
+        * dt,  # a spike is read from the clock at the end
         network.tau_nmda_rise / 2,
         network.tau_nmda_decay / 20,
         0.5 / xp.maximum(network.nmda_alpha, 1e-9),

@@ -121,7 +121,7 @@ class _SpikeRecorder(eqx.Module):
     def _append_spikes(self, state: State, t: Array, spikes: Array, count: Array) -> tuple[Array, Array]:
         plan, window = self.model.plan, self.model._recent_spikes(state)
         fired, age = (jnp.concatenate([part.ravel() for part in own.values()]) for own in (window.fired, window.age))
-        step = (t + 1) * plan.window - jnp.round(age / plan.dt).astype(jnp.int32)
+        step = (t + 1) * plan.window - (age / plan.dt + 2e-4).astype(jnp.int32)
         rows = jnp.stack([step, plan.layout.flat_neurons()], axis=1).astype(jnp.int32)
         place = jnp.where(fired, count + jnp.cumsum(fired, dtype=jnp.int32) - 1, len(spikes))
         return spikes.at[place].set(rows, mode="drop"), count + fired.sum(dtype=jnp.int32)

@@ -31,7 +31,9 @@ def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
         places = _places(settings["trials"], changes.get("trials", settings["trials"]))
         settings["each"] = {name: column[places] for name, column in fields.items()}
         labels = {trial_coordinate(name): ("trial", column[places]) for name, column in parameters.items()}
-    rounding = None if changes.keys() & _NUMERICAL else json.loads(run.attrs.get("rounding", "{}"))
+    rounding = {"interpolates": False} | json.loads(run.attrs.get("rounding", "{}"))
+    if changes.keys() & _NUMERICAL:
+        rounding = {"interpolates": rounding["interpolates"] or settings["model"] == "rate"}
     again = simulate(*setup, **settings | changes, _generator=int(run.attrs.get("generator", 1)), _rounding=rounding)
     return again.assign_coords(labels).squeeze(selected)
 

@@ -123,7 +123,7 @@ class SpikingModel(eqx.Module):
             mechanisms = [own.before_step(bits) for own in mechanisms]
             drives = {b: combined([*(own.drive(b) for own in mechanisms), held[b]]) for b in cells}
             cells = {b: own.advance(cells[b], drives[b], open_share) for b, own in state.membranes.items()}
-            fired = {b: cells[b] == own.fired for b, own in state.membranes.items()}
+            fired = {b: own.just_fired(cells[b]) for b, own in state.membranes.items()}
             counts = plan.layout.in_pool_order({b: own.sum(-1, dtype=jnp.int32) for b, own in fired.items()})
             spikes = Spikes(fired, counts.astype(float))
             mechanisms = [own.after_step(spikes, now) for own in mechanisms]

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxneuro as jn
 from jaxneuro.attractor.layout import Layout
 from jaxneuro.attractor.magnesium import BlockPolynomial
-from jaxneuro.attractor.mechanisms.membrane import integrate
+from jaxneuro.attractor.mechanisms.membrane import change_in_a_step
 from jaxneuro.attractor.mechanisms.nmda import NmdaGates, advance_nmda, delayed_gates
 
 NET, PROTOCOL = jn.Network({"E": 8}, 2), jn.Protocol(504)
@@ -57,7 +57,7 @@ def drive_integral(net, ages, span, windows):
 def test_no_conductance_makes_the_voltage_overshoot(excitation, passive, voltage):
     total = excitation + passive
     resting = -70 * passive / total
-    after = float(integrate(jnp.asarray(voltage), excitation, 0.0, passive, -70 * passive))
+    after = voltage + float(change_in_a_step(jnp.asarray(voltage), excitation, 0.0, passive, -70 * passive))
     assert min(voltage, resting) - 1e-3 <= after <= max(voltage, resting) + 1e-3
     exact = resting + (voltage - resting) * np.exp(-total)
     assert abs(after - exact) <= min(total**3 / 12, 0.14) * abs(voltage - resting) + 1e-3

@@ -1,22 +1,28 @@
 """One time step of the membrane (A.1 to A.6).
 
-A refractory cell needs no voltage, so its entry holds CLOCK plus the steps it must still wait. That saves an
-array, and whole numbers count exactly however long the trial is.
+One would expect two arrays, for voltages and for refractory clocks. But a refractory cell needs no voltage, so its
+entry holds CLOCK plus the steps that it must still wait, and a step writes one array less.
+
+A spike is placed where the straight line between two voltages meets the threshold, and a cell whose wait ends inside
+a step integrates for the rest of it. Rounding both to whole steps would lower rates in proportion to dt.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxneuro.attractor.constants import by_pool
 from jaxneuro.attractor.mechanisms.mechanism import Context, Drive, total
 
-CLOCK = 1024.0  # above every voltage that a Network accepts
+CLOCK = 1024.0
 PADDING = 1e30  # a clock that never runs down
+_LEAST_CLOCK = CLOCK - 2  # above every voltage. A refractory period shorter than a step leaves a negative wait.
+_MOST_OF_A_STEP = 0.999
 
 
-class Membrane(NamedTuple):
+class Membrane(eqx.Module):
     """The constants of one block's cells."""
 
     leak: Any  # times dt / C, like every conductance
@@ -25,19 +31,27 @@ class Membrane(NamedTuple):
     v_reset: Any
     v_excitatory: Any
     v_inhibitory: Any
-    fired: Any  # a cell's clock as it spikes
+    block_slope: Any
+    fired: Any  # the clock of a cell that spikes at the very end of a step,
+    fired_early: Any  # and at its very start
     lightness: Any  # its pool's capacitance over its own; None if they are the same
+    interpolates: bool = eqx.field(static=True)
 
     @classmethod
     def build(cls, context: Context, block: int) -> "Membrane":
-        network, rows = context.network, context.plan.layout.blocks[block].rows
+        network, plan, rows = context.network, context.plan, context.plan.layout.blocks[block].rows
         own = {name: context.constant(name, block) for name in ("v_leak", "v_threshold", "v_reset", "v_inhibitory")}
         lightness = rows(by_pool(network, "capacitance")) / context.constant("capacitance", block)
+        wait = jnp.asarray(context.constant("refractory", block) / plan.dt, float)
+        fired = CLOCK + (wait if plan.interpolates else jnp.round(wait))
         return cls(
             leak=rows(context.unit) * context.constant("g_leak", block),
             v_excitatory=network.v_excitatory,
-            fired=CLOCK + jnp.round(context.constant("refractory", block) / context.plan.dt),
+            block_slope=network.magnesium_slope,
+            fired=fired,
+            fired_early=jnp.maximum(fired - _MOST_OF_A_STEP, jnp.nextafter(fired - 1, fired)),
             lightness=lightness if context.differs_by_cell("capacitance", block) else None,
+            interpolates=plan.interpolates,
             **own,
         )
 
@@ -47,27 +61,48 @@ class Membrane(NamedTuple):
         return (lowest + (self.v_threshold - lowest) * share).astype(float)
 
     def voltage(self, cells: Array) -> Array:
-        return jnp.where(cells >= CLOCK, self.v_reset, cells)
+        return jnp.where(cells >= _LEAST_CLOCK, self.v_reset, cells)
+
+    def just_fired(self, cells: Array) -> Array:
+        return (cells >= self.fired_early) & (cells <= self.fired)
 
     def advance(self, cells: Array, drive: Drive, open_share: Any) -> Array:
         """Cells one step later. `open_share` is the magnesium block, as a function of the voltage."""
         voltage = self.voltage(cells)
-        nmda = None if drive.nmda is None else drive.nmda * open_share(voltage)
+        nmda = unblocking = None
+        if drive.nmda is not None:
+            nmda = drive.nmda * (share := open_share(voltage))
+            if self.interpolates:  # the block lifts while the voltage rises
+                unblocking = nmda * (1 - share) * (self.block_slope * (self.v_excitatory - voltage))
         excitation = total(drive.external, drive.ampa, nmda)
         passive = total(self.leak, drive.gaba, drive.shunt)
         pull = total(self.leak * self.v_leak + drive.gaba * self.v_inhibitory, drive.pull)
         if self.lightness is not None:
             excitation, passive, pull = (term * self.lightness for term in (excitation, passive, pull))
-        voltage = integrate(voltage, excitation, self.v_excitatory, passive, pull)
-        return jnp.where(cells > CLOCK, cells - 1, jnp.where(voltage >= self.v_threshold, self.fired, voltage))
+            unblocking = None if unblocking is None else unblocking * self.lightness
+        change = change_in_a_step(voltage, excitation, self.v_excitatory, passive, pull, unblocking)
+        if not self.interpolates:
+            voltage = voltage + change
+            return jnp.where(cells > CLOCK, cells - 1, jnp.where(voltage >= self.v_threshold, self.fired, voltage))
+        free_share = jnp.where(cells >= _LEAST_CLOCK, CLOCK + 1 - cells, 1)
+        voltage = voltage + change * free_share
+        since_spike = (voltage - self.v_threshold) / jnp.where(change > 1e-9, change, 1e-9)  # in steps
+        clock = self.fired - since_spike
+        clock = jnp.where(clock > self.fired_early, clock, self.fired_early)
+        return jnp.where(cells >= CLOCK + 1, cells - 1, jnp.where(voltage >= self.v_threshold, clock, voltage))
 
 
-def integrate(voltage: Array, excitation: Any, reversal: Any, passive: Any, pull: Any) -> Array:
+def change_in_a_step(
+    voltage: Array, excitation: Any, reversal: Any, passive: Any, pull: Any, unblocking: Any = None
+) -> Array:
     """The trapezoid rule, held back from overshooting equilibrium.
 
     `excitation` reverses at `reversal`. `passive` is every other conductance, and `pull` their sum weighted by
-    their own reversal potentials.
+    their own reversal potentials. `unblocking` is the negative slope conductance of the NMDA channels.
     """
     conductance = excitation + passive
     drift = pull - passive * voltage + excitation * (reversal - voltage)
-    return voltage + drift / jnp.where(conductance < 2, 1 + 0.5 * conductance, conductance)
+    if unblocking is None:
+        return drift / jnp.where(conductance < 2, 1 + 0.5 * conductance, conductance)
+    damping = 1 + 0.5 * (conductance - jnp.where(unblocking < 1, unblocking, 1))
+    return drift / jnp.where(damping > conductance, damping, conductance)
