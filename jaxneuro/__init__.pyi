@@ -52,6 +52,8 @@ from .engine.sweep import Linked as Linked
 from .engine.time import rollout as rollout
 from .errors import InputError as InputError
 from .fitting.basal_ganglia import fit_delayed_response as fit_delayed_response
+from .fitting.circuit.fit import fit_circuit as fit_circuit
+from .fitting.circuit.likelihood import CircuitLikelihood as CircuitLikelihood
 from .fitting.compare import compare as compare
 from .fitting.compare import held_out as held_out
 from .fitting.fit import Fit as Fit
@@ -82,6 +84,7 @@ from .learning.basal_ganglia import BasalGanglia as BasalGanglia
 from .learning.basal_ganglia import DelayedResponseSession as DelayedResponseSession
 from .learning.baselines import BiasedRandom as BiasedRandom
 from .learning.baselines import WinStayLoseShift as WinStayLoseShift
+from .learning.collapsing import CollapsingDDM as CollapsingDDM
 from .learning.diffusion import DDM as DDM
 from .learning.diffusion import RLDDM as RLDDM
 from .learning.diffusion import DriftDiffusion as DriftDiffusion

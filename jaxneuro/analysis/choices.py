@@ -66,13 +66,8 @@ def choices(
     begun = closes > starts + 1e-9
     racing = begun & (closes <= stop + 1e-9)
 
-    summed = np.cumsum(rate.values, axis=-2, dtype=float)
-    summed[..., bins:, :] -= summed[..., :-bins, :].copy()
-    smoothed = summed / np.minimum(np.arange(1, len(closes) + 1), bins)[:, None]
-    highest = smoothed.max(-1, keepdims=True)
-    clear_lead = np.isclose(smoothed, highest, rtol=1e-6).sum(-1) == 1  # a tie waits for the next bin
-    baseline = np.partition(smoothed, -2)[..., -2] if rule == "gap" else 0
-    over = highest[..., 0] - baseline >= threshold * (1 - 1e-6)
+    level, leader, clear_lead = standings(rate.values, bins, rule)
+    over = level >= threshold
     premature = (over[..., :-1] & ~begun[..., :-1] & begun[..., 1:]).any(-1)
     crossed = over & clear_lead & racing & ~premature[..., None]
     decided, when = crossed.any(-1), crossed.argmax(-1)
@@ -81,7 +76,7 @@ def choices(
             f"In {premature.sum():,} of {premature.size:,} trials a pool was over the threshold before the onset. "
             "They are marked premature, and count as no choice."
         )
-    winner = np.take_along_axis(smoothed.argmax(-1), when[..., None], -1)[..., 0]
+    winner = np.take_along_axis(leader, when[..., None], -1)[..., 0]
     variables = {
         "choice": (like.dims, np.where(decided, np.array(pools)[winner], UNDECIDED)),
         "decided": (like.dims, decided),
@@ -91,6 +86,17 @@ def choices(
     origin = starts.item(0) if np.ptp(starts) == 0 else "each trial's own onset"
     attrs = {"pools": pools, "threshold": threshold, "rule": rule, "start": origin}
     return xr.Dataset(variables, like.coords, run.attrs | attrs)
+
+
+def standings(rates: np.ndarray, bins: int, rule: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From rates over (..., time, pool): what the threshold is compared with, who leads, and whether alone."""
+    summed = np.cumsum(rates, axis=-2, dtype=float)
+    summed[..., bins:, :] -= summed[..., :-bins, :].copy()
+    smoothed = summed / np.minimum(np.arange(1, rates.shape[-2] + 1), bins)[:, None]
+    highest = smoothed.max(-1, keepdims=True)
+    clear_lead = np.isclose(smoothed, highest, rtol=1e-6).sum(-1) == 1  # a tie waits for the next bin
+    baseline = np.partition(smoothed, -2)[..., -2] if rule == "gap" else 0
+    return (highest[..., 0] - baseline) / (1 - 1e-6), smoothed.argmax(-1), clear_lead
 
 
 def check_pools(pools: Sequence[str], known: Sequence[str]) -> None:

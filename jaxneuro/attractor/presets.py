@@ -61,9 +61,11 @@ def prefrontal(w_plus: float = 1.8, w_m: float = 0.7, cue: float = 80.0, directi
     return Setup(Network(pools, 200, weights), Protocol(2000, stimuli))
 
 
-def decision(coherence: float = 0.128, w_plus: float = 1.7) -> Setup:
-    """Wang (2002): A and B compete for noisy evidence. A positive coherence, up to 1, favours A."""
+def decision(coherence: float = 0.128, w_plus: float = 1.7, input: float = 40.0, gain: float = 40.0) -> Setup:
+    """Wang (2002): A and B compete for noisy evidence of input ± gain × coherence Hz, which is never below 0."""
     field_presets.check_coherence(coherence)
+    check_number("input", input, at_least=0)
+    check_number("gain", gain, at_least=0)
     pools = {"A": 240, "B": 240, "NS": 1120}
     network = Network(
         pools,
@@ -79,8 +81,8 @@ def decision(coherence: float = 0.128, w_plus: float = 1.7) -> Setup:
         g_gaba_e=1.3,
         g_gaba_i=1.0,
     )
-    evidence = {"A": 40 * (1 + coherence), "B": 40 * (1 - coherence)}
-    stimuli = [Stimulus(pool, rate, 1000, 3000, noise=4.0, noise_interval=50.0) for pool, rate in evidence.items()]
+    evidence = {"A": input + gain * coherence, "B": input - gain * coherence}
+    stimuli = [Stimulus(pool, (hz + abs(hz)) / 2, 1000, 3000, noise=4.0) for pool, hz in evidence.items()]
     return Setup(network, Protocol(4000, stimuli))
 
 

@@ -10,11 +10,18 @@ import platformdirs
 import typer
 
 from jaxneuro import __version__
-from jaxneuro.cli import fit, learning_curve, meanfield, reproduce, simulate
+from jaxneuro.cli import fit, fit_circuit, learning_curve, meanfield, reproduce, simulate
 from jaxneuro.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for _command in (simulate.simulate, meanfield.meanfield, fit.fit, learning_curve.learning_curve, reproduce.reproduce):
+for _command in (
+    simulate.simulate,
+    meanfield.meanfield,
+    fit.fit,
+    fit_circuit.fit_circuit,
+    learning_curve.learning_curve,
+    reproduce.reproduce,
+):
     app.command()(_command)
 
 

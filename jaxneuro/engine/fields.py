@@ -55,6 +55,8 @@ def find_fields(tree: Any, name: str) -> list[Field]:
     """The fields that `name` stands for: one, or several if items share a name."""
     parts = re.findall(r"[^.\[\],]+", str(name).replace(", ", ","))
     paths, leaves = _paths(tree), _flatten(tree)[0]
+    if len(parts) > 1 and (keyed := [i for i, (path, _) in enumerate(paths) if path[-1:] == [name]]):
+        return [Field(keyed[0], ())]  # a dict's key may itself hold dots
     for length in range(len(parts), 0, -1):
         stem, rest = parts[:length], parts[length:]
         found = [i for i, spellings in enumerate(paths) if any(p[-length:] == stem for p in spellings)]

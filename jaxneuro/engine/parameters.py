@@ -72,7 +72,7 @@ class Parameters(eqx.Module):
     def _free(self) -> dict[str, Free]:
         """The parameters to be fitted, with everything filled in."""
         fields = (field for field in dataclasses.fields(self) if isinstance(getattr(self, field.name), Free))
-        return {field.name: _complete(field, getattr(self, field.name)) for field in fields}
+        return {field.name: completed(field.name, getattr(self, field.name), _usual(field)) for field in fields}
 
     def _names(self) -> list[str]:
         return [field.name for field in dataclasses.fields(self)]
@@ -90,15 +90,19 @@ def check_all_set(model: Any) -> None:
         raise InputError(f"To simulate {type(model).__name__}, give numbers for: {', '.join(free)}.")
 
 
-def _complete(field: dataclasses.Field[Any], given: Free) -> Free:
-    usual = field.default if isinstance(field.default, Free) else field.metadata.get("free") or Free()
+def _usual(field: dataclasses.Field[Any]) -> Free:
+    return field.default if isinstance(field.default, Free) else field.metadata.get("free") or Free()
+
+
+def completed(name: str, given: Free, usual: Free) -> Free:
+    """`given`, checked, with what it leaves out taken from `usual`."""
     low, high = (getattr(usual, end) if getattr(given, end) is None else getattr(given, end) for end in ("low", "high"))
     if low is None or high is None:
-        raise InputError(f"{field.name} needs bounds to be fitted, as in Free(0, 1).")
-    check_number(f"Each bound of {field.name}", [low, high])
-    check_order(f"The lower bound of {field.name}", low, "its upper bound", high)
+        raise InputError(f"{name} needs bounds to be fitted, as in Free(0, 1).")
+    check_number(f"Each bound of {name}", [low, high])
+    check_order(f"The lower bound of {name}", low, "its upper bound", high)
     if given.plausible is not None and not max(given.plausible[0], low) < min(given.plausible[1], high):
-        warn(f"The plausible range of {field.name} is not used: no part of it lies within the bounds.")
+        warn(f"The plausible range of {name} is not used: no part of it lies within the bounds.")
     first, last = given.plausible or usual.plausible or (low, high)
     plausible = (max(first, low), min(last, high)) if first < high and last > low else (low, high)
     prior = usual.prior if given.prior is None else given.prior

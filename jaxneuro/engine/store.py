@@ -31,6 +31,15 @@ class Store:
     def rows(self) -> dict[str, int]:
         return {name: variable["rows"] for name, variable in self.manifest["variables"].items()}
 
+    def read(self) -> dict[str, np.ndarray]:
+        """What has been kept so far, mapped from the disk."""
+        arrays: dict[str, np.ndarray] = {}
+        for name, variable in self.manifest["variables"].items():
+            shape, dtype = (variable["rows"], *variable["shape"]), variable["dtype"]
+            file = self.folder / variable["file"]
+            arrays[name] = np.memmap(file, dtype, "r", shape=shape) if _bytes(variable) else np.empty(shape, dtype)
+        return arrays
+
     def append(self, lanes_done: int, arrays: Mapping[str, np.ndarray]) -> None:
         variables = {name: dict(variable) for name, variable in self.manifest["variables"].items()}
         try:
@@ -97,17 +106,8 @@ def open_store(path: PathLike) -> xr.Dataset:
         raise InputError(
             f"{folder} holds {manifest['done']:,} of {manifest['lanes']:,} trials. Run it again to finish."
         )
-    arrays: dict[str, np.ndarray] = {}
-    for name, variable in manifest["variables"].items():
-        shape, dtype = (variable["rows"], *variable["shape"]), variable["dtype"]
-        arrays[name] = (
-            np.memmap(folder / variable["file"], dtype, "r", shape=shape)
-            if _bytes(variable)
-            else np.empty(shape, dtype)
-        )
-    return labelled(
-        arrays, manifest["layout"], xr.load_dataset(folder / _LABELS, engine="h5netcdf", decode_timedelta=False)
-    )
+    labels = xr.load_dataset(folder / _LABELS, engine="h5netcdf", decode_timedelta=False)
+    return labelled(Store(folder, manifest).read(), manifest["layout"], labels)
 
 
 def labelled(arrays: Mapping[str, np.ndarray], layout: Mapping[str, Any], labels: xr.Dataset) -> xr.Dataset:

@@ -11,6 +11,7 @@ from jaxneuro.errors import warn
 # For each unit, the others that people type, and what to multiply those by.
 _SLIPS: dict[str, dict[str, float]] = {
     "ms": {"seconds": 1e3, "microseconds": 1e-3},
+    "s": {"milliseconds": 1e-3},
     "1/ms": {"1/second": 1e-3},
     "Hz": {"kHz": 1e3},
     "mV": {"volts": 1e3, "mV with the sign left out": -1},

@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import InputError
+from jaxneuro.fitting.by_condition import evaluator
 from jaxneuro.fitting.fit import Fit, fit
-from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner
@@ -78,12 +78,17 @@ def comparable_groups(named: Mapping[str, Fit]) -> list[dict[str, Fit]]:
     """The fits, in groups that explain the same responses in the same trials."""
     groups: dict[Any, dict[str, Fit]] = {}
     for name, own in named.items():
-        groups.setdefault((scored_by(own.model), own.trials._choice.tobytes()), {})[name] = own
+        groups.setdefault((scored_by(own.model), _pattern(own.trials).tobytes()), {})[name] = own
     return list(groups.values())
 
 
 def _same_data(a: Trials, b: Trials) -> bool:
-    return a.subjects.equals(b.subjects) and np.array_equal(a._choice, b._choice)
+    return a.subjects.equals(b.subjects) and np.array_equal(_pattern(a), _pattern(b))
+
+
+def _pattern(trials: Trials) -> np.ndarray:
+    """The choices, whatever order their actions are listed in."""
+    return np.where(trials._choice < 0, -1, pd.factorize(trials._choice)[0])
 
 
 def held_out(fitted: Fit, folds: int = 5) -> pd.Series:
@@ -106,7 +111,7 @@ def held_out(fitted: Fit, folds: int = 5) -> pd.Series:
         )
         theta = fit(fitted.model, train, name=fitted.name, **options)._theta
         with jax.enable_x64(True):
-            total += Gradient(Problem(fitted.model, test))(np.arange(len(total)), theta).value
+            total += evaluator(Problem(fitted.model, test))(np.arange(len(total)), theta).value
     if np.isnan(total).any():
         raise FloatingPointError(f"The held-out likelihood of {fitted.name} is NaN.")
     return pd.Series(total, trials.subjects, name="held_out")

@@ -33,6 +33,7 @@ class Estimate(NamedTuple):
     rough_ends: np.ndarray  # the search for that end gave up
     starts: np.ndarray
     agreed: np.ndarray
+    covariance: np.ndarray  # from the curvature
 
 
 def estimate(
@@ -122,7 +123,8 @@ def _estimate_share(
         rough = np.zeros(ends.shape, bool)
     open_ends, rough = np.stack([ends[0] <= 0, ends[1] >= 1], 1), rough.swapaxes(0, 1)
     low, high = from_unit(slice(None), ends)[0]
-    return Estimate(theta, value, found.converged, error, low, high, open_ends, rough, found.starts, found.agreed)
+    searches = found.starts, found.agreed
+    return Estimate(theta, value, found.converged, error, low, high, open_ends, rough, *searches, covariance)
 
 
 def hessian(

@@ -13,10 +13,11 @@ from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.machine import count_cores
 from jaxneuro.errors import InputError, noting_warnings, unknown, warn
 from jaxneuro.fitting import hierarchy
+from jaxneuro.fitting.by_condition import evaluator
 from jaxneuro.fitting.covariates import design_of
 from jaxneuro.fitting.estimate import estimate, summarise, warn_of_doubts
-from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.replicas import widened
 from jaxneuro.io.coded import Trials
 from jaxneuro.io.trials import read_trials
 from jaxneuro.learning.catalogue import learner_named, name_of
@@ -52,6 +53,7 @@ class Fit:
     _options: dict[str, Any]
     effects: pd.DataFrame | None = None
     _warnings: tuple[str, ...] = ()
+    _covariance: Any = None  # (subjects, parameters, parameters)
 
     def __repr__(self) -> str:
         return f"{self.name}\n{self.table.loc[:, :'unidentified']!r}"
@@ -101,14 +103,14 @@ def fit(
         trials = read_trials(trials, _for=[model] if isinstance(model, Learner) else [])
     with noting_warnings() as early:  # given before the long work
         problem = Problem(model, trials)
-        _check_suits(problem, name or name_of(model), hierarchical)
+        check_suits(problem, name or name_of(model), hierarchical)
         ceilings = problem.ceilings()
     with noting_warnings() as late, jax.enable_x64(True), use_device(device):
         fitted = _fitted(problem, name or name_of(model), ceilings, options)
     return dataclasses.replace(fitted, _warnings=(*early, *late))
 
 
-def _check_suits(problem: Problem, name: str, hierarchical: bool) -> None:
+def check_suits(problem: Problem, name: str, hierarchical: bool) -> None:
     model, trials, space = problem.model, problem.trials, problem.space
     if hierarchical and (len(trials.subjects) < 3 or not len(space)):
         raise InputError("A hierarchical fit needs at least three subjects and one free parameter.")
@@ -129,11 +131,12 @@ def _fitted(problem: Problem, name: str, ceilings: np.ndarray, options: dict[str
     trials, space, sizes = problem.trials, problem.space, problem.trials._counts
     starts, seed, cores, progress = (options[key] for key in ("starts", "seed", "cores", "progress"))
     design = design_of(problem, options["covariates"]) if options["hierarchical"] else None
-    gradient, profile = Gradient(problem), options["intervals"] == "profile" and design is None
+    gradient, profile = evaluator(problem), options["intervals"] == "profile" and design is None
     likelihood = functools.partial(gradient, cores=count_cores(cores))
     # Many searches are shared out among the cores. A few go in step, with each evaluation shared out.
     each, threads = (gradient, cores) if len(sizes) * starts > _FEW_SEARCHES else (likelihood, 1)
     found = estimate(each, space, sizes, starts, seed, threads, progress, profile, ceilings)
+    found = widened(found, problem)
     group, ibic, effects, evidence = None, None, None, {}
     if design is not None:
         pooled = hierarchy.fit_group(likelihood, space, design, found, progress)
@@ -143,4 +146,4 @@ def _fitted(problem: Problem, name: str, ceilings: np.ndarray, options: dict[str
         ibic = float((2 * len(space) + len(design.terms)) * np.log(sizes.sum()) - 2 * evidence["log_evidence"].sum())
     warn_of_doubts(found, name)
     table = summarise(found, space, sizes, trials.subjects).assign(**evidence)
-    return Fit(name, problem.model, trials, table, space.names, group, ibic, options, effects)
+    return Fit(name, problem.model, trials, table, space.names, group, ibic, options, effects, (), found.covariance)

@@ -7,18 +7,22 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
+from jaxneuro.fitting.timed_trials import named_as_in, scoring_misses
 from jaxneuro.io.cells import is_blank, labels_of, numbers_of, place
 from jaxneuro.io.coded import Trials
 from jaxneuro.io.roles import choose
 from jaxneuro.io.times import seconds_of
 from jaxneuro.learning.catalogue import name_of
 from jaxneuro.learning.learner import Learner
+from jaxneuro.learning.timed import TimedChoice
 
 
 def fitted_to(model: Learner, trials: Trials) -> Trials:
     """The trials with a column for each of the model's roles. A trial that leaves one blank becomes a miss."""
     if model.needs_reward and trials.columns["reward"] is None and trials.columns["choice"] is not None:
         raise InputError(f"{name_of(model)} learns from rewards, but these trials were read without any.")
+    timed, unanswered = isinstance(model, TimedChoice), trials._choice < 0
+    trials = named_as_in(model, trials) if timed else trials  # type: ignore[arg-type]
     for role, column in model._columns().items():
         trials = trials if role in trials.table else _with_role(trials, role, name_of(model))
         blank = is_blank(trials.table[role]) & (trials._choice >= 0)
@@ -32,7 +36,7 @@ def fitted_to(model: Learner, trials: Trials) -> Trials:
                 raise InputError(f"The {role} is blank in all the trials of a subject. Leave them out with where.")
             table = trials.table.assign(missed=choice < 0)
             trials = dataclasses.replace(trials, table=table, _choice=choice, _scored=trials._scored & ~blank)
-    return trials
+    return scoring_misses(model, trials, unanswered) if timed else trials  # type: ignore[arg-type]
 
 
 def located(trials: Trials, cells: pd.Series) -> pd.Series:

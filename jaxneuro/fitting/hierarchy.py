@@ -124,7 +124,8 @@ def subject_estimates(likelihood: Likelihood, space: Space, group: Group, first:
     low, high = (space.from_logit(group.modes + sign * Z * spread)[0] for sign in (-1, 1))
     value = likelihood(np.arange(len(theta)), theta)[0]
     unflagged, settled = np.zeros_like(first.open_ends), group.found & group.settled
-    return Estimate(theta, value, settled, spread * slope, low, high, unflagged, unflagged, first.starts, first.agreed)
+    rest = first.starts, first.agreed, group.covariance * slope[:, None] * slope[:, :, None]
+    return Estimate(theta, value, settled, spread * slope, low, high, unflagged, unflagged, *rest)
 
 
 def log_evidence(likelihood: Likelihood, space: Space, group: Group, seed: int) -> np.ndarray:

@@ -12,9 +12,11 @@ from jaxtyping import Array, Float
 from jaxneuro.engine.checks import is_traced
 from jaxneuro.engine.random import fold_in, pick, seed_key
 from jaxneuro.errors import InputError
+from jaxneuro.fitting.by_condition import visit_rows
 from jaxneuro.fitting.problem import Form, Problem, Row
 from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner, softmax
+from jaxneuro.learning.timed import TimedChoice
 
 Visit = Callable[[Form, Learner, Any, Row, Array, Any], tuple[Any, Any]]
 
@@ -84,13 +86,17 @@ def _score(form: Form, learner: Learner, state: Any, row: Row, set_size: Array, 
 
 def _passes(problem: Problem, theta: Any, visit: Visit, extra: Any) -> Iterator[tuple[Any, ...]]:
     """Blocks of like length go together, so that padding at most doubles the work."""
-    blocks = problem.blocks
+    blocks, learns = problem.blocks, not isinstance(problem.model, TimedChoice)
+    by_row = None if learns else visit_rows(problem, theta, visit, extra)
     sizes = np.ceil(np.log2(blocks.length.max() / blocks.length) + 1e-9)
     for size in np.unique(sizes):
         chosen = np.flatnonzero(sizes == size)
         start, length = blocks.start[chosen, None], blocks.length[chosen, None]
         steps = np.arange(length.max())
         index, inside = start + np.minimum(steps, length - 1), steps < length
+        if not learns:
+            yield chosen, index, inside, jax.tree.map(lambda column, index=index: column[index], by_row)
+            continue
         rows = jax.tree.map(lambda column, index=index: column[index], (problem.rows, extra))
         lanes = theta[blocks.subject[chosen]], rows, inside, blocks.set_size[chosen]
         yield chosen, index, inside, _scan_blocks(problem.form, visit, problem.fixed, *lanes)

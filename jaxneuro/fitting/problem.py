@@ -20,6 +20,7 @@ from jaxneuro.fitting.space import Space
 from jaxneuro.io.cells import clean, find_column, labels_of
 from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner, Trial
+from jaxneuro.learning.timed import TimedChoice
 
 
 class Row(NamedTuple):
@@ -104,6 +105,11 @@ def _keep_type(new: Any, old: Array) -> Array:
     return jnp.asarray(new, old.dtype)
 
 
+def fixed_and_rest(model: Learner) -> tuple[Any, Any]:
+    """A parameter at zero is compiled in, which removes its term. Other fixed values can change freely."""
+    return eqx.partition(model, lambda x: eqx.is_array(x) or (isinstance(x, float) and not is_off(x)))
+
+
 class Problem:
     def __init__(self, model: Learner, trials: Trials) -> None:
         if not isinstance(model, Learner):
@@ -115,8 +121,7 @@ class Problem:
         self._levels = {spec.by: self.read_levels(spec.by) for spec in free.values() if spec.by}
         self.space = Space.of(free, {column: names for column, (_, names) in self._levels.items()})
         self._split = {field: spec.by for field, spec in free.items() if spec.by}
-        # A parameter at zero is compiled in, which removes its term. Other fixed values can change freely.
-        self.fixed, rest = eqx.partition(model, lambda x: eqx.is_array(x) or (isinstance(x, float) and not is_off(x)))
+        self.fixed, rest = fixed_and_rest(model)
         constants, structure = jax.tree.flatten(set_fields(rest, dict.fromkeys(free, 0)))
         self.form = Form(structure, tuple(constants), self.space.fields, trials._stimuli, len(trials.actions))
 
@@ -184,5 +189,7 @@ class Problem:
         for name in names:
             if np.shape(values[name]) not in ((), (count,)):
                 raise InputError(f"{name} needs one number, or one for each of the {count} subjects.")
+        for name, field in zip(names, self.space.fields, strict=True) if isinstance(self.model, TimedChoice) else ():
+            self.model._check_range(field, values[name])
         columns = [jnp.broadcast_to(jnp.asarray(values[name], float), (count,)) for name in names]
         return jnp.stack(columns, 1) if columns else jnp.zeros((count, 0))

@@ -10,6 +10,8 @@ import pandas as pd
 
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.fitting.circuit.fit import CircuitFit
+from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.compare import check_comparable
 from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.fitting.predict import replayed
@@ -59,9 +61,11 @@ def recover(
 
     Args:
         model: A learner; or a fit, which supplies the learner and, unless you give them, the design and true values.
+            With a result of `fit_circuit`, the circuit itself responds, and not its learned likelihood.
         design: A task, played by `subjects` for `blocks` of `steps`; or trials, whose stimuli are replayed.
         values: The true values. The default is uniform draws from each parameter's plausible range.
     """
+    source = model
     if isinstance(model, Fit):
         own = design is None or isinstance(design, Trials)
         design, values = model.trials if design is None else design, model.table if values is None else values
@@ -69,7 +73,7 @@ def recover(
         model = model.model
         options.pop("seed")
         options |= {} if own else {"covariates": None}
-    truth, data = _simulate(model, design, steps, subjects, blocks, values, seed)
+    truth, data = _simulate(source, design, steps, subjects, blocks, values, seed)
     return Recovery(truth, fit(model, data, seed=seed, **options).table)
 
 
@@ -101,7 +105,7 @@ def recover_models(
         if isinstance(source, Fit):
             own, values = source.trials if design is None else design, source.table
             count = subjects if isinstance(own, Trials) else len(values)
-        data = _simulate(learners[number], own, steps, count, blocks, values, seed + number)[1]
+        data = _simulate(source, own, steps, count, blocks, values, seed + number)[1]
         best = np.argmin([fit(learner, data, seed=seed, **options).table[criterion] for learner in learners], axis=0)
         shares.append(np.bincount(best, minlength=len(learners)) / len(best))
     return pd.DataFrame(shares, pd.Index(list(named), name="simulated"), pd.Index(list(named), name="best fit"))
@@ -115,8 +119,9 @@ def draw_plausible(space: Space, count: int, seed: int) -> dict[str, np.ndarray]
 
 
 def _simulate(
-    model: Learner, design: Any, steps: int, subjects: int, blocks: int, values: Any, seed: int
+    source: Learner | Fit, design: Any, steps: int, subjects: int, blocks: int, values: Any, seed: int
 ) -> tuple[pd.DataFrame, Trials]:
+    model = source.model if isinstance(source, Fit) else source
     if isinstance(design, Trials):
         if (steps, subjects, blocks) != (300, 100, 1):
             warn("steps, subjects and blocks have no effect when the design is a set of trials, which has its own.")
@@ -128,7 +133,12 @@ def _simulate(
             problem.space.names, theta.T, problem.space.low, problem.space.high, strict=True
         ):
             check_number(name, column, at_least=low, at_most=high)
-        return pd.DataFrame(theta, design.subjects, list(problem.space.names)), replayed(problem, theta, seed)[0]
+        truth = pd.DataFrame(theta, design.subjects, list(problem.space.names))
+        if isinstance(source, CircuitFit):
+            return truth, source.simulate(truth, design, seed=seed)
+        return truth, replayed(problem, theta, seed)[0]
+    if isinstance(model, CircuitLikelihood):
+        raise InputError("A circuit plays no task. Give as the design some trials that have its conditions.")
     if not hasattr(design, "respond"):
         raise InputError("design must be a task, such as Bandit(), or the result of read_trials.")
     if any(spec.by for spec in model._free().values()):

@@ -8,9 +8,11 @@ import pandas as pd
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.fitting.fit import Fit
+from jaxneuro.fitting.likelihood import by_trial, observe
 from jaxneuro.fitting.predict import best_actions, credit_for, replayed
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.learning.go_no_go import go_action
+from jaxneuro.learning.timed import NO_RESPONSE, TimedChoice
 
 _BIN = 20  # trials
 _BEFORE, _AFTER = 8, 20  # trials around a reversal
@@ -56,6 +58,8 @@ def predictive_check(
     design = _design(problem, kind, by, best)
     copies = replayed(problem, fitted._theta, seed, check_count("runs", runs), design.get("phase", 0))
     credit = credit_for(problem, best) if kind == "times" else None
+    if kind == "times" and best is None and isinstance(problem.model, TimedChoice):  # the choice that it favours
+        credit = by_trial(problem, fitted._theta, observe)["chances"]
 
     def summary(own: Problem) -> pd.Series:
         table = design.assign(**own.rows.columns, choice=own.rows.choice, reward=own.rows.reward)
@@ -101,9 +105,11 @@ def _design(problem: Problem, kind: str, by: str | None, best: str | None) -> pd
         codes, names = problem.read_levels(by)
         design["condition"], design.attrs["condition"] = pd.Categorical.from_codes(codes, pd.Index(names)), by
     elif kind == "times":
-        name, levels = (
-            ("|drift|", abs(problem.answered["drift"])) if "drift" in problem.answered else ("stimulus", stimulus)
-        )
+        name, levels = "stimulus", stimulus
+        if "drift" in problem.answered:
+            name, levels = "|drift|", abs(problem.answered["drift"])
+        elif isinstance(problem.model, TimedChoice) and (roles := list(problem.model._conditions())):
+            name, levels = f"|{roles[0]}|", abs(problem.answered[roles[0]])
         if 1 < len(set(levels)) <= _MAX_CONDITIONS:
             design["condition"], design.attrs["condition"] = levels, name
     if kind == "reversal":
@@ -145,6 +151,7 @@ def _times(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
         raise InputError("The check 'times' needs a model of reaction times, such as rl-ddm.")
     better = (table["choice"] == 1) == (table["drift"] > 0) if "drift" in table else table["better"]
     table = table.assign(response=np.where(better, "better", "worse"))
+    table = table[np.array(problem.trials.actions, object)[table["choice"]] != NO_RESPONSE]
     groups = table.groupby([*keys, "response"], observed=True)["rt"]
     quantiles = groups.quantile(np.array(_QUANTILES)).rename_axis([*keys, "response", "quantile"])
     return quantiles[np.repeat(groups.size().to_numpy() >= len(_QUANTILES), len(_QUANTILES))]

@@ -6,6 +6,7 @@ from jaxneuro.errors import unknown
 from jaxneuro.learning.actor_critic import ActorCritic
 from jaxneuro.learning.associative import Associative
 from jaxneuro.learning.baselines import BiasedRandom, WinStayLoseShift
+from jaxneuro.learning.collapsing import CollapsingDDM
 from jaxneuro.learning.diffusion import DDM, RLDDM, DriftDiffusion, Evidence
 from jaxneuro.learning.go_no_go import GoNoGo
 from jaxneuro.learning.kalman import Kalman
@@ -31,6 +32,7 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "two-step": TwoStep,
     "rl-ddm": RLDDM,
     "ddm": DDM,
+    "ddm-collapsing": CollapsingDDM,
 }
 _WITH_TIMES = "+ddm"  # after any name
 
@@ -45,4 +47,5 @@ def learner_named(name: str) -> Learner:
 def name_of(model: object) -> str:
     if type(model) is DriftDiffusion:
         return {QLearning: "rl-ddm", Evidence: "ddm"}.get(type(model.learner), name_of(model.learner) + _WITH_TIMES)
-    return next((name for name, kind in LEARNERS.items() if type(model) is kind), type(model).__name__)
+    unlisted = getattr(model, "_title", type(model).__name__)
+    return next((name for name, kind in LEARNERS.items() if type(model) is kind), unlisted)

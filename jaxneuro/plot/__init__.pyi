@@ -1,3 +1,4 @@
+from .behaviour import circuit_fit as circuit_fit
 from .choices import chronometric as chronometric
 from .choices import decisions as decisions
 from .choices import psychometric as psychometric

@@ -16,10 +16,12 @@ from jaxneuro import __version__
 from jaxneuro.engine.fields import get_field
 from jaxneuro.errors import noting_warnings
 from jaxneuro.files import PathLike, atomic, check_writable
+from jaxneuro.fitting.circuit.fit import CircuitFit
+from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.compare import by_name, comparable_groups, compare, scored_by, verdict
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.io.coded import Trials
-from jaxneuro.plot import fitting
+from jaxneuro.plot import behaviour, fitting
 
 FORMAT_VERSION = 1
 _MAX_ROWS = 500
@@ -141,6 +143,9 @@ def _model(name: str, fitted: Fit, best: str | None) -> Iterator[str]:
     if fitted.effects is not None:
         yield _tag("p", "Effects on the logit scale, with 95% intervals:") + _table(fitted.effects.reset_index())
     yield _image(fitting.fits({name: fitted}, best=best), f"Checks and parameters of {name}")
+    if isinstance(fitted, CircuitFit):
+        yield _tag("p", "The check with fresh trials:") + _table(table.loc[:, "trade_offs":].reset_index())
+        yield _image(behaviour.circuit_fit(fitted), f"The data and {name}") + _table(fitted.check.reset_index())
     subjects = table[["log_likelihood", "bic", "trials", "converged", "at_bound", "unidentified"]].copy()
     for place, own in enumerate(names):
         ends = zip(table[own], table[f"{own}_low"], table[f"{own}_high"], strict=True)
@@ -170,7 +175,12 @@ def _methods(named: Mapping[str, Fit]) -> str:
             f"{name} ({', '.join(bounds) or 'no free parameters'}{f'; fixed: {values}' * bool(values)}) "
             f"was fitted {way}, from at least {options['starts']} starting points (seed {options['seed']})."
         )
-    sentences.append("Missed trials were not scored and taught nothing.")
+        if isinstance(fitted.model, CircuitLikelihood):
+            rule = fitted.model._scope.rule
+            sentences.append(f"Its likelihood was learned from {rule.model} trials with steps of {rule.dt:g} ms.")
+    timed = [name for name, fitted in named.items() if getattr(fitted.model, "deadline", None)]
+    listed = ", ".join(timed)
+    sentences.append(f"Missed trials taught nothing, and were {f'scored only by {listed}' if timed else 'not scored'}.")
     if len(named) > 1:
         sentences.append("Models were compared by BIC and by protected exceedance probability (Rigoux et al. 2014).")
     return " ".join(sentences)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,15 @@ from scipy import optimize
 from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.meanfield.family import Family, Source, current_value
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, drive_rates, solve, start_rates
+from jaxneuro.attractor.meanfield.steering import steer
 from jaxneuro.attractor.meanfield.transfer import MeanField, Steady
 from jaxneuro.attractor.network import Network
-from jaxneuro.engine.checks import check_number
-from jaxneuro.errors import InputError
+from jaxneuro.attractor.spiking_rates import Measured, measure
+from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.errors import InputError, warn
 
 _PULL = 1e-5  # towards the starting values, which picks the nearest answer when there are many
+_LEAST_HELD = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,13 +55,22 @@ def calibrate(
     targets: Mapping[str, float] | Target | Sequence[Target | Mapping[str, float]],
     *,
     at: float | None = None,
-    tolerance: float = 1e-3,
+    tolerance: float | None = None,
+    spiking: bool = False,
+    seed: int = 0,
+    progress: bool = True,
 ) -> Calibration:
     """Adjust the `free` parameters, by exact gradients, until every target is a stable state.
 
     `network`, `at` and the names in `free` are as in `phase_diagram`; a dict also gives their starting values, and a
     positive one stays positive. If the rates cannot be met to the relative `tolerance`, `reached` is False and a
-    warning says why.
+    warning says why. The default is 0.001, or 0.02 in spikes.
+
+    With `spiking`, the rates are met in the finite network itself, in trials of 3 s from `seed`. A cue of 0.5 s puts
+    it in the state, and the second half is measured. The table then adds the `standard_error`, the `mean_field` rate,
+    and the share of trials that `held` the state, over which the rate is taken.
+
+    >>> calibrate(preset("working-memory"), ["w_plus"], {"S1": 30}, spiking=True).values  # doctest: +SKIP
     """
     names = [free] if isinstance(free, str) else list(free)
     first = np.array(
@@ -68,6 +80,9 @@ def calibrate(
     states = [item if isinstance(item, Target) else Target(item) for item in listed]
     if not names or not states or not all(state.rates for state in states):
         raise InputError("Calibration needs at least one free parameter, and a rate in each of one or more targets.")
+    tolerance = (0.02 if spiking else 1e-3) if tolerance is None else tolerance
+    if check_count("seed", seed, at_least=0) and not spiking:
+        warn("seed has no effect without spiking=True.")
     check_number("tolerance", tolerance, above=0, scalar=True)
     begun = dict(zip(names, first.tolist(), strict=True))
     family = Family.of(network, None, at, begun)
@@ -82,55 +97,109 @@ def calibrate(
     for row, state in zip(asked, states, strict=True):
         row[[pool_index(example, pool) for pool in state.rates]] = True
     check_number("Each target rate", wanted[asked], above=0)
-    count, scale = len(names), np.where(first == 0, 1, np.abs(first))
-
-    def values(x: Any) -> dict[str, Any]:
-        return dict(zip(names, x[:count] * scale, strict=True))
-
-    def in_each_state(drive: Steady) -> Steady:
-        return Steady.of(drives).plus(Steady(*(own[None] for own in drive)))
-
-    def attractors(x: Any) -> Any:
-        varied, drive = family.arrays(values(x))
-        return _attractors(varied, starts, in_each_state(drive))
-
-    def imbalance(x: Any) -> Any:
-        # First make the targets fixed points of any kind. Unlike the attractor, this is smooth across bifurcations.
-        (varied, drive), rates = family.arrays(values(x)), jnp.asarray(wanted).at[~asked].set(jnp.sinh(x[count:]))
-        residuals = _residuals(varied, rates, in_each_state(drive))
-        return jnp.append(jnp.arcsinh(rates + residuals) - jnp.arcsinh(rates), _PULL * (x[:count] - first / scale))
-
-    def miss(x: Any) -> Any:
-        return jnp.log((attractors(x).rates[asked] + 1e-9) / wanted[asked])
-
-    floor = np.where(first > 0, 1e-9, -np.inf)
-    with jax.enable_x64(True):
-        both = np.append(first / scale, np.arcsinh(starts[~asked]))
-        x = _least_squares(imbalance, both, np.append(floor, np.zeros((~asked).sum())))[:count]
-        try:
-            if np.abs(miss(x)).max() > tolerance / 100:
-                x = _least_squares(miss, x, floor)
-            result, note = family({name: float(value) for name, value in values(x).items()})[0], ""
-        except InputError as refusal:
-            note = f"The search left the allowed values, so the network is unchanged: {refusal}"
-            result, x = example, first / scale
-        points = jax.device_get(attractors(x))
+    task = _Task(family, names, first, starts, drives, asked)
     number, pool = np.nonzero(asked)
-    columns = {
-        "state": number,
-        "pool": np.array(example.names)[pool],
-        "target": wanted[asked],
-        "achieved": points.rates[asked],
-    }
-    table, error = pd.DataFrame(columns), np.abs(points.rates[asked] / wanted[asked] - 1)
+    table = pd.DataFrame({"state": number, "pool": np.array(example.names)[pool], "target": wanted[asked]})
+    if spiking:
+        solution, table, note = _in_spikes(task, table, tolerance, seed, progress)
+    else:
+        solution = task.solve(wanted[asked], tolerance)
+        table, note = table.assign(achieved=solution.points.rates[asked]), solution.note
+    error = np.abs(table["achieved"] / table["target"] - 1)
     worst = table.iloc[error.argmax()]
     if error.max() > tolerance:
-        note = note or f"The closest found has {worst['pool']} at {worst['achieved']:.3g} Hz, not {worst['target']:g}."
-    elif not (points.stable.all() and points.valid.all()):
+        closest = f"The closest found has {worst['pool']} at {worst['achieved']:.3g} Hz, not {worst['target']:g}."
+        note = solution.note or closest
+    elif not (spiking or (solution.points.stable.all() and solution.points.valid.all())):
         note = note or "The rates are met, but a state is unstable or lies outside the approximation."
     if note:
         warnings.warn(f"The target was not reached. {note}", stacklevel=2)
-    return Calibration(result, dict(zip(names, (x * scale).tolist(), strict=True)), table, not note, note or "Reached.")
+    return Calibration(solution.network, solution.values, table, not note, note or "Reached.")
+
+
+class _Solution(NamedTuple):
+    network: Network
+    values: dict[str, float]
+    points: Any  # the fixed point of each state
+    note: str
+
+
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    """Arrays are over (state, pool)."""
+
+    family: Family
+    names: list[str]
+    first: np.ndarray
+    starts: np.ndarray
+    drives: np.ndarray
+    asked: np.ndarray
+
+    def inputs(self, values: Mapping[str, Any]) -> tuple[Network, Steady]:
+        network, drive = self.family.arrays(values)
+        return network, Steady.of(self.drives).plus(Steady(*(own[None] for own in drive)))
+
+    def attractors(self, values: Mapping[str, Any], starts: np.ndarray) -> Any:
+        network, drives = self.inputs(values)
+        return _attractors(network, starts, drives)
+
+    def solve(self, wanted: np.ndarray, tolerance: float, near: _Solution | None = None) -> _Solution:
+        """For the `asked` rates. The search begins at the first values, or `near` an earlier solution."""
+        first, asked, count = self.first, self.asked, len(self.names)
+        scale = np.where(first == 0, 1, np.abs(first))
+
+        def values(x: Any) -> dict[str, Any]:
+            return dict(zip(self.names, x[:count] * scale, strict=True))
+
+        def imbalance(x: Any) -> Any:
+            # First make the targets fixed points of any kind. Unlike the attractor, this is smooth across bifurcations.
+            network, drives = self.inputs(values(x))
+            rates = jnp.zeros(asked.shape).at[asked].set(wanted).at[~asked].set(jnp.sinh(x[count:]))
+            gaps = jnp.arcsinh(rates + _residuals(network, rates, drives)) - jnp.arcsinh(rates)
+            return jnp.append(gaps, _PULL * (x[:count] - first / scale))
+
+        def miss(x: Any) -> Any:
+            return jnp.log((self.attractors(values(x), self.starts).rates[asked] + 1e-9) / wanted)
+
+        floor = np.where(first > 0, 1e-9, -np.inf)
+        begun, rates = (first, self.starts) if near is None else (list(near.values.values()), near.points.rates)
+        with jax.enable_x64(True):
+            both = np.append(begun / scale, np.arcsinh(rates[~asked]))
+            x = _least_squares(imbalance, both, np.append(floor, np.zeros((~asked).sum())))[:count]
+            try:
+                if np.abs(miss(x)).max() > tolerance / 100:
+                    x = _least_squares(miss, x, floor)
+                self.family(found := {name: float(value) for name, value in values(x).items()})
+                note = ""
+            except InputError as refusal:
+                note = f"The search left the allowed values, so the network is unchanged: {refusal}"
+                found = dict(zip(self.names, first.tolist(), strict=True))
+            return _Solution(self.family(found)[0], found, jax.device_get(self.attractors(found, self.starts)), note)
+
+
+def _in_spikes(task: _Task, table: pd.DataFrame, tolerance: float, seed: int, progress: bool) -> Any:
+    def measure_states(solution: _Solution, trials: range) -> Measured:
+        low = np.tile(start_rates(solution.network, None), (len(task.asked), 1))
+        with jax.enable_x64(True):
+            drives, rests = jax.device_get(
+                (task.inputs(solution.values)[1], task.attractors(solution.values, low).rates)
+            )
+        states = [
+            measure(solution.network, Steady(*drive), state, rest, trials, seed)
+            for *drive, state, rest in zip(*np.broadcast_arrays(*drives), solution.points.rates, rests, strict=True)
+        ]
+        rates, errors, held = (np.array(own) for own in zip(*states, strict=True))
+        return Measured(rates[task.asked], errors[task.asked], held[table["state"]])
+
+    def solve(rates: np.ndarray, near: _Solution | None) -> _Solution:
+        return task.solve(rates, tolerance, near)
+
+    solution, found, settled = steer(table["target"].to_numpy(), solve, measure_states, tolerance, progress)
+    columns = {"achieved": found.rates, "standard_error": found.errors, "mean_field": solution.points.rates[task.asked]}
+    note = "" if settled else "The rates are too noisy to be sure of this tolerance."
+    if np.min(found.held) < _LEAST_HELD:
+        note = f"Only {np.min(found.held):.0%} of trials stay in the state."
+    return solution, table.assign(**columns, held=found.held), note
 
 
 # Only these are compiled, so that every call shares them.

@@ -1,0 +1,180 @@
+"""jaxneuro fit-circuit"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxneuro as jn
+from jaxneuro.cli import fitting as shared
+from jaxneuro.cli import options
+from jaxneuro.cli.fitting import Repeated
+from jaxneuro.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from jaxneuro.fitting.circuit.fit import CircuitFit
+
+_ROWS_SHOWN = 20
+_STEEPEST_DRIFT = 25.0  # in the strongest condition, whatever its unit
+
+
+def fit_circuit(
+    files: options.DataFiles,
+    pools: Annotated[str, typer.Option(metavar="A=1,B=0", help="The value of the choice that each pool stands for.")],
+    preset: Annotated[str, typer.Option(metavar="PRESET|FILE.toml", help="The circuit.")] = "decision",
+    condition: Annotated[
+        Repeated,
+        typer.Option(metavar="NAME=COL", help="A parameter or field that a column gives, as in coherence=coh."),
+    ] = None,
+    subject: options.Column = None,
+    choice: options.Column = None,
+    rt: Annotated[
+        str | None, typer.Option(metavar="COL", help="The reaction time. [default: fit choices alone]")
+    ] = None,
+    rt_unit: shared.TimeUnit = None,
+    missing: shared.Missing = None,
+    deadline: Annotated[float | None, typer.Option(help="In seconds. Trials with no response are then scored.")] = None,
+    sheet: options.Sheet = None,
+    where: options.Where = None,
+    define: options.Define = None,
+    participants: shared.Participants = None,
+    fix: shared.Fix = None,
+    free: shared.Freed = None,
+    prior: shared.Prior = None,
+    split: shared.Split = None,
+    hierarchical: shared.Hierarchical = False,
+    covariate: shared.Covariate = None,
+    model: Annotated[str | None, typer.Option(help="spiking, or rate for a quick first look.")] = None,
+    dt: Annotated[float | None, typer.Option(help="The time step in ms. [default: 0.25 for spikes]")] = None,
+    rule: Annotated[str | None, typer.Option(metavar="rate|gap", help="What must reach the threshold.")] = None,
+    simulations: Annotated[
+        int | None, typer.Option(help="Trials to learn the likelihood from. [default: 16000]")
+    ] = None,
+    fresh_trials: Annotated[int | None, typer.Option(help="Trials for each subject's check.")] = None,
+    store: Annotated[
+        Path | None, typer.Option(help="Keep the training trials in this folder, and resume from it.")
+    ] = None,
+    likelihood: Annotated[Path | None, typer.Option(help="Use this saved likelihood, and train none.")] = None,
+    save_likelihood: Annotated[Path | None, typer.Option(help="Write the trained likelihood here (.nc).")] = None,
+    compare: Annotated[bool, typer.Option(help="Fit two diffusion models as well, where they apply.")] = True,
+    starts: shared.Starts = 10,
+    seed: options.Seed = 0,
+    out: Annotated[Path | None, typer.Option(help="Write a row for each subject here.")] = None,
+    check: Annotated[Path | None, typer.Option(help="Write the check with fresh trials here, by condition.")] = None,
+    effects: shared.Effects = None,
+    plot: options.Plot = None,
+    report: shared.Report = None,
+    cores: options.Cores = None,
+    device: options.Device = None,
+) -> None:
+    """Fit a spiking circuit to choices and reaction times."""
+    from jaxneuro.attractor.presets import PRESETS
+    from jaxneuro.cli.source import Source
+    from jaxneuro.io.export import write_table
+
+    files, source = options.data_files(files), Source(preset, {})
+    inputs = [*source.files, *filter(None, [participants, likelihood])]
+    outputs = [out, check, effects, report, save_likelihood]
+    options.check_outputs(files + inputs, outputs, [plot])
+    shared.check_effects(effects, covariate, hierarchical, split)
+    labels, conditions = options.assignments("--pools", pools.split(",")), options.assignments("--condition", condition)
+    parameters = shared.parameter_changes(fix, free, prior, split)
+    reading = {"missing": missing, "sheet": sheet, "where": where, "define": define, "participants": participants}
+    roles = {"subject": options.column(subject), "choice": options.one_column(choice), "rt": rt, "rt_unit": rt_unit}
+    trials = jn.read_trials(files, reward=False, stimulus=False, block=False, **reading, **roles)
+    options.check_outputs(options.files_read(trials.table), outputs, [plot])
+    trials = trials._using(
+        [*conditions.values(), *(text.rpartition("=")[2] for text in (split or []) + (covariate or []))]
+    )
+    print(trials)
+    settings: dict[str, Any] = {
+        "hierarchical": hierarchical or bool(covariate),
+        "starts": starts,
+        "seed": seed,
+        "cores": cores,
+    }
+    fitted = jn.fit_circuit(
+        preset if preset in PRESETS else jn.read_network(preset),
+        trials,
+        pools=labels,
+        conditions=conditions,
+        parameters=parameters,
+        deadline=deadline,
+        model=model,
+        dt=dt,
+        rule=rule,
+        simulations=simulations,
+        fresh_trials=fresh_trials,
+        likelihood=likelihood,
+        store=store,
+        covariates=_covariates(covariate),
+        **settings,
+    )
+    if save_likelihood:
+        fitted.model.save(save_likelihood)
+    shared.write_tables([fitted], out, effects)
+    if check:
+        write_table(fitted.check.reset_index(), check)
+    if plot:
+        jn.plot.save(jn.plot.circuit_fit(fitted), plot)
+    _print(fitted)
+    fits = [fitted, *(_diffusions(fitted, trials, conditions, settings) if compare else [])]
+    if report:
+        import matplotlib as mpl
+
+        mpl.use("agg")
+        jn.write_report(fits, report)
+    options.print_written(*outputs, plot)
+
+
+def _covariates(texts: Repeated) -> Any:
+    pairs = shared.covariate_pairs(texts)
+    named = [name for name, _ in pairs if name]
+    if named and len(named) < len(pairs):
+        raise InputError("Give every --covariate a parameter's name, as in gain=age, or give none a name.")
+    return {name: [c for own, c in pairs if own == name] for name in named} or [column for _, column in pairs] or None
+
+
+def _print(fitted: "CircuitFit") -> None:
+    table, names = fitted.table, list(fitted.parameters)
+    shared.print_fit(fitted)
+    if len(table) <= _ROWS_SHOWN:
+        ends = {
+            name: table[[f"{name}_low", f"{name}_high"]].map("{:.4g}".format).agg(" to ".join, axis=1) for name in names
+        }
+        options.print_table("95% intervals", table[[]].assign(**ends, trade_offs=table["trade_offs"]).reset_index())
+        scores = table[["log_likelihood", "log_likelihood_fresh", "fresh_expected", "fresh_trials", "fresh_agrees"]]
+        options.print_table("The learned likelihood, and fresh trials at the estimate", scores.reset_index())
+    else:
+        print(f"Fresh trials agree with the learned likelihood for {table['fresh_agrees'].sum():,} of {len(table):,}.")
+    shown = fitted.check if fitted.model.deadline else fitted.check.loc[:, :"missed_observed"].iloc[:, :-1]
+    options.print_table("By condition", shown.reset_index())
+
+
+def _diffusions(fitted: "CircuitFit", trials: Any, conditions: dict[str, str], settings: dict[str, Any]) -> list[Any]:
+    """With the circuit's lapses and deadline where they can have them, and the condition as their drift."""
+    from jaxneuro.fitting.compare import verdict
+    from jaxneuro.fitting.timed_trials import with_columns
+
+    circuit = fitted.model
+    if "rt" not in trials.table or len(conditions) != 1 or len(circuit._labels()) != 2:
+        print("\nNo diffusion model was fitted: that needs times, two pools and one condition.")
+        return []
+    trials, lapse = (
+        with_columns(trials, {"drift": next(iter(conditions.values()))}),
+        circuit._free().get("lapse", circuit.lapse),
+    )
+    steepest = _STEEPEST_DRIFT / (max(map(abs, circuit._scope.box[next(iter(conditions))])) or 1)
+    scale = jn.Free(-steepest, steepest, plausible=(steepest / 10, steepest / 4))
+    models = [jn.CollapsingDDM(scale, lapse=lapse, deadline=circuit.deadline)]
+    try:
+        others = [
+            jn.fit(own, trials, **settings) for own in models + [jn.DDM(drift_scale=scale)] * (not circuit.deadline)
+        ]
+    except InputError as error:
+        warn(f"The diffusion models could not be fitted. {error}")
+        return []
+    comparison = jn.compare([fitted, *others])
+    options.print_table(verdict(comparison), comparison.round(3).reset_index())
+    print("The circuit's row is from its learned likelihood." + " Plain ddm has no lapses." * (len(others) > 1))
+    return others

@@ -1,0 +1,113 @@
+"""What the two commands that fit have in common: parameters from options, and tables of results."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxneuro as jn
+from jaxneuro.cli import options
+from jaxneuro.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxneuro.fitting.fit import Fit
+
+Repeated = list[str] | None
+Missing = Annotated[Repeated, typer.Option(metavar="CODE", help="The choice column's code for no response.")]
+Time = Annotated[str | None, typer.Option(metavar="COL", help="The reaction time.")]
+TimeUnit = Annotated[str | None, typer.Option(metavar="s|ms", help="Its unit, if its size leaves a doubt.")]
+Participants = Annotated[
+    Path | None, typer.Option(help="A table with a row for each subject, whose columns are added.")
+]
+Fix = Annotated[Repeated, typer.Option(metavar="NAME=VALUE", help="Hold a parameter at a value.")]
+Freed = Annotated[Repeated, typer.Option(metavar="NAME[=LOW,HIGH]", help="Fit a parameter, or change its bounds.")]
+Prior = Annotated[Repeated, typer.Option(metavar="NAME=beta(2,2)", help="A prior, with SciPy's name and arguments.")]
+Split = Annotated[Repeated, typer.Option(metavar="NAME=COL", help="Fit a parameter for each value of a column.")]
+Hierarchical = Annotated[bool, typer.Option("--hierarchical", help="Pool subjects by EM.")]
+Covariate = Annotated[
+    Repeated,
+    typer.Option(metavar="[NAME=]COL", help="Test a parameter, or all, against a group or a score. Hierarchical."),
+]
+Starts = Annotated[int, typer.Option(help="Starting points for each subject.")]
+Out = Annotated[Path | None, typer.Option(help="Write a row for each subject and model here.")]
+Report = Annotated[Path | None, typer.Option(help="Write one HTML page with everything here.")]
+Effects = Annotated[Path | None, typer.Option(help="Write the effects of covariates and splits here.")]
+_ROWS_SHOWN = 20
+
+
+def parameter_changes(fix: Repeated, free: Repeated, prior: Repeated, split: Repeated) -> dict[str, Any]:
+    freed: dict[str, dict[str, Any]] = {text.strip(): {} for text in free or [] if "=" not in text}
+    for name, text in options.assignments("--free", [text for text in free or [] if "=" in text]).items():
+        freed[name] = dict(zip(("low", "high"), options.numbers(f"--free {name}", text, 2), strict=True))
+    for name, text in options.assignments("--prior", prior).items():
+        freed.setdefault(name, {})["prior"] = _distribution(text)
+    for name, column in options.assignments("--split", split).items():
+        freed.setdefault(name, {})["by"] = column
+    fixed = options.settings("--fix", fix)
+    for name in fixed.keys() & freed.keys():
+        raise InputError(f"{name} cannot be both fixed and fitted.")
+    return fixed | {name: jn.Free(**settings) for name, settings in freed.items()}
+
+
+def _distribution(text: str) -> Any:
+    from scipy import stats
+
+    match = re.fullmatch(r"(\w+)\((.+)\)", text.replace(" ", ""))
+    family = getattr(stats, {"normal": "norm"}.get(match[1], match[1]), None) if match else None
+    try:
+        if match and isinstance(family, stats.rv_continuous):
+            return family(*options.numbers("--prior", match[2]))
+    except TypeError:
+        pass
+    raise InputError(
+        f"--prior needs a SciPy distribution with its arguments, as in beta(2,2) or gamma(2,0,3), not {text!r}."
+    )
+
+
+def covariate_pairs(texts: Repeated) -> list[tuple[str, ...]]:
+    """Each parameter, or "" for all, with its column."""
+    return [tuple(part.strip() for part in text.rpartition("=")[::2]) for text in texts or []]
+
+
+def check_effects(effects: Path | None, covariate: Repeated, hierarchical: bool, split: Repeated) -> None:
+    if effects and not (covariate or (hierarchical and split)):
+        raise InputError("--effects needs a --covariate, or --split with --hierarchical.")
+
+
+def write_tables(fits: list["Fit"], out: Path | None, effects: Path | None) -> None:
+    import pandas as pd
+
+    from jaxneuro.io.export import write_table
+
+    if out:
+        table = pd.concat({fitted.name: fitted.table for fitted in fits}, names=["model"]).reset_index()
+        first = ["subject", "model", *dict.fromkeys(name for fitted in fits for name in fitted.parameters)]
+        write_table(table[[*first, *(name for name in table if name not in first)]], out)
+    if effects:
+        write_table(pd.concat({f.name: f.effects for f in fits}, names=["model"]).reset_index(), effects)
+
+
+def print_fit(fitted: "Fit") -> None:
+    table, shown = fitted.table, [*fitted.parameters, "log_likelihood", "bic"]
+    flags = {
+        "unconverged": ~table["converged"],
+        "at a bound": table["at_bound"] != "",
+        "unidentified": table["unidentified"] != "",
+        "with an interval that reaches a bound": table["open_ends"] != "",
+        "whose starts disagreed": table["starts_agreed"] < table["starts"],
+    }
+    if len(table) <= _ROWS_SHOWN:
+        agreed = table["starts_agreed"].astype(str) + "/" + table["starts"].astype(str)
+        flagged = table[[*shown, "converged", "at_bound", "unidentified"]].assign(starts_agreed=agreed)
+        options.print_table(fitted.name, flagged.reset_index())
+    else:
+        quartiles = table[shown].quantile([0.25, 0.5, 0.75]).set_axis(["25%", "median", "75%"])
+        options.print_table(f"{fitted.name}, across {len(table):,} subjects", quartiles.reset_index(names=""))
+        print("Subjects flagged: " + ", ".join(f"{marked.sum():,} {flag}" for flag, marked in flags.items()))
+    if fitted.group is not None:
+        options.print_table(
+            "The group: median, and the range of 95% of subjects", fitted.group.iloc[:, :3].reset_index()
+        )
+    if fitted.effects is not None:
+        options.print_table("Effects on the logit scale, with 95% intervals", fitted.effects.reset_index())

@@ -1,0 +1,128 @@
+"""Likelihoods of models that learn nothing. Trials need no scan, and each condition is forecast once."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.machine import compiler_options, run_together
+from jaxneuro.fitting.gradient import Evaluation, Gradient
+from jaxneuro.fitting.problem import Form, Problem, Row, fixed_and_rest
+from jaxneuro.learning.timed import TimedChoice
+
+_ROWS_AT_ONCE = 1024
+
+
+class Cells(NamedTuple):
+    """Trials of one subject that share their conditions, and the levels of all split parameters."""
+
+    of_row: np.ndarray
+    first_row: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Cells":
+        rows, responses = problem.rows, problem.model._responses()
+        given = [column for name, column in rows.columns.items() if name not in responses]
+        keys = np.column_stack([problem.answered["subject"], *rows.levels.values(), *given])
+        _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return cls(inverse.ravel(), first)
+
+
+def evaluator(problem: Problem) -> "Gradient | ByCondition":
+    """The function from subject numbers and parameters to their `Evaluation`."""
+    return ByCondition(problem) if isinstance(problem.model, TimedChoice) else Gradient(problem)
+
+
+class ByCondition:
+    """The twin of `Gradient`. Needs float64 enabled."""
+
+    def __init__(self, problem: Problem) -> None:
+        cells, subject = Cells.of(problem), problem.answered["subject"].to_numpy()
+        self._program, self._fixed = _program(problem.form, current_platform()), jax.device_put(problem.fixed)
+        scored = np.ones(len(subject), bool) if problem.rows.scored is None else problem.rows.scored
+        rows = np.split(np.arange(len(subject)), np.flatnonzero(np.diff(subject)) + 1)
+        firsts = np.split(cells.first_row, np.flatnonzero(np.diff(subject[cells.first_row])) + 1)
+        self._data = []
+        for own, own_firsts in zip(_padded(rows), _padded(firsts), strict=True):
+            real = np.arange(len(own)) < len(rows[len(self._data)])
+            trials = _rows_at(problem.rows, own)._replace(scored=scored[own] & real)
+            cell = cells.of_row[own] - cells.of_row[own].min()
+            self._data.append(jax.device_put((_rows_at(problem.rows, own_firsts), cell, trials)))
+
+    def with_numbers_of(self, model: TimedChoice) -> "ByCondition":
+        """The same, for a model that differs only in its arrays."""
+        other = copy.copy(self)
+        other._fixed = jax.device_put(fixed_and_rest(model)[0])
+        return other
+
+    def __call__(self, subjects: np.ndarray, theta: np.ndarray, cores: int = 1) -> Evaluation:
+        size = theta.shape[1]
+        sums = np.empty((len(theta), 1 + size + size**2))
+
+        def evaluate(points: np.ndarray) -> None:
+            for point in points:
+                sums[point] = self._program(self._fixed, theta[point], *self._data[subjects[point]])
+
+        run_together(evaluate, np.array_split(np.arange(len(theta)), max(min(cores, len(theta)), 1)))
+        return Evaluation(sums[:, 0], sums[:, 1 : 1 + size], sums[:, 1 + size :].reshape(len(sums), size, size))
+
+
+def _padded(groups: list[np.ndarray]) -> list[np.ndarray]:
+    """Each lengthened to the longest, or to a quarter, a sixteenth... of it, so that few shapes are compiled."""
+    longest = max(map(len, groups))
+    return [np.resize(own, -(-longest // 4 ** int(np.log(longest / len(own)) / np.log(4)))) for own in groups]
+
+
+def _rows_at(rows: Any, index: Any) -> Any:
+    return jax.tree.map(lambda column: column[index], rows)
+
+
+def _forecast(form: Form, fixed: Any, theta: Array, row: Row) -> Any:
+    learner: Any = form.learner(fixed, tuple(theta), row)
+    return learner._forecast(form.trial(row, jnp.ones(())))
+
+
+@functools.lru_cache(maxsize=64)
+def _program(form: Form, platform: str) -> Any:
+    def terms(theta: Array, fixed: Any, firsts: Row, cell: Array, rows: Row) -> tuple[Array, Array]:
+        forecasts = jax.vmap(functools.partial(_forecast, form, fixed, theta))(firsts)
+
+        def term(cell: Array, row: Row) -> Array:
+            learner = form.learner(fixed, tuple(theta), row)
+            return form.score(learner, _rows_at(forecasts, cell), row, jnp.ones(()))[1]
+
+        return (jax.vmap(term)(cell, rows),) * 2
+
+    def sums(fixed: Any, theta: Array, *data: Any) -> Array:
+        if not len(theta):
+            return terms(theta, fixed, *data)[0].sum()[None]
+        scores, values = jax.jacfwd(terms, has_aux=True)(theta, fixed, *data)
+        return jnp.concatenate([values.sum()[None], scores.sum(0), (scores.T @ scores).ravel()])
+
+    return jax.jit(sums, compiler_options=compiler_options(platform))
+
+
+def visit_rows(problem: Problem, theta: Any, visit: Callable[..., Any], extra: Any) -> Any:
+    """What `visit` reports at each answered trial. Pure in `theta`, which has a row for each subject."""
+    cells, subject = Cells.of(problem), problem.answered["subject"].to_numpy()
+    firsts = _rows_at(problem.rows, cells.first_row)
+    by_cell = theta[subject[cells.first_row]]
+    return _visit(problem.form, visit, problem.fixed, by_cell, firsts, cells.of_row, problem.rows, extra)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _visit(form: Form, visit: Callable[..., Any], fixed: Any, theta: Array, firsts: Row, *by_row: Any) -> Any:
+    forecasts = jax.vmap(functools.partial(_forecast, form, fixed))(theta, firsts)
+
+    def one(given: tuple[Array, Row, Any]) -> Any:
+        cell, row, extra = given
+        learner = form.learner(fixed, tuple(theta[cell]), row)
+        return visit(form, learner, _rows_at(forecasts, cell), row, jnp.ones(()), extra)[1]
+
+    return jax.lax.map(one, by_row, batch_size=_ROWS_AT_ONCE if len(by_row[0]) > 8 * _ROWS_AT_ONCE else 0)

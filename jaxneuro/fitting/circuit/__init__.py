@@ -1,0 +1,1 @@
+"""Circuits fitted to behaviour, through a likelihood that is learned from their trials."""

@@ -1,0 +1,68 @@
+"""A circuit's own responses in the subjects' trials, at given parameters."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxneuro.attractor.meanfield.fixed_point import LIMITS
+from jaxneuro.engine.progress import show_progress
+from jaxneuro.errors import warn
+from jaxneuro.fitting.circuit.builder import Columns
+from jaxneuro.fitting.circuit.design import values_at
+from jaxneuro.fitting.circuit.race import BIN, COHORT, Race, families
+from jaxneuro.fitting.circuit.scope import THRESHOLD
+from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.timed_trials import with_choices
+from jaxneuro.io.coded import Trials
+
+_FIRST_SUBJECT_TRIAL = 2**31  # far from the numbers of the training trials and of the check
+_SUBJECTS_A_REST = 16
+
+
+def decide(race: Race, values: Columns, keys: list[Any], family: int, first: int, seed: int, progress: bool) -> Any:
+    """Each trial's pool and decision time. Up to `family` trials share a rest, if their `keys` and circuits agree."""
+    keys, count = [*(values[name] for name in race.early), *keys], len(values[THRESHOLD])
+    order, pool, time, valid = np.lexsort(keys), np.empty(count, int), np.empty(count), np.empty(count, bool)
+    with show_progress("Fresh trials", count, progress) as advance:
+        for rows in np.array_split(order, -(-count // COHORT)):
+            own, leaders = (
+                {name: values[name][rows] for name in race.builder.box},
+                families([key[rows] for key in keys], family),
+            )
+            found = race.run(own, values[THRESHOLD][rows, None], first + rows, leaders, seed, advance)
+            pool[rows], time[rows], valid[rows] = found.pool[:, 0], found.time[:, 0], found.valid
+    if valid.mean() < 0.98:
+        warn(f"In {(~valid).sum():,} of {count:,} trials the rate model did not hold. {LIMITS}")
+    return pool, time
+
+
+def respond(pool: np.ndarray, time: np.ndarray, values: Columns, deadline: Any, generator: Any) -> Any:
+    """From decisions to choices, with -1 for none, and their reaction times."""
+    blur = values["non_decision_spread"] * generator.uniform(-0.5, 0.5, pool.shape)
+    times = np.maximum(
+        time + values["non_decision"] + blur + generator.uniform(-0.5, 0.5, pool.shape) * BIN / 1000, 1e-3
+    )
+    return np.where((pool >= 0) & (times <= (deadline or np.inf)), pool, -1), times
+
+
+def simulated(problem: Problem, race: Race, theta: np.ndarray, seed: int, progress: bool) -> Trials:
+    """The trials with the circuit's responses, lapses included. No two trials of one subject share anything."""
+    model: Any = problem.model
+    subject, generator = problem.answered["subject"].to_numpy(), np.random.default_rng([seed, 1])
+    rows, pools = np.arange(len(subject)), len(model._scope.labels)
+    values, position = values_at(problem, theta[subject], rows), rows - np.searchsorted(subject, subject)
+    decisions = decide(race, values, [position], _SUBJECTS_A_REST, _FIRST_SUBJECT_TRIAL, seed, progress)
+    choice, times = respond(*decisions, values, model.deadline, generator)
+    window = model.deadline or problem.rows.columns.get("window", model._scope.longest)
+    choice = np.where(times > window if model._has_times else False, -1, choice)
+    guesses = generator.random(len(rows)) < values["lapse"]
+    guesses |= (choice < 0) & (model.deadline is None and not model._has_times)
+    choice = np.where(guesses, generator.integers(pools, size=len(rows)), choice)
+    times = np.where(guesses, window * (1 - generator.random(len(rows))), times)
+
+    trials, order = problem.trials, problem.blocks.rows
+    chosen, rt = np.full(len(trials), -1), np.full(len(trials), np.nan)
+    chosen[order], rt[order] = choice, np.where(choice >= 0, times, np.nan)
+    table = trials.table.assign(missed=chosen < 0, **({"rt": rt} if model._has_times else {}))
+    return with_choices(dataclasses.replace(trials, table=table, _scored=chosen >= 0), chosen, model._scope.labels)

@@ -1,0 +1,68 @@
+"""Trials as a model of timed choices needs them: with its conditions, its order of choices, and misses that count."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxneuro.errors import InputError, warn
+from jaxneuro.io.cells import find_column, is_blank
+from jaxneuro.io.coded import Trials
+from jaxneuro.learning.timed import NO_RESPONSE, TimedChoice
+
+_FEW_MISSES = 0.02
+
+
+def with_columns(trials: Trials, columns: dict[str, Any]) -> Trials:
+    """The trials with these columns of their source in these roles, unless they already have such roles."""
+    found = {
+        role: find_column(trials.source.columns, name) for role, name in columns.items() if role not in trials.table
+    }
+    table = trials.table.assign(**{role: trials.source[name].to_numpy() for role, name in found.items()})
+    return dataclasses.replace(trials._using(found.values()), table=table, columns={**trials.columns, **found})
+
+
+def named_as_in(model: TimedChoice, trials: Trials) -> Trials:
+    trials = with_columns(trials, {role: name for role, name in model._conditions().items() if name is not None})
+    labels = model._labels()
+    if labels is None or trials.actions in (labels, (*labels, NO_RESPONSE)):
+        return trials
+    for code in np.unique(trials._choice[trials._choice >= 0]):
+        if trials.actions[code] not in labels:
+            raise InputError(
+                f"The choice {trials.actions[code]!r} in the column {trials.columns['choice']!r} stands for no pool. "
+                f"The pools stand for: {', '.join(map(repr, labels))}. If it means no response, give it as missing."
+            )
+    places = np.array([*(labels.index(own) if own in labels else -1 for own in trials.actions), -1])
+    return with_choices(trials, places[trials._choice], labels)
+
+
+def scoring_misses(model: TimedChoice, trials: Trials, unanswered: np.ndarray) -> Trials:
+    """With a deadline, a miss becomes one more action. Rows without a condition are no trials, and stay out."""
+    if trials.actions[-1] == NO_RESPONSE:
+        return trials
+    for role in model._conditions():
+        unanswered = unanswered & ~np.asarray(is_blank(trials.table[role]))
+    if model.deadline is None:
+        if unanswered.mean() > _FEW_MISSES:
+            warn(
+                f"{unanswered.sum():,} trials have no response, and are left out. If time ran out in them, that biases "
+                "the fit: give the deadline, and they are scored."
+            )
+        return trials
+    table = trials.table.assign(rt=trials.table["rt"].mask(unanswered, model.deadline)) if model._has_times else None
+    scored = dataclasses.replace(
+        trials,
+        table=trials.table if table is None else table,
+        _stimulus=np.maximum(trials._stimulus, 0),
+        _reward=np.where(unanswered, 0, trials._reward),
+        _scored=trials._scored | unanswered,
+    )
+    choice = np.where(unanswered, len(trials.actions), trials._choice)
+    return with_choices(scored, choice, (*trials.actions, NO_RESPONSE))
+
+
+def with_choices(trials: Trials, choice: np.ndarray, actions: tuple[Any, ...]) -> Trials:
+    table = trials.table.assign(choice=pd.Categorical.from_codes(choice, pd.Index(actions)))
+    return dataclasses.replace(trials, table=table, actions=actions, _choice=choice)

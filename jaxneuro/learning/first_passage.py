@@ -1,0 +1,103 @@
+"""When a leaky diffusion, started midway, first meets one of two bounds that collapse exponentially.
+
+    dx = (drift - leak x) dt + dW,    bounds at ± height exp(-collapse t)
+
+Scaling x by the bound, and the density by a Gaussian factor, leaves a heat equation with a potential between fixed
+walls. That is solved in sine modes, by splitting, which is stable at any step. At first, while too little has reached
+a bound for the modes to resolve, the flux comes from the bound's tangent (Durbin 1985).
+
+With fixed bounds and no leak it is exact. Otherwise the density is within about 1% for ordinary parameters, and is
+scaled so that no probability is gained or lost, which a fit would exploit.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_STEPS, _MODES = 96, 40
+_FLOOR = -300.0  # of log densities
+
+
+class Passage(NamedTuple):
+    """At times horizon (k / steps)², which are closest where the density changes fastest."""
+
+    log_density: Float[Array, "2 steps"]  # at the lower and the upper bound
+    horizon: Array
+
+    def density(self, bound: Array, time: Array) -> Array:
+        place = _STEPS * jnp.sqrt(jnp.clip(time / self.horizon, 1e-12, 1))
+        index = jnp.clip(place.astype(int), 2, _STEPS - 1)
+        before, left, right, after = (self.log_density[bound, index + step] for step in (-1, 0, 1, 2))
+        x = jnp.maximum(place - index, 0)
+        bend = 2 * before - 5 * left + 4 * right - after + x * (3 * (left - right) + after - before)
+        return jnp.where(place > 2, jnp.exp(left + 0.5 * x * (right - before + x * bend)), 0)  # Catmull-Rom
+
+    def reached(self, time: Array) -> Float[Array, "2"]:
+        """By the midpoint rule in the root of time."""
+        roots, span = (jnp.arange(_STEPS) + 0.5) / _STEPS, jnp.maximum(time, 0)
+        return (self.density(jnp.arange(2)[:, None], span * roots[None] ** 2) * (2 * span / _STEPS) * roots[None]).sum(
+            1
+        )
+
+
+def first_passage(drift: Array, leak: Array, height: Array, collapse: Array, horizon: Array) -> Passage:
+    times = horizon * (jnp.arange(_STEPS + 2) / _STEPS) ** 2
+    heights = height * jnp.exp(-jnp.minimum(collapse * times, 12))
+    clock = times * _expm1_ratio(2 * jnp.minimum(collapse * times, 12)) / height**2  # the integral of 1 / height²
+    late, left = _by_modes(drift, leak, collapse, times, heights, clock)
+    early = _by_tangent(drift, leak, collapse, times[1:], heights[1:])
+    switch = 0.03 if times.dtype == jnp.float64 else 0.07  # where the modes rise above their rounding error
+    share = jnp.clip(2 * (clock[1:, None] / switch - 1), 0, 1)
+    share = share**2 * (3 - 2 * share)
+    blended = jnp.maximum(share * late + (1 - share) * early, _FLOOR)
+    rough = Passage(jnp.concatenate([jnp.full((1, 2), _FLOOR), blended]).T, horizon)
+    surplus = share[_STEPS - 1, 0] * (rough.reached(horizon).sum() + left[_STEPS - 1] - 1)
+    return rough._replace(log_density=rough.log_density - jnp.log1p(surplus))
+
+
+def _by_modes(drift: Array, leak: Array, collapse: Array, times: Array, heights: Array, clock: Array) -> Any:
+    """After each step: the log flux at both bounds, and the chance of being undecided."""
+    modes, sides = np.arange(1, _MODES + 1), jnp.array([-1.0, 1.0])
+    waves, places = modes * math.pi / 2, 2 * modes / (_MODES + 1) - 1
+    sines = jnp.asarray(np.sin(np.outer(places + 1, waves)) * math.sqrt(2 / (_MODES + 1)), float)
+    inward_slopes = jnp.asarray([waves, waves * -((-1.0) ** modes)], float)
+
+    # Each step is half of the diffusion, the potential, and the other half. Sizes are kept apart, as logarithms.
+    turns, places = jnp.diff(clock)[:, None], jnp.asarray(places, float)[None]
+    middles, ends = jnp.sqrt(heights[1:] * heights[:-1])[:, None] * places, heights[1:, None]
+    growth = 0.5 * jnp.diff(times)[:, None] * ((collapse * middles) ** 2 - (drift - leak * middles) ** 2 + leak)
+    most = jax.lax.stop_gradient(growth.max(1, keepdims=True))
+    halves = jnp.exp(-0.25 * turns * jnp.asarray(waves**2 - waves[0] ** 2, float)[None])
+
+    def step(shape: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        half, grown = factors
+        return (half * ((grown * ((half * shape) @ sines)) @ sines),) * 2
+
+    shapes = jax.lax.scan(step, jnp.asarray(np.sin(waves), float), (halves, jnp.exp(growth - most)))[1]
+    size = jnp.cumsum(most - 0.5 * turns * waves[0] ** 2, 0) - 0.5 * jnp.log(heights[0])
+
+    def gauge(x: Array) -> Array:
+        return size + drift * x + 0.5 * (collapse - leak) * x**2
+
+    slopes = jnp.maximum(0.5 * shapes @ inward_slopes.T, 1e-30)
+    inside = (shapes @ sines) * jnp.exp(jnp.minimum(gauge(ends * places), 60))
+    left = inside.sum(1) * jnp.sqrt(2 * heights[1:] / (_MODES + 1))
+    return jnp.log(slopes) + gauge(ends * sides[None]) - 1.5 * jnp.log(ends), jnp.clip(left, 0, 1)
+
+
+def _by_tangent(drift: Array, leak: Array, collapse: Array, times: Array, heights: Array) -> Array:
+    towards, times, heights = drift * jnp.array([[-1.0, 1.0]]), times[:, None], heights[:, None]
+    gap = heights - towards * times * _expm1_ratio(-leak * times)
+    variance = times * _expm1_ratio(-2 * leak * times)
+    speed = gap / variance + towards + (collapse - leak) * heights
+    return jnp.log(jnp.maximum(speed, 1e-30)) - 0.5 * (gap**2 / variance + jnp.log(2 * math.pi * variance))
+
+
+def _expm1_ratio(x: Array) -> Array:
+    """(exp(x) - 1) / x"""
+    small = jnp.abs(x) < 1e-3
+    return jnp.where(small, 1 + x / 2 + x**2 / 6, jnp.expm1(x) / jnp.where(small, 1, x))
