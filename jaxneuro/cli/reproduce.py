@@ -8,7 +8,7 @@ import typer
 import jaxneuro as jn
 from jaxneuro.cli import options
 
-_STUDIES = "loh-visuomotor, loh-prefrontal, loh-stability, loh-learning, moustafa, okatan, hasselmo or koene"
+_STUDIES = "loh-visuomotor, loh-prefrontal, loh-stability, loh-learning, moustafa, okatan, hasselmo, koene or roitman"
 
 
 def reproduce(
@@ -17,6 +17,7 @@ def reproduce(
         list[str] | None, typer.Argument(metavar="[STUDY]...", help=f"{_STUDIES}. [default: all]")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Use far fewer trials. Verdicts will be noisy.")] = False,
+    data: Annotated[Path | None, typer.Option(metavar="FILE", help="roitman_rts.csv, for the study roitman.")] = None,
     seed: options.Seed = 0,
     device: options.Device = None,
 ) -> None:
@@ -24,7 +25,7 @@ def reproduce(
     import matplotlib as mpl
 
     mpl.use("agg")
-    for study, claims in jn.reproduce(studies, out, quick=quick, seed=seed).groupby("study", sort=False):
+    for study, claims in jn.reproduce(studies, out, quick=quick, seed=seed, data=data).groupby("study", sort=False):
         print(f"\n{study}")
         for row in claims.itertuples():
             print(f"  {row.verdict:12}{row.claim}: {row.measured:g} (published: {row.published})")

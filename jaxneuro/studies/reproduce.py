@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from jaxneuro.engine.random import seed_key
-from jaxneuro.errors import InputError, unknown
-from jaxneuro.files import PathLike, atomic, check_format, check_writable
+from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.files import PathLike, atomic, check_format, check_readable, check_writable
 from jaxneuro.io.export import FORMAT_VERSION, write_table
 from jaxneuro.plot.style import save
 from jaxneuro.studies.claims import Plate
@@ -23,21 +23,32 @@ STUDIES = (
     "okatan",
     "hasselmo",
     "koene",
+    "roitman",
 )
+_NEEDS_DATA = "roitman"
+_WHERE_DATA = "It needs as data (--data) the file roitman_rts.csv, from doc/downloads of github.com/mwshinn/PyDDM."
 
 
 def reproduce(
-    studies: str | Sequence[str] | None, out: PathLike, *, quick: bool = False, seed: int = 0, progress: bool = True
+    studies: str | Sequence[str] | None,
+    out: PathLike,
+    *,
+    quick: bool = False,
+    seed: int = 0,
+    data: PathLike | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Run the named studies, or all for None, and return their claims.
 
     The folder `out` gets a PNG for each figure, `claims.csv` and `claims.md`. Claims of other studies that are
-    already there are kept. `quick` uses far fewer trials, so its verdicts are noisy.
+    already there are kept. `quick` uses far fewer trials, so its verdicts are noisy. The study "roitman"
+    needs as `data` the file roitman_rts.csv, and without it is left out of all.
     """
     names = [studies] if isinstance(studies, str) else list(dict.fromkeys(studies or STUDIES))
     for name in set(names) - set(STUDIES):
         raise unknown("study", name, STUDIES)
     seed_key(seed)
+    names = _with_data(names, bool(studies), data)
     folder = Path(out).expanduser()
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. The results need a folder.")
@@ -45,7 +56,8 @@ def reproduce(
     tables = _earlier(check_writable(folder / "claims.csv"))
     for name in names:
         rows = []
-        for finding in importlib.import_module(f"jaxneuro.studies.{name.replace('-', '_')}").run(quick, seed):
+        study = importlib.import_module(f"jaxneuro.studies.{name.replace('-', '_')}")
+        for finding in study.run(quick, seed, *[data] * (name == _NEEDS_DATA)):
             if isinstance(finding, Plate):
                 save(finding.figure, folder / f"{name}-{finding.number}.png")
                 if progress:
@@ -53,11 +65,23 @@ def reproduce(
             else:
                 rows.append({"study": name} | finding.row() | {"quick": quick})
         tables = _earlier(folder / "claims.csv") | {name: pd.DataFrame(rows)}
-        ordered = pd.concat([tables[study] for study in STUDIES if study in tables])
+        ordered = pd.concat([tables[own] for own in STUDIES if own in tables])
         write_table(ordered, folder / "claims.csv")
         with atomic(folder / "claims.md") as partial:
             partial.write_text(as_markdown(ordered), encoding="utf-8")
     return pd.concat([tables[name] for name in names], ignore_index=True)
+
+
+def _with_data(names: list[str], named: bool, data: PathLike | None) -> list[str]:
+    if data is not None:
+        check_readable(data)
+        if _NEEDS_DATA not in names:
+            warn(f"data has no effect: only {_NEEDS_DATA} reads it.")
+    elif _NEEDS_DATA in names:
+        if named:
+            raise InputError(f"Cannot run {_NEEDS_DATA}. {_WHERE_DATA}")
+        warn(f"Leaving out {_NEEDS_DATA}. {_WHERE_DATA}")
+    return [name for name in names if name != _NEEDS_DATA or data is not None]
 
 
 def _earlier(path: Path) -> dict[str, pd.DataFrame]:
@@ -75,7 +99,7 @@ def as_markdown(claims: pd.DataFrame) -> str:
     lines = [
         "# Published claims",
         "",
-        "Written by `jaxneuro reproduce`. Every measured value is simulated; ± is its standard error.",
+        "Written by `jaxneuro reproduce`. Values are simulated, unless said to be of data; ± is the standard error.",
         "The verdict is computed from the ranges in the last column. Outside them, the claim `differs`.",
     ]
     for study, rows in claims.groupby("study", sort=False):

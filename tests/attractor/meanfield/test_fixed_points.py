@@ -148,3 +148,14 @@ def test_the_command(command):
         status, _, errors = command("meanfield working-memory " + line)
         assert status == 2
         assert cause in errors
+
+
+@pytest.mark.slow
+def test_calibration_in_spikes_holds_in_trials_of_the_presets_own():
+    setup = jn.preset("working-memory")
+    result = jn.calibrate(setup, ["w_plus"], {"S1": 30}, spiking=True, tolerance=0.04, progress=False)
+    assert result.reached
+    assert result.table["mean_field"].item() > 33  # the mean field alone would have missed
+    rates = jn.mean_rates(jn.simulate(result.network, setup.protocol, trials=128, seed=5), 1500).sel(pool="S1").values
+    held = rates[rates > 10]
+    assert abs(held.mean() - 30) < 0.04 * 30 + 3 * held.std() / np.sqrt(len(held))

@@ -1,0 +1,44 @@
+"""PyDDM's diffusion with a leak and collapsing bounds, fitted as its tutorial does, and scored on a finer grid too."""
+
+import json
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyddm
+
+RANGES = {"scale": (0, 20), "leak": (-10, 10), "height": (0.5, 4), "collapse": (0.05, 4), "delay": (0, 0.4)}
+
+
+def model(parameters: dict[str, Any], step: float) -> Any:
+    return pyddm.gddm(
+        drift=lambda coh, scale, leak, x: scale * coh - leak * x,
+        bound=lambda height, collapse, t: height * np.exp(-collapse * t),
+        nondecision="delay",
+        mixture_coef=0.02,
+        parameters=parameters,
+        conditions=["coh"],
+        T_dur=2,
+        dx=step,
+        dt=step,
+    )
+
+
+def loss(own: Any, sample: Any) -> float:
+    return float(pyddm.get_model_loss(own, sample, lossfunction=pyddm.LossLikelihood))
+
+
+def main(job: dict[str, Any]) -> dict[str, Any]:
+    sample = pyddm.Sample.from_pandas_dataframe(pd.DataFrame(job["trials"]), "rt", "correct")
+    fitted, start = model(RANGES, 0.005), time.perf_counter()
+    fitted.fit(sample, lossfunction=pyddm.LossLikelihood, verbose=False, fitparams={"seed": 0})
+    seconds = time.perf_counter() - start
+    values = dict(zip(fitted.get_model_parameter_names(), map(float, fitted.get_model_parameters()), strict=True))
+    values["delay"] = values.pop("nondectime", values.get("delay"))
+    fine = {name: loss(model(own, 0.0005), sample) for name, own in (("fine", values), ("fine_at_ours", job["ours"]))}
+    return {"seconds": seconds, "loss": loss(fitted, sample), "values": values} | fine
+
+
+print(json.dumps(main(json.load(sys.stdin))))

@@ -1,0 +1,89 @@
+"""Wang's (2002) circuit fitted to the two monkeys of Roitman & Shadlen (2002), J Neurosci 22:9475-9489."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxneuro.attractor.presets import decision
+from jaxneuro.attractor.protocol import Protocol, Stimulus
+from jaxneuro.attractor.setup import Setup
+from jaxneuro.engine.fields import set_fields
+from jaxneuro.engine.parameters import Free
+from jaxneuro.files import PathLike
+from jaxneuro.fitting.circuit.fit import CircuitFit, fit_circuit
+from jaxneuro.fitting.fit import fit
+from jaxneuro.io.coded import Trials
+from jaxneuro.io.trials import read_trials
+from jaxneuro.learning.collapsing import CollapsingDDM
+from jaxneuro.plot.behaviour import circuit_fit
+from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, trend
+
+READING: dict[str, Any] = {"pools": {"A": 1, "B": 0}, "conditions": {"coherence": "coh"}}
+WIDER = {
+    "input": Free(0, 60),
+    "gain": Free(20, 120),
+    "urgency": Free(0, 80),
+    "w_plus": Free(1.5, 1.8),
+    "noise": Free(0, 16),
+    "threshold": Free(6, 30),
+    "non_decision_spread": Free(),
+}
+_OURS = "not published: our own test"
+
+
+def with_urgency(coherence: float, input: float, gain: float, urgency: float, w_plus: float, noise: float) -> Setup:
+    """The preset, with an input to both pools that rises by `urgency` Hz a second, and `noise` Hz on the evidence."""
+    network, protocol = decision(coherence, w_plus, input, gain)
+    evidence = set_fields(protocol, {"A.noise": noise, "B.noise": noise}).stimuli
+    rising = [Stimulus(pool, 0, 1000, 3000, ramp_to=2 * urgency, name="urgency") for pool in "AB"]
+    return Setup(network, Protocol(protocol.duration, [*evidence, *rising]))
+
+
+def read(path: PathLike, monkey: int) -> Trials:
+    kept = f"monkey == {monkey} and rt > 0.1 and rt < 1.65"
+    return read_trials(path, subject="monkey", choice="correct", reward=False, rt="rt", use="drift=coh", where=kept)
+
+
+def run(quick: bool, seed: int, data: PathLike) -> Findings:
+    sizes = {"simulations": 1000, "fresh_trials": 400} if quick else {}
+    for monkey in (1, 2):
+        fitted = fit_circuit("decision", trials := read(data, monkey), seed=seed, **READING, **sizes)
+        diffusion = fit(CollapsingDDM(), trials, seed=seed, intervals="wald").table["bic"].item()
+        yield from _slow_errors(fitted, monkey)
+        yield from _claims(fitted, f"Monkey {monkey}, five parameters", diffusion)
+        yield Plate(f"monkey-{monkey}", circuit_fit(fitted))
+    sizes = sizes or {"simulations": 28_000}
+    fitted = fit_circuit(with_urgency, trials, parameters=WIDER, seed=seed, **READING, **sizes)
+    yield from _claims(fitted, "Monkey 2, with urgency, w+, input noise and a spread of non-decision times", diffusion)
+    yield Plate("monkey-2-urgency", circuit_fit(fitted))
+
+
+def _lag_of_errors(responses: pd.DataFrame) -> Measure:
+    """In ms, within the coherences at which errors are errors and are common, weighted by their precision."""
+    weak = responses[responses["coherence"].between(0.01, 0.2)].dropna(subset="rt")
+    lags = [
+        mean(own["rt"][~own["correct"]]).minus(mean(own["rt"][own["correct"]])) for _, own in weak.groupby("coherence")
+    ]
+    values, weights = np.array([(lag.value, lag.error**-2) for lag in lags if lag.error > 0]).T
+    return Measure(1000 * np.average(values, weights=weights), 1000 * weights.sum() ** -0.5)
+
+
+def _slow_errors(fitted: CircuitFit, monkey: int) -> Findings:
+    sources = {"observed": "in the data", "fresh": "in the fitted circuit"}
+    for source, words in sources.items():
+        lag = _lag_of_errors(fitted.responses[fitted.responses["source"] == source])
+        published = "slower (Roitman & Shadlen)" if source == "observed" else "slower (Wang)"
+        yield trend(
+            f"Monkey {monkey}: errors take longer than correct choices {words} (ms)", published, lag, 2 * lag.error
+        )
+
+
+def _claims(fitted: CircuitFit, title: str, diffusion_bic: float) -> Findings:
+    check, row = fitted.check, fitted.table.iloc[0]
+    for measure, what, scale, most in (("accuracy", "accuracy", 1, 0.05), ("rt", "mean time (ms)", 1000, 35)):
+        gap = scale * (check[f"{measure}_fresh"] - check[f"{measure}_observed"]).abs().max()
+        yield bounded(f"{title}: largest miss in {what}, on fresh spiking trials", _OURS, Measure(gap), high=most)
+    fresh_bic = len(fitted.parameters) * np.log(row["trials"]) - 2 * row["log_likelihood_fresh"]
+    claim = f"{title}: BIC on fresh spiking trials, less that of a collapsing diffusion"
+    yield bounded(claim, _OURS, Measure(fresh_bic - diffusion_bic), high=0)
