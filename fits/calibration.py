@@ -1,6 +1,6 @@
-"""Design three networks by gradient, and check each by spiking: python fits/calibration.py
+"""Design networks by gradient, and check each by spiking: python fits/calibration.py
 
-The mean field is an approximation, so the spiking rates land near the targets and not on them.
+The mean field is an approximation, so the spiking rates land near the targets and not on them, unless spiking=True.
 """
 
 import jaxneuro as jn
@@ -25,3 +25,6 @@ check("A persistent rate of 40 Hz", result, cued, "S1")
 resting = float(jn.fixed_point(memory).rates[2])
 result = jn.calibrate(memory.replace(nmda_scale=0.955), ["gaba_scale"], {"NS": resting})
 check("The GABA that restores the spontaneous rate after a loss of 4.5% of NMDA", result, jn.Protocol(3000), "S1")
+
+result = jn.calibrate(jn.preset("working-memory"), ["w_plus"], {"S1": 30}, spiking=True)
+print(f"\n30 Hz in the spikes themselves\n{result.message} {result.values}\n{result.table.to_string(index=False)}")

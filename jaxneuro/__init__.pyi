@@ -54,6 +54,7 @@ from .errors import InputError as InputError
 from .fitting.basal_ganglia import fit_delayed_response as fit_delayed_response
 from .fitting.circuit.fit import fit_circuit as fit_circuit
 from .fitting.circuit.likelihood import CircuitLikelihood as CircuitLikelihood
+from .fitting.circuit.play import play_circuit as play_circuit
 from .fitting.compare import compare as compare
 from .fitting.compare import held_out as held_out
 from .fitting.fit import Fit as Fit

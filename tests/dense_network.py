@@ -68,10 +68,11 @@ class Dense:
             values[self.between(part)] = getattr(part, field)
         return values
 
-    def run(self, voltage, arrivals, dt, imposed=None, injected=None, outside=()):
+    def run(self, voltage, arrivals, dt, imposed=None, injected=None, outside=(), theirs=None):
         """Voltages and spikes (step, neuron), and currents (step, receptor, neuron), for given input counts.
 
         The network is chaotic, so a small error soon moves a spike. With the spikes `imposed`, it cannot grow.
+        Each then lies where this step's change would take the voltage in `theirs` over the threshold.
         Voltages are those before any reset. `injected` is in nA, and `outside` has each SharedInput's spikes.
         """
         net, each, inhibits = self.net, self.each, self.inhibitory[:, None]
@@ -138,7 +139,11 @@ class Dense:
             fired = y["v"] >= each("v_threshold") if imposed is None else imposed[step]
             spikes.append(fired)
             voltages.append(y["v"])
-            since = np.clip(free * (y["v"] - each("v_threshold")) / np.maximum(y["v"] - before, 1e-9), 0, 1)
+            change, before = (
+                np.maximum(y["v"] - before, 1e-9),
+                before if theirs is None or not step else theirs[step - 1],
+            )
+            since = np.clip(free * (before + change - each("v_threshold")) / change, 0, 1)
             wait = np.where(fired, c["refractory"] / dt - since, np.maximum(wait - 1, 0))
             y["v"] = np.where(fired, c["v_reset"], y["v"])
             for level, part, own in zip(y["calcium"], net.adaptation, adapts, strict=True):

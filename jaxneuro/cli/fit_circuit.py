@@ -79,8 +79,19 @@ def fit_circuit(
     shared.check_effects(effects, covariate, hierarchical, split)
     labels, conditions = options.assignments("--pools", pools.split(",")), options.assignments("--condition", condition)
     parameters = shared.parameter_changes(fix, free, prior, split)
-    reading = {"missing": missing, "sheet": sheet, "where": where, "define": define, "participants": participants}
-    roles = {"subject": options.column(subject), "choice": options.one_column(choice), "rt": rt, "rt_unit": rt_unit}
+    reading: dict[str, Any] = {
+        "missing": missing,
+        "sheet": sheet,
+        "where": where,
+        "define": define,
+        "participants": participants,
+    }
+    roles: dict[str, Any] = {
+        "subject": options.column(subject),
+        "choice": options.one_column(choice),
+        "rt": rt,
+        "rt_unit": rt_unit,
+    }
     trials = jn.read_trials(files, reward=False, stimulus=False, block=False, **reading, **roles)
     options.check_outputs(options.files_read(trials.table), outputs, [plot])
     trials = trials._using(
@@ -143,7 +154,7 @@ def _print(fitted: "CircuitFit") -> None:
             name: table[[f"{name}_low", f"{name}_high"]].map("{:.4g}".format).agg(" to ".join, axis=1) for name in names
         }
         options.print_table("95% intervals", table[[]].assign(**ends, trade_offs=table["trade_offs"]).reset_index())
-        scores = table[["log_likelihood", "log_likelihood_fresh", "fresh_expected", "fresh_trials", "fresh_agrees"]]
+        scores = table[["log_likelihood"]].join(table.loc[:, "log_likelihood_fresh":])
         options.print_table("The learned likelihood, and fresh trials at the estimate", scores.reset_index())
     else:
         print(f"Fresh trials agree with the learned likelihood for {table['fresh_agrees'].sum():,} of {len(table):,}.")

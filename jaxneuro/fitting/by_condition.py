@@ -48,9 +48,9 @@ class ByCondition:
         scored = np.ones(len(subject), bool) if problem.rows.scored is None else problem.rows.scored
         rows = np.split(np.arange(len(subject)), np.flatnonzero(np.diff(subject)) + 1)
         firsts = np.split(cells.first_row, np.flatnonzero(np.diff(subject[cells.first_row])) + 1)
-        self._data = []
-        for own, own_firsts in zip(_padded(rows), _padded(firsts), strict=True):
-            real = np.arange(len(own)) < len(rows[len(self._data)])
+        self._data: list[Any] = []
+        for unpadded, own, own_firsts in zip(rows, _padded(rows), _padded(firsts), strict=True):
+            real = np.arange(len(own)) < len(unpadded)
             trials = _rows_at(problem.rows, own)._replace(scored=scored[own] & real)
             cell = cells.of_row[own] - cells.of_row[own].min()
             self._data.append(jax.device_put((_rows_at(problem.rows, own_firsts), cell, trials)))

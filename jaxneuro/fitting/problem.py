@@ -189,7 +189,8 @@ class Problem:
         for name in names:
             if np.shape(values[name]) not in ((), (count,)):
                 raise InputError(f"{name} needs one number, or one for each of the {count} subjects.")
-        for name, field in zip(names, self.space.fields, strict=True) if isinstance(self.model, TimedChoice) else ():
-            self.model._check_range(field, values[name])
+        if isinstance(self.model, TimedChoice):
+            for name, field in zip(names, self.space.fields, strict=True):
+                self.model._check_range(field, values[name])
         columns = [jnp.broadcast_to(jnp.asarray(values[name], float), (count,)) for name in names]
         return jnp.stack(columns, 1) if columns else jnp.zeros((count, 0))

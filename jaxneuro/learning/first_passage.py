@@ -62,12 +62,12 @@ def first_passage(drift: Array, leak: Array, height: Array, collapse: Array, hor
 def _by_modes(drift: Array, leak: Array, collapse: Array, times: Array, heights: Array, clock: Array) -> Any:
     """After each step: the log flux at both bounds, and the chance of being undecided."""
     modes, sides = np.arange(1, _MODES + 1), jnp.array([-1.0, 1.0])
-    waves, places = modes * math.pi / 2, 2 * modes / (_MODES + 1) - 1
-    sines = jnp.asarray(np.sin(np.outer(places + 1, waves)) * math.sqrt(2 / (_MODES + 1)), float)
+    waves, places = modes * math.pi / 2, jnp.asarray(2 * modes / (_MODES + 1) - 1, float)[None]
+    sines = jnp.asarray(np.sin(np.outer(modes, modes) * math.pi / (_MODES + 1)) * math.sqrt(2 / (_MODES + 1)), float)
     inward_slopes = jnp.asarray([waves, waves * -((-1.0) ** modes)], float)
 
     # Each step is half of the diffusion, the potential, and the other half. Sizes are kept apart, as logarithms.
-    turns, places = jnp.diff(clock)[:, None], jnp.asarray(places, float)[None]
+    turns = jnp.diff(clock)[:, None]
     middles, ends = jnp.sqrt(heights[1:] * heights[:-1])[:, None] * places, heights[1:, None]
     growth = 0.5 * jnp.diff(times)[:, None] * ((collapse * middles) ** 2 - (drift - leak * middles) ** 2 + leak)
     most = jax.lax.stop_gradient(growth.max(1, keepdims=True))

@@ -76,6 +76,7 @@ def _curve(ax: Axes, responses: pd.DataFrame, values: pd.Series, hue: Any, label
     groups = values.astype(float).groupby([responses[key] for key in ("source", "curve", "place")])
     table = groups.agg(["mean", "sem", "size"]).query(f"size >= {_FEWEST}").reset_index()
     seen = table[table["source"] == "observed"]
+    table = table[table["place"].isin(seen["place"])]
     errors = 1.96 * seen["sem"].to_numpy()
     if values.dtype == bool:  # a share of 0 or 1 is not thereby certain
         hits, counts = seen["mean"] * seen["size"], seen["size"]

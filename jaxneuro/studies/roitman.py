@@ -20,19 +20,13 @@ from jaxneuro.plot.behaviour import circuit_fit
 from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, trend
 
 READING: dict[str, Any] = {"pools": {"A": 1, "B": 0}, "conditions": {"coherence": "coh"}}
-WIDER = {
-    "input": Free(0, 60),
-    "gain": Free(20, 120),
-    "urgency": Free(0, 80),
-    "w_plus": Free(1.5, 1.8),
-    "noise": Free(0, 16),
-    "threshold": Free(6, 30),
-    "non_decision_spread": Free(),
-}
+URGENT = {"input": Free(0, 50), "gain": Free(30, 120), "urgency": Free(5, 60), "noise": Free(0, 40)}
 _OURS = "not published: our own test"
 
 
-def with_urgency(coherence: float, input: float, gain: float, urgency: float, w_plus: float, noise: float) -> Setup:
+def with_urgency(
+    coherence: float, input: float, gain: float, urgency: float, noise: float, w_plus: float = 1.7
+) -> Setup:
     """The preset, with an input to both pools that rises by `urgency` Hz a second, and `noise` Hz on the evidence."""
     network, protocol = decision(coherence, w_plus, input, gain)
     evidence = set_fields(protocol, {"A.noise": noise, "B.noise": noise}).stimuli
@@ -40,22 +34,23 @@ def with_urgency(coherence: float, input: float, gain: float, urgency: float, w_
     return Setup(network, Protocol(protocol.duration, [*evidence, *rising]))
 
 
-def read(path: PathLike, monkey: int) -> Trials:
-    kept = f"monkey == {monkey} and rt > 0.1 and rt < 1.65"
+def read(path: PathLike, *monkeys: int) -> Trials:
+    kept = ["rt > 0.1 and rt < 1.65", " or ".join(f"monkey == {monkey}" for monkey in monkeys)]
     return read_trials(path, subject="monkey", choice="correct", reward=False, rt="rt", use="drift=coh", where=kept)
 
 
 def run(quick: bool, seed: int, data: PathLike) -> Findings:
-    sizes = {"simulations": 1000, "fresh_trials": 400} if quick else {}
+    sizes: dict[str, Any] = {"simulations": 1000, "fresh_trials": 400} if quick else {"fresh_trials": 8000}
+    diffusion = fit(CollapsingDDM(), both := read(data, 1, 2), seed=seed, intervals="wald").table["bic"]
+    fitted = fit_circuit("decision", both, seed=seed, **READING, **sizes)
     for monkey in (1, 2):
-        fitted = fit_circuit("decision", trials := read(data, monkey), seed=seed, **READING, **sizes)
-        diffusion = fit(CollapsingDDM(), trials, seed=seed, intervals="wald").table["bic"].item()
         yield from _slow_errors(fitted, monkey)
-        yield from _claims(fitted, f"Monkey {monkey}, five parameters", diffusion)
-        yield Plate(f"monkey-{monkey}", circuit_fit(fitted))
-    sizes = sizes or {"simulations": 28_000}
-    fitted = fit_circuit(with_urgency, trials, parameters=WIDER, seed=seed, **READING, **sizes)
-    yield from _claims(fitted, "Monkey 2, with urgency, w+, input noise and a spread of non-decision times", diffusion)
+        yield from _claims(fitted, monkey, "five parameters", diffusion[monkey])
+        yield Plate(f"monkey-{monkey}", circuit_fit(fitted, [monkey]))
+    sizes |= {} if quick else {"simulations": 20_000, "fresh_trials": 16_000}
+    free = URGENT | {"threshold": Free(4, 16)}
+    fitted = fit_circuit(with_urgency, read(data, 2), parameters=free, seed=seed, **READING, **sizes)
+    yield from _claims(fitted, 2, "with urgency and input noise in place of inhibition", diffusion[2])
     yield Plate("monkey-2-urgency", circuit_fit(fitted))
 
 
@@ -72,18 +67,18 @@ def _lag_of_errors(responses: pd.DataFrame) -> Measure:
 def _slow_errors(fitted: CircuitFit, monkey: int) -> Findings:
     sources = {"observed": "in the data", "fresh": "in the fitted circuit"}
     for source, words in sources.items():
-        lag = _lag_of_errors(fitted.responses[fitted.responses["source"] == source])
+        lag = _lag_of_errors(fitted.responses.query(f"subject == {monkey} and source == {source!r}"))
         published = "slower (Roitman & Shadlen)" if source == "observed" else "slower (Wang)"
         yield trend(
             f"Monkey {monkey}: errors take longer than correct choices {words} (ms)", published, lag, 2 * lag.error
         )
 
 
-def _claims(fitted: CircuitFit, title: str, diffusion_bic: float) -> Findings:
-    check, row = fitted.check, fitted.table.iloc[0]
+def _claims(fitted: CircuitFit, monkey: int, model: str, diffusion_bic: float) -> Findings:
+    check, row, title = fitted.check.loc[monkey], fitted.table.loc[monkey], f"Monkey {monkey}, {model}"
     for measure, what, scale, most in (("accuracy", "accuracy", 1, 0.05), ("rt", "mean time (ms)", 1000, 35)):
         gap = scale * (check[f"{measure}_fresh"] - check[f"{measure}_observed"]).abs().max()
         yield bounded(f"{title}: largest miss in {what}, on fresh spiking trials", _OURS, Measure(gap), high=most)
     fresh_bic = len(fitted.parameters) * np.log(row["trials"]) - 2 * row["log_likelihood_fresh"]
     claim = f"{title}: BIC on fresh spiking trials, less that of a collapsing diffusion"
-    yield bounded(claim, _OURS, Measure(fresh_bic - diffusion_bic), high=0)
+    yield bounded(claim, _OURS, Measure(fresh_bic - diffusion_bic, 2 * row["fresh_scatter"]), high=0)

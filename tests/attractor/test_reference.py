@@ -147,7 +147,7 @@ def compare(changes, dtype="float32", dt=0.1):
         if isinstance(given, jn.Current):
             injected[:, dense.cells([given.pool])] += level[:, None] * (1 if given.profile is None else given.profile)
     with np.errstate(divide="ignore"):
-        voltages, _, currents = dense.run(voltage, arrivals, dt, fired, injected, outside)
+        voltages, _, currents = dense.run(voltage, arrivals, dt, fired, injected, outside, run["voltage"].values)
     pooled = np.stack([part.mean(-1) for part in np.split(currents, np.cumsum(net.sizes)[:-1], -1)], 1).mean(0)
     error = (run["voltage"].values - voltages)[~fired]
     assert fired.sum() > 30

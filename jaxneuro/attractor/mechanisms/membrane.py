@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxneuro.attractor.constants import by_pool
+from jaxneuro.attractor.constants import by_pool, magnesium_block
 from jaxneuro.attractor.mechanisms.mechanism import Context, Drive, total
 
 CLOCK = 1024.0
@@ -31,7 +31,7 @@ class Membrane(eqx.Module):
     v_reset: Any
     v_excitatory: Any
     v_inhibitory: Any
-    block_slope: Any
+    nmda_slope: Any  # the negative slope conductance of an open NMDA channel near threshold, over its conductance
     fired: Any  # the clock of a cell that spikes at the very end of a step,
     fired_early: Any  # and at its very start
     lightness: Any  # its pool's capacitance over its own; None if they are the same
@@ -44,10 +44,11 @@ class Membrane(eqx.Module):
         lightness = rows(by_pool(network, "capacitance")) / context.constant("capacitance", block)
         wait = jnp.asarray(context.constant("refractory", block) / plan.dt, float)
         fired = CLOCK + (wait if plan.interpolates else jnp.round(wait))
+        near = (network.v_reset + network.v_threshold) / 2
         return cls(
             leak=rows(context.unit) * context.constant("g_leak", block),
             v_excitatory=network.v_excitatory,
-            block_slope=network.magnesium_slope,
+            nmda_slope=network.magnesium_slope * (1 - magnesium_block(network, near)) * (network.v_excitatory - near),
             fired=fired,
             fired_early=jnp.maximum(fired - _MOST_OF_A_STEP, jnp.nextafter(fired - 1, fired)),
             lightness=lightness if context.differs_by_cell("capacitance", block) else None,
@@ -69,11 +70,8 @@ class Membrane(eqx.Module):
     def advance(self, cells: Array, drive: Drive, open_share: Any) -> Array:
         """Cells one step later. `open_share` is the magnesium block, as a function of the voltage."""
         voltage = self.voltage(cells)
-        nmda = unblocking = None
-        if drive.nmda is not None:
-            nmda = drive.nmda * (share := open_share(voltage))
-            if self.interpolates:  # the block lifts while the voltage rises
-                unblocking = nmda * (1 - share) * (self.block_slope * (self.v_excitatory - voltage))
+        nmda = None if drive.nmda is None else drive.nmda * open_share(voltage)
+        unblocking = None if nmda is None or not self.interpolates else nmda * self.nmda_slope
         excitation = total(drive.external, drive.ampa, nmda)
         passive = total(self.leak, drive.gaba, drive.shunt)
         pull = total(self.leak * self.v_leak + drive.gaba * self.v_inhibitory, drive.pull)
@@ -86,8 +84,7 @@ class Membrane(eqx.Module):
             return jnp.where(cells > CLOCK, cells - 1, jnp.where(voltage >= self.v_threshold, self.fired, voltage))
         free_share = jnp.where(cells >= _LEAST_CLOCK, CLOCK + 1 - cells, 1)
         voltage = voltage + change * free_share
-        since_spike = (voltage - self.v_threshold) / jnp.where(change > 1e-9, change, 1e-9)  # in steps
-        clock = self.fired - since_spike
+        clock = self.fired - (voltage - self.v_threshold) / change
         clock = jnp.where(clock > self.fired_early, clock, self.fired_early)
         return jnp.where(cells >= CLOCK + 1, cells - 1, jnp.where(voltage >= self.v_threshold, clock, voltage))
 
@@ -98,11 +95,11 @@ def change_in_a_step(
     """The trapezoid rule, held back from overshooting equilibrium.
 
     `excitation` reverses at `reversal`. `passive` is every other conductance, and `pull` their sum weighted by
-    their own reversal potentials. `unblocking` is the negative slope conductance of the NMDA channels.
+    their own reversal potentials. `unblocking` allows for the magnesium block lifting during the step.
     """
     conductance = excitation + passive
     drift = pull - passive * voltage + excitation * (reversal - voltage)
     if unblocking is None:
         return drift / jnp.where(conductance < 2, 1 + 0.5 * conductance, conductance)
-    damping = 1 + 0.5 * (conductance - jnp.where(unblocking < 1, unblocking, 1))
+    damping = 1 + 0.5 * (conductance - unblocking)
     return drift / jnp.where(damping > conductance, damping, conductance)

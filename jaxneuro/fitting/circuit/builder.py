@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -22,6 +23,7 @@ Box = Mapping[str, tuple[float, float]]
 Columns = dict[str, np.ndarray]
 
 _SURVEY = 256
+_MOST_VARIED = 12
 _MOST_CORNERS = 8  # dimensions
 
 
@@ -34,6 +36,8 @@ class Builder:
     box: Box  # the range of each name that varies, conditions too
 
     def __post_init__(self) -> None:
+        if len(self.box) > _MOST_VARIED:
+            raise InputError(f"{len(self.box)} parameters and conditions would vary. The limit is {_MOST_VARIED}.")
         if isinstance(self.source, str):
             preset_parameters(self.source)
         elif not callable(self.source):
@@ -89,13 +93,17 @@ class Builder:
         unit = np.vstack([stats.qmc.Sobol(count, rng=0).random(_SURVEY), corners, np.ones(count)]) if count else corners
         return {name: low + (high - low) * unit[:, i] for i, (name, (low, high)) in enumerate(self.box.items())}
 
+    def check_corners(self) -> None:
+        for corner in itertools.islice(itertools.product(*self.box.values()), _SURVEY):
+            self.checked(dict(zip(self.box, corner, strict=True)))
+
     def reach(self) -> dict[str, list[str]]:
         """For each name, the paths of the fields that it moves. Each end of its range is checked on the way."""
         middle = self.checked(self.centre)
         leaves, reach = named_leaves(middle), {}
         for name, ends in self.box.items():
             others = [self.checked(self.centre | {name: end}) for end in ends]
-            if any(jax.tree.structure(other) != jax.tree.structure(middle) for other in others):
+            if len({jax.tree.structure(own) for own in (middle, *others)}) > 1:
                 raise InputError(f"{name} changes a size, a duration or the parts of the circuit, so it cannot vary.")
             tables = list(map(named_leaves, others))
             reach[name] = [path for path in leaves if any(not np.array_equal(leaves[path], t[path]) for t in tables)]

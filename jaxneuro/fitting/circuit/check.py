@@ -54,7 +54,7 @@ def check(problem: Problem, race: Race, theta: np.ndarray, each: int, seed: int,
     samples = [fresh, *_draws(model, own, generator)]
 
     likelihoods = np.array([log_likelihood_by_kernel(problem, values, group, rows, *sample) for sample in samples])
-    answers = [respond(*sample, own, model.deadline, generator) for sample in samples]
+    answers = [respond(sample, own, model.deadline, generator) for sample in samples]
     pools = len(model._scope.labels)
     observed = np.where(problem.rows.choice < pools, problem.rows.choice, -1), problem.rows.columns.get("rt", np.nan)
     shares = np.sum(
@@ -79,14 +79,13 @@ def check(problem: Problem, race: Race, theta: np.ndarray, each: int, seed: int,
     allowed = _SCATTER * scatter + _SLACK
     apart = ((means["fresh"] - means["learned"]).abs() > allowed).set_axis(labels)
 
-    expected = likelihoods[1:].mean(0)
-    far = np.abs(likelihoods[0] - expected) > _SCATTER * likelihoods[1:].std(0, ddof=1) + _SLACK_A_TRIAL * np.bincount(
-        subject
-    )
+    expected, wobble = likelihoods[1:].mean(0), likelihoods[1:].std(0, ddof=1)
+    far = np.abs(likelihoods[0] - expected) > _SCATTER * wobble + _SLACK_A_TRIAL * np.bincount(subject)
     differs = apart.groupby(level=0, sort=False).any().assign(likelihood=far)
     scores = {
         "log_likelihood_fresh": likelihoods[0],
         "fresh_expected": expected,
+        "fresh_scatter": wobble,
         "fresh_trials": np.bincount(subject[rows]),
     }
     table = pd.DataFrame(scores | {"fresh_agrees": ~differs.any(axis=1).to_numpy()}, problem.trials.subjects)

@@ -43,7 +43,7 @@ def propose(problem: Problem, early: list[str], count: int, fitted: Any, generat
     firsts, sizes = np.searchsorted(subject, who), np.bincount(subject)[who]
     rows = firsts + (generator.random(count) * sizes).astype(int)
     theta = space.low + space.width * generator.random((count, len(space)))
-    (lowest, highest), middle, reach = scope.box[THRESHOLD], 0, np.full(count, np.inf)
+    (lowest, highest), middle, reach = scope.box[THRESHOLD], np.zeros(count), np.full(count, np.inf)
     if fitted is not None:
         spread = _INFLATION**2 * _capped(fitted._covariance, space.width) + np.diag((_LEAST_SPREAD * space.width) ** 2)
         steps = np.einsum("nij,nj->ni", np.linalg.cholesky(spread)[who], generator.standard_normal(theta.shape))

@@ -41,7 +41,9 @@ def features_of(builder: Builder, paths: list[str]) -> Features:
     points, ends = builder.survey(), np.reshape(list(builder.box.values()), (-1, 2))
     middle, half_width = ends.mean(1), np.where(np.ptp(ends, axis=1) > 0, np.ptp(ends, axis=1) / 2, 1)
     if not paths:
-        return Features(middle, half_width, _terms(middle, np)[:, None][:, :0], *np.zeros((2, 0)), np.zeros((0, 0)))
+        return Features(
+            middle, half_width, np.zeros((len(_terms(middle, np)), 0)), np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        )
     unit = (np.column_stack(list(points.values())) - middle) / half_width
     terms = _terms(unit, np)
     fields = np.unique(np.hstack([own.reshape(len(own), -1) for own in builder.fields(points, paths).values()]), axis=1)

@@ -39,7 +39,7 @@ class CircuitFit(Fit):
     Attributes:
         table: Also has `trade_offs`, the pairs of parameters whose errors correlate beyond 0.9; `log_likelihood_fresh`,
             from `fresh_trials` by kernel density; `fresh_expected`, what that would be if the learned likelihood were
-            right; and `fresh_agrees`.
+            right, and its SD `fresh_scatter`; and `fresh_agrees`.
         check: For each subject and condition: `accuracy`, mean `rt` and the share `missed`; each as `_observed`,
             `_learned` and `_fresh`. The correct choice is the one that the circuit favours. Lapses are not simulated.
         responses: The trials behind that, by `source`.
@@ -127,8 +127,7 @@ def fit_circuit(
     usual = max(_FRESH_IN_ALL * (likelihood is None) // len(trials.subjects), _FRESH_AT_LEAST)
     each = check_count("fresh_trials", usual if fresh_trials is None else fresh_trials, at_least=100, at_most=10**6)
     numerics = {"model": model, "dt": dt, "rule": rule, "smooth": smooth, "start": start}
-    given = {option: value for option, value in numerics.items() if value is not None}
-    request = Request(circuit, trials, pools, conditions or {}, parameters or {}, deadline, given).checked()
+    request = Request(circuit, trials, pools, conditions or {}, parameters or {}, deadline, numerics).checked()
     options: dict[str, Any] = {"hierarchical": hierarchical, "covariates": covariates, "starts": starts, "seed": seed}
 
     with noting_warnings() as early:
@@ -148,7 +147,7 @@ def fit_circuit(
             found = check(Problem(learned, fitted.trials), race, fitted._theta, each, seed, progress)
             _warn_of_doubts(fitted, found.doubts)
     table = pd.concat([fitted.table.assign(trade_offs=_trade_offs(fitted)), found.scores], axis=1)
-    fields = vars(fitted) | {"table": table, "_warnings": (*early, *fitted._warnings, *late)}
+    fields: dict[str, Any] = vars(fitted) | {"table": table, "_warnings": (*early, *fitted._warnings, *late)}
     return CircuitFit(**fields, check=found.summary, responses=found.responses, _race=race)
 
 

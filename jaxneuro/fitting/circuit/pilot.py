@@ -31,6 +31,8 @@ def check_pilot(problem: Problem, values: np.ndarray, pool: np.ndarray, time: np
             f"threshold ({thresholds} Hz) within {scope.rule.horizon:g} s. "
             "Allow more input, less inhibition or a lower threshold."
         )
+    if (restless := (pool == PREMATURE).all(1).mean()) > 0.5:
+        warn(f"In {restless:.0%} of a pilot run the circuit did not rest until the onset. Narrow the bounds.")
     if scope.has_times:
         free = model._free().get("non_decision")
         least, most = (free.low, free.high) if free else (model.non_decision,) * 2

@@ -64,7 +64,11 @@ class Race:
         reach, self._setup = builder.reach(), builder.build(builder.centre)
         self.paths = list(dict.fromkeys(path for own in reach.values() for path in own))
         fields = builder.fields(builder.survey(), self.paths)
-        self._model = self._planned(fields)
+        try:
+            self._model = self._planned(fields)
+        except InputError:
+            builder.check_corners()  # to say where
+            raise
         self._bin_steps = round(BIN / self._model.step_ms)
         self._pools = tuple(pool_index(self._setup.network, pool) for pool in rule.pools)
         # A name that reaches only inputs which begin later has no effect on the rest.

@@ -30,18 +30,17 @@ _FREE_BY_DEFAULT = {
     "wong-wang-ampa": {"mu": Free(10, 60)},
     "selective-inhibition": {"mu": Free(20, 70)},
 }
-_MOST_VARIED = 12
 _SHORTEST_MEDIAN = 0.03  # s
 
 
 class Request(NamedTuple):
     circuit: Source
-    trials: Trials
+    trials: Any  # None for a simulation
     pools: Mapping[str, Any]
     conditions: Mapping[str, str]
     parameters: Mapping[str, Any]
     deadline: float | None
-    numerics: dict[str, Any]  # the model, dt, rule, smooth and start that were given
+    numerics: dict[str, Any]  # the model, dt, rule, smooth and start
 
     def checked(self) -> "Request":
         for name in ("pools", "conditions", "parameters"):
@@ -51,7 +50,10 @@ class Request(NamedTuple):
         labels = list(map(label_key, self.pools.values()))
         if len(labels) < 2 or None in labels or len(set(labels)) < len(labels):
             raise InputError("pools needs two or more pools, each with the value of the choice that it stands for.")
-        for name in self.conditions.keys() & {*self.parameters, *AFTER_DECIDING, THRESHOLD}:
+        for name in self.conditions.keys() & {
+            *self.parameters,
+            *(() if self.trials is None else (*AFTER_DECIDING, THRESHOLD)),
+        }:
             raise InputError(f"{name} is a parameter, so it cannot be a condition too. To let it differ, split it.")
         for name in self.conditions.keys() & {
             "subject",
@@ -65,11 +67,12 @@ class Request(NamedTuple):
         }:
             raise InputError(f"A condition cannot be called {name!r}. Give your function's argument another name.")
         check_deadline(self.deadline)
-        return self._replace(pools=dict(zip(self.pools, labels, strict=True)))
+        given = {option: value for option, value in self.numerics.items() if value is not None}
+        return self._replace(pools=dict(zip(self.pools, labels, strict=True)), numerics=given)
 
     @property
     def has_times(self) -> bool:
-        return "rt" in self.trials.table
+        return self.trials is not None and "rt" in self.trials.table
 
 
 def new_model(request: Request) -> CircuitLikelihood:
@@ -88,12 +91,8 @@ def new_model(request: Request) -> CircuitLikelihood:
     check_number(THRESHOLD, thresholds, above=0)
     Plausible(1, 500, "Hz").check(THRESHOLD, thresholds)
     box |= {name: _range_of(request.trials, column) for name, column in request.conditions.items()}
-    if len(box) > _MOST_VARIED:
-        raise InputError(
-            f"{len(box)} parameters and conditions of the circuit would vary. The limit is {_MOST_VARIED}."
-        )
     builder = Builder(request.circuit, fixed, box)  # type: ignore[arg-type]
-    rule, longest = _rule(request, builder)
+    rule, longest = rule_of(request, builder)
     scope = Scope.of(builder, thresholds, rule, longest=longest, **_reading(request, rule))
     return CircuitLikelihood._untrained(scope, _after_deciding(request) | given)
 
@@ -137,11 +136,16 @@ def _range_of(trials: Trials, column: str) -> tuple[float, float]:
     return float(np.nanmin(values)), float(np.nanmax(values))
 
 
-def _rule(request: Request, builder: Builder) -> tuple[Rule, float]:
+def rule_of(request: Request, builder: Builder) -> tuple[Rule, float]:
     """And the longest response that is provided for, in seconds."""
     network, protocol = builder.checked(builder.centre)
     has_spikes, pools = not isinstance(network, RateCircuit), tuple(request.pools)
-    given = {"model": "spiking" if has_spikes else "rate", "rule": "rate", "smooth": 50.0, "start": None}
+    given: dict[str, Any] = {
+        "model": "spiking" if has_spikes else "rate",
+        "rule": "rate",
+        "smooth": 50.0,
+        "start": None,
+    }
     given |= request.numerics
     for name, known in (("model", ("spiking", "rate")), ("rule", RULES)):
         if given[name] not in known:
@@ -165,7 +169,7 @@ def _rule(request: Request, builder: Builder) -> tuple[Rule, float]:
         longest = request.deadline or float(window_of(times.max()))
     if longest > allowed + 1:
         raise InputError(f"The deadline is {longest:g} s, but the protocol ends {allowed:g} s after the race begins.")
-    return Rule(pools, horizon=min(longest, allowed), **given), longest  # type: ignore[arg-type]
+    return Rule(pools, horizon=min(longest, allowed), **given), longest
 
 
 def _check_times(times: Any, allowed: float) -> None:

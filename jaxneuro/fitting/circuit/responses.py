@@ -37,8 +37,9 @@ def decide(race: Race, values: Columns, keys: list[Any], family: int, first: int
     return pool, time
 
 
-def respond(pool: np.ndarray, time: np.ndarray, values: Columns, deadline: Any, generator: Any) -> Any:
+def respond(decisions: tuple[np.ndarray, np.ndarray], values: Columns, deadline: Any, generator: Any) -> Any:
     """From decisions to choices, with -1 for none, and their reaction times."""
+    pool, time = decisions
     blur = values["non_decision_spread"] * generator.uniform(-0.5, 0.5, pool.shape)
     times = np.maximum(
         time + values["non_decision"] + blur + generator.uniform(-0.5, 0.5, pool.shape) * BIN / 1000, 1e-3
@@ -46,20 +47,31 @@ def respond(pool: np.ndarray, time: np.ndarray, values: Columns, deadline: Any, 
     return np.where((pool >= 0) & (times <= (deadline or np.inf)), pool, -1), times
 
 
-def simulated(problem: Problem, race: Race, theta: np.ndarray, seed: int, progress: bool) -> Trials:
-    """The trials with the circuit's responses, lapses included. No two trials of one subject share anything."""
-    model: Any = problem.model
-    subject, generator = problem.answered["subject"].to_numpy(), np.random.default_rng([seed, 1])
-    rows, pools = np.arange(len(subject)), len(model._scope.labels)
-    values, position = values_at(problem, theta[subject], rows), rows - np.searchsorted(subject, subject)
+def answers(
+    race: Race, values: Columns, position: np.ndarray, window: Any, deadline: Any, seed: int, progress: bool
+) -> Any:
+    """As `respond`, with lapses over the `window`. Only trials at one `position`, of different subjects, share a rest."""
+    generator, count = np.random.default_rng([seed, 1]), len(position)
     decisions = decide(race, values, [position], _SUBJECTS_A_REST, _FIRST_SUBJECT_TRIAL, seed, progress)
-    choice, times = respond(*decisions, values, model.deadline, generator)
-    window = model.deadline or problem.rows.columns.get("window", model._scope.longest)
-    choice = np.where(times > window if model._has_times else False, -1, choice)
-    guesses = generator.random(len(rows)) < values["lapse"]
-    guesses |= (choice < 0) & (model.deadline is None and not model._has_times)
-    choice = np.where(guesses, generator.integers(pools, size=len(rows)), choice)
-    times = np.where(guesses, window * (1 - generator.random(len(rows))), times)
+    choice, times = respond(decisions, values, deadline, generator)
+    lapsed = generator.random(count) < values["lapse"]
+    guesses = generator.integers(len(race.rule.pools), size=count), window * (1 - generator.random(count))
+    return np.where(lapsed, guesses[0], choice), np.where(lapsed, guesses[1], times)
+
+
+def simulated(problem: Problem, race: Race, theta: np.ndarray, seed: int, progress: bool) -> Trials:
+    """The problem's trials with the circuit's responses."""
+    model: Any = problem.model
+    subject = problem.answered["subject"].to_numpy()
+    rows, window = np.arange(len(subject)), model.deadline or problem.rows.columns.get("window", model._scope.longest)
+    values, position = values_at(problem, theta[subject], rows), rows - np.searchsorted(subject, subject)
+    choice, times = answers(race, values, position, window, model.deadline, seed, progress)
+    if model._has_times:
+        choice = np.where(times > window, -1, choice)
+    elif model.deadline is None:  # an answer is due, so it is a guess
+        choice = np.where(
+            choice < 0, np.random.default_rng([seed, 3]).integers(len(race.rule.pools), size=len(rows)), choice
+        )
 
     trials, order = problem.trials, problem.blocks.rows
     chosen, rt = np.full(len(trials), -1), np.full(len(trials), np.nan)

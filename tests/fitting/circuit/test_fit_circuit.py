@@ -69,10 +69,10 @@ def test_a_trained_likelihood_serves_other_questions(fitted, table, tmp_path):
     assert row["non_decision_spread"] < 0.08
     assert split.check.index.names == ["subject", "half", "coherence"]
 
-    late = table["rt"] > 0.45
+    late = table["rt"] > 0.3
     assert 0.05 < late.mean() < 0.6
     hurried = table.assign(choice=table["choice"].mask(late), rt=table["rt"].mask(late))
-    timed = jn.fit_circuit(small, hurried, deadline=0.45, **again)
+    timed = jn.fit_circuit(small, hurried, deadline=0.3, **again)
     assert (timed.table["trials"] == 600).all()
     assert (abs(timed.table["gain"] - GAINS) < 3.5 * timed.table["gain_se"]).all()
     assert (abs(timed.check["missed_fresh"] - timed.check["missed_observed"]) < 0.15).all()
@@ -165,7 +165,7 @@ PLAIN = pd.DataFrame({"coh": [0, 0.4] * 50, "choice": ["left", "right"] * 50, "r
         ({"hierarchical": True}, "three subjects"),
         ({"likelihood": __file__}, "not a saved likelihood"),
         pytest.param({"parameters": FREE | {"threshold": jn.Free(300, 400)}}, "never decides", marks=pytest.mark.slow),
-        pytest.param({"parameters": FREE | {"gaba_scale": jn.Free(0.2, 0.4)}}, "never rests", marks=pytest.mark.slow),
+        pytest.param({"parameters": FREE | {"gaba_scale": jn.Free(0.02, 0.1)}}, "never rests", marks=pytest.mark.slow),
     ],
 )
 def test_bad_input_is_named_before_the_long_work(changes, message):
