@@ -83,9 +83,10 @@ def coverage(report: Report, _: str) -> None:
     shared = {"pools": READING["pools"], "deadline": 2.0, "dt": 0.5}
     columns = READING["conditions"] | {name: name for name in truth}
     played = jn.play_circuit("decision", design, conditions=columns, parameters={"lapse": 0.02}, seed=1, **shared)
+    wider = {"gaba_scale": jn.Free(0.97, 1.08)}  # so that no truth lies on a bound
     table = played[["subject", "coh", "choice", "rt"]]
     found = jn.fit_circuit(
-        "decision", table, conditions=READING["conditions"], fresh_trials=100, starts=4, **shared
+        "decision", table, conditions=READING["conditions"], parameters=wider, fresh_trials=100, starts=4, **shared
     ).table
     for name, true in truth.items():
         identified = [name not in own.split() for own in found["unidentified"]]

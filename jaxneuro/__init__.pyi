@@ -8,6 +8,7 @@ from .analysis.change import slope_test as slope_test
 from .analysis.choice_signals import choice_probability as choice_probability
 from .analysis.choice_signals import psychophysical_kernel as psychophysical_kernel
 from .analysis.choices import choices as choices
+from .analysis.convergence import convergence as convergence
 from .analysis.learning_curve import learning_curve as learning_curve
 from .analysis.psychometric import psychometric as psychometric
 from .analysis.rates import mean_rates as mean_rates

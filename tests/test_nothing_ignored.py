@@ -15,7 +15,7 @@ from jaxneuro.engine.fields import named_leaves
 from jaxneuro.learning.catalogue import LEARNERS
 
 # These choose where and how the work is done, and other tests require that they change nothing.
-NEUTRAL = {"progress", "cores", "chunk", "device", "store"}
+NEUTRAL = {"progress", "cores", "chunk", "device", "store", "part"}
 POOLS = {"A": 16, "B": 16, "NS": 32}
 NET = jn.Network(POOLS, 16, jn.balanced_weights(POOLS, 1.6), delay=0.5, background=2700)
 PROTOCOL = jn.Protocol(200, [jn.Stimulus("A", 900, 40, 150, noise=200, noise_interval=20, name="cue")])

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 from scipy import special
 
-from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.devices import current_platform, unless_told, use_device
 from jaxneuro.engine.kernel import one_kernel, wants_one_kernel
 from jaxneuro.engine.machine import compiler_options, count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
@@ -118,6 +118,11 @@ def smooth(
 
     `data` holds hits and totals, and the result means and variances, as (2, trials, sessions).
     """
+    with use_device(unless_told(None)):  # its loops run until they converge, so an accelerator would keep waiting
+        return _smooth(data, lengths, chance, start, variance, progress)
+
+
+def _smooth(data: np.ndarray, lengths: np.ndarray, chance: float, start: int, variance: float, progress: bool) -> Any:
     head, platform, count = len(Walk._fields), current_platform(), len(lengths)
     width = 1 if platform == "cpu" and count <= _FEW_SESSIONS else _LANES.get(platform, 1024)
     walks = np.stack(np.broadcast_arrays(*Walk(variance, 0, variance, 0, 0, lengths, special.logit(chance))))

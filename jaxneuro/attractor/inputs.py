@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.protocol import Current, Protocol
 from jaxneuro.attractor.sums import weighted_input
+from jaxneuro.engine.devices import only_if
 from jaxneuro.engine.random import fold_in, normals, own_key
 
 NOISE_LIMIT = 6.0  # standard deviations; two draws in a billion are cut
@@ -90,7 +91,7 @@ class Schedule(eqx.Module):
         if self.noisy[0]:
             draw = jnp.maximum((window + 0.5 - self.start) / self.interval, 0).astype(jnp.uint32)
             stale = (draw != drawn[0]).any()
-            drawn = draw, jax.lax.cond(stale, lambda: jax.vmap(_noise)(self.keys, draw), lambda: self.drawn[1])
+            drawn = draw, only_if(stale, lambda: jax.vmap(_noise)(self.keys, draw), self.drawn[1])
             level = level + self.noise * ~is_current * drawn[1]
         return dataclasses.replace(
             self, wander=wander, drawn=drawn, values=level * (closes - opens), share=closes - opens

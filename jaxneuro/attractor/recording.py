@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxneuro.attractor.constants import by_pool
 from jaxneuro.attractor.mechanisms.mechanism import Drive
 from jaxneuro.attractor.mechanisms.membrane import PADDING
+from jaxneuro.attractor.plan import Plan
 from jaxneuro.attractor.rate_model import RateModel
 from jaxneuro.attractor.sectors import share_firing
 from jaxneuro.attractor.spiking import SpikingModel, State
@@ -48,6 +49,20 @@ class Recording:
             return records | checks
         return check_records(self.summary(records)) | checks | {"mean_rate": records["rate"].mean()}  # shows a failure
 
+    def trimmed(self, results: dict[str, Array]) -> dict[str, Array]:
+        """A chunk without the room for spikes that no trial used, cut on the device to one of a few lengths."""
+        if "spikes" not in results:
+            return results
+        step = -(-self.spike_capacity // 8)
+        return results | {
+            "spikes": results["spikes"][:, : -(-int(np.max(np.asarray(results["spike_count"]))) // step) * step]
+        }
+
+
+def packs_spikes(plan: Plan) -> bool:
+    """Whether a spike's step and cell fit one word, as step × cells + cell. Otherwise they take two."""
+    return (plan.steps + 1) * sum(plan.layout.sizes) < 2**31
+
 
 class _RateRecorder(eqx.Module):
     model: RateModel
@@ -70,7 +85,7 @@ class _SpikeRecorder(eqx.Module):
         if wanted.neurons:
             kept["voltage"] = jnp.zeros((self.model.plan.steps, len(wanted.neurons)))
         if wanted.spike_capacity:
-            kept["spikes"] = jnp.zeros((wanted.spike_capacity, 2), jnp.int32)
+            kept["spikes"] = jnp.zeros((wanted.spike_capacity, 1 if packs_spikes(self.model.plan) else 2), jnp.int32)
             kept["spike_count"] = jnp.zeros((), jnp.int32)
         return self.model.init(key), kept
 
@@ -122,6 +137,7 @@ class _SpikeRecorder(eqx.Module):
         plan, window = self.model.plan, self.model._recent_spikes(state)
         fired, age = (jnp.concatenate([part.ravel() for part in own.values()]) for own in (window.fired, window.age))
         step = (t + 1) * plan.window - (age / plan.dt + 2e-4).astype(jnp.int32)
-        rows = jnp.stack([step, plan.layout.flat_neurons()], axis=1).astype(jnp.int32)
+        cell, cells = plan.layout.flat_neurons(), sum(plan.layout.sizes)
+        rows = jnp.stack([step * cells + cell] if packs_spikes(plan) else [step, cell], axis=1).astype(jnp.int32)
         place = jnp.where(fired, count + jnp.cumsum(fired, dtype=jnp.int32) - 1, len(spikes))
         return spikes.at[place].set(rows, mode="drop"), count + fired.sum(dtype=jnp.int32)

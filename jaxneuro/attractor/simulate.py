@@ -30,6 +30,7 @@ from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.engine.collect import collect
 from jaxneuro.engine.devices import use_device
+from jaxneuro.engine.parts import Part
 from jaxneuro.engine.random import GENERATOR
 from jaxneuro.engine.sweep import Grid, Sweep
 from jaxneuro.engine.units import Plausible
@@ -65,6 +66,7 @@ def simulate(
     sectors: int | None = None,
     summary: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
     store: PathLike | None = None,
+    part: str | tuple[int, int] | None = None,
     device: str | None = None,
     chunk: int | None = None,
     cores: int | None = None,
@@ -93,6 +95,8 @@ def simulate(
         summary: A JAX function from one trial's arrays ("rate", and whatever else was asked for) to a
             dict. It runs on the device, and only what it returns is kept, with the trial's `mean_rate`.
         store: A folder to stream the result into. The same call resumes an interrupted run.
+        part: As in "3/100": run only that share of the trials into the `store`, beside other jobs that run the rest.
+            The result then has just the labels, and the attribute `parts_left`. `load_run` opens the whole.
         device: "cpu" or "gpu". The default is JAX's choice.
         chunk: Trials computed together. The default suits the machine.
         cores: Cores to use. The default is all of them.
@@ -154,7 +158,9 @@ def simulate(
         )
         state_bytes = lane_bytes(built, [*grid.fields, *fields])
         lanes = chunk, cores, fields, bool(independent_noise), _RATE_LANES if model == "rate" else 1
-        batch = Batch(recording, built, grid, numbers, seed, state_bytes, *lanes)
+        batch = Batch(
+            recording, built, grid, numbers, seed, state_bytes, *lanes, None if part is None else Part.read(part)
+        )
         batch.check_fits(0 if store else byte_size(batch.shapes), _ADVICE)  # before the coordinates are made
         settings = {
             "trials": len(numbers) if isinstance(numbers, range) else numbers,
@@ -187,7 +193,7 @@ def _collect(batch: Batch, dims: Any, labels: xr.Dataset, store: PathLike | None
         own = {name: dims[name] for name in [*batch.shapes, "spike_first"] if name in dims}
         stream = functools.partial(spike_chunks, batch, progress, _ADVICE)
         ragged = {"spike_time": ["spike"], "spike_neuron": ["spike"]}
-        return collect(batch, stream, own, labels, _ADVICE, store, ragged, UNITS)
+        return collect(batch, stream, own, labels, _ADVICE, store, ragged, UNITS, {"spike_first": "spike_time"})
     own, units = {name: dims[name] for name in batch.shapes}, None if recording.summary else UNITS
     return collect(batch, lambda start, _: batch.chunks(progress, start), own, labels, _ADVICE, store, units=units)
 

@@ -24,6 +24,7 @@ from jaxneuro.attractor.setup import Setup
 from jaxneuro.attractor.variation import everywhere
 from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.derivatives import refuse_gradient
+from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.fields import in_current_precision
 from jaxneuro.engine.random import GENERATOR, random_pairs
 from jaxneuro.engine.sweep import Sweep
@@ -130,8 +131,9 @@ class SpikingModel(eqx.Module):
             return (cells, mechanisms, so_far + spikes.counts), probe(state._replace(cells=cells), drives)
 
         inputs = random_pairs(key, plan.window), t * plan.window + jnp.arange(plan.window)
+        unroll = current_platform() != "cpu" and not self.network.wiring  # lets a GPU merge kernels across steps
         first = state.cells, mechanisms, jnp.zeros(len(plan.layout.sizes))
-        (cells, mechanisms, counts), seen = jax.lax.scan(tick, first, inputs)
+        (cells, mechanisms, counts), seen = jax.lax.scan(tick, first, inputs, unroll=unroll)
 
         state = state._replace(cells=cells, schedule=schedule)
         window = self._recent_spikes(state)

@@ -1,5 +1,7 @@
 """Options and output that several commands share."""
 
+import os
+import sys
 from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +14,8 @@ from jaxneuro.files import check_writable
 if TYPE_CHECKING:
     import pandas as pd
 
+_SMALL_JOBS = ("fit", "meanfield")
+
 Seed = Annotated[int, typer.Option(help="The random seed.")]
 
 
@@ -20,11 +24,19 @@ def _enter_device(context: typer.Context, device: str | None) -> str | None:
         from jaxneuro.engine.devices import use_device
 
         context.with_resource(use_device(device))
+    elif context.info_name in _SMALL_JOBS and "jax" not in sys.modules:
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")  # merely starting a card takes longer than most of these
     return device
 
 
 # The option takes effect by itself, for the whole command.
-Device = Annotated[str | None, typer.Option(callback=_enter_device, help="cpu or gpu. [default: JAX's choice]")]
+Device = Annotated[
+    str | None,
+    typer.Option(
+        callback=_enter_device,
+        help="cpu, gpu, or one such as gpu:1. [default: cpu to fit or for a mean field, else JAX's choice]",
+    ),
+]
 Cores = Annotated[int | None, typer.Option(help="Cores to use. [default: all]")]
 Plot = Annotated[Path | None, typer.Option(help="Write a figure here (.png, .pdf or .svg).")]
 Column = Annotated[str | None, typer.Option(metavar="COL", help="The column, if it has an unusual name.")]

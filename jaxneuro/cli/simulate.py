@@ -27,6 +27,9 @@ def simulate(
     store: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Stream trials into this folder. The same command resumes.")
     ] = None,
+    part: Annotated[
+        str | None, typer.Option(metavar="3/100", help="Run only this share into the --store, as one job of an array.")
+    ] = None,
     changes: Changes = None,
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="NAME=A,B,C", help="Try several values; or NAME=FIRST:LAST:COUNT.")
@@ -56,6 +59,9 @@ def simulate(
         str | None, typer.Option(metavar="spiking|rate", help="rate is the far quicker, approximate RateModel.")
     ] = None,
     dt: Annotated[float | None, typer.Option(help="The time step in ms. [default: 0.1 for spikes]")] = None,
+    check_dt: Annotated[
+        bool, typer.Option("--check-dt", help="Run again with finer steps, and compare the rates.")
+    ] = False,
     bin_width: Annotated[float | None, typer.Option(help="The ms in a bin of rates. [default: 10]")] = None,
     float64: Annotated[bool, typer.Option("--float64", help="Compute in double precision.")] = False,
     spikes: Annotated[bool, typer.Option("--spikes", help="Keep every spike.")] = False,
@@ -91,6 +97,11 @@ def simulate(
     if plot_curves and not (rivals and axes):
         raise InputError("--plot-curves needs a --sweep of the evidence, and --choices to name the competing pools.")
 
+    if part and (out or plot or plot_curves or check_dt):
+        raise InputError(
+            "--part runs only a share. For --out or a figure, give the same command without it afterwards."
+        )
+
     began = time.perf_counter()
     run = jn.simulate(
         network,
@@ -108,8 +119,12 @@ def simulate(
         inputs=inputs,
         voltages=options.numbers("--voltages", voltages) if voltages else (),  # type: ignore[arg-type]
         store=store,
+        part=part,
         cores=cores,
     )
+    if part:
+        print(f"Part {part} is in {store}. Parts still to finish: {run.attrs['parts_left']:,}.")
+        return
     total = run["rate"].isel(time=0, pool=0).size
     kind = f"{run.attrs['neurons']:,} neurons" if "neurons" in run.attrs else "a rate model"
     size = f"{total:,} trials of {protocol.duration:g} ms, {kind}"
@@ -118,6 +133,11 @@ def simulate(
         jn.save_run(run, out)
     start, stop = (span[0], min(span[1], trial_end(run))) if span else readout_window(run)
     _print_rates(run, start, stop)
+    if check_dt:
+        table = jn.convergence(run, start, stop).reset_index()
+        options.print_table(
+            f"The error of dt = {run.attrs['dt']:g} ms, as a share of each rate", table, exact=list(axes)
+        )
     if run.sizes.get("angle", 0) >= MIN_SECTORS:
         _print_bump(run, start, stop)
     if rivals and threshold:

@@ -17,10 +17,19 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.checks import check_count
-from jaxneuro.engine.devices import current_platform, from_first_process, gather, local_devices, over_devices
+from jaxneuro.engine.devices import (
+    cache_bytes,
+    current_platform,
+    free_bytes,
+    from_first_process,
+    gather,
+    local_devices,
+    over_devices,
+)
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.lanes import lanes_last
-from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores, turn_taking
+from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores, one_ahead, turn_taking
+from jaxneuro.engine.parts import Part
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.random import fold_in, seed_key
 from jaxneuro.engine.sweep import Grid
@@ -30,7 +39,7 @@ MAX_TRIALS = 2**31 - 1
 CACHE_BYTES = 512 * 1024  # state that stays in one core's second-level cache
 _MAX_CHUNK = 512
 _SMALL_STATE = 4096  # bytes, below which a CPU does better with trials on the last axis
-_ACCELERATOR_BYTES, _ACCELERATOR_CHUNK = 512e6, 65_536  # an accelerator wants thousands of trials in flight
+_ACCELERATOR_CHUNK = 65_536
 _CHUNK_BYTES = 256e6  # ceiling on one chunk's output
 
 TrialFunction = Callable[[Any, PRNGKeyArray], dict[str, Array]]
@@ -95,6 +104,7 @@ class Batch:
     each: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # fields with a value for each trial
     independent_noise: bool = False  # between the points of the grid
     lane_multiple: int = 1  # for models whose rounding would show that a lane fell outside a whole vector
+    part: Part | None = None
 
     def __post_init__(self) -> None:
         if self.independent_noise and not self.grid.axes:
@@ -103,6 +113,16 @@ class Batch:
     @property
     def lanes(self) -> int:
         return self.grid.size * len(self.trials)
+
+    @property
+    def span(self) -> range:
+        """The lanes that this process is to run."""
+        return self.part.of(self.lanes) if self.part else range(self.lanes)
+
+    @property
+    def _bytes_in_flight(self) -> int:
+        """For one lane: its state twice over, and its results in two chunks."""
+        return 2 * (self.lane_bytes + byte_size(self.shapes))
 
     @functools.cached_property
     def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
@@ -138,16 +158,20 @@ class Batch:
     def lanes_a_device(self, platform: str, workers: int) -> int:
         """The chunk size on each of so many cores or devices."""
         if self.chunk is not None:
-            return min(check_count("chunk", self.chunk), self.lanes)
-        budget, most = (CACHE_BYTES, _MAX_CHUNK) if platform == "cpu" else (_ACCELERATOR_BYTES, _ACCELERATOR_CHUNK)
+            return min(check_count("chunk", self.chunk), len(self.span))
+        budget, most = (CACHE_BYTES, _MAX_CHUNK)
+        if platform != "cpu":
+            card = local_devices()[0]
+            roomy = min(free_bytes(card) / (2 * self._bytes_in_flight), _ACCELERATOR_CHUNK)
+            budget, most = int(0.75 * cache_bytes(card)), int(roomy)
         largest = max(1, min(budget // max(self.lane_bytes, 1), most, _CHUNK_BYTES // max(byte_size(self.shapes), 1)))
-        rounds = math.ceil(self.lanes / (largest * workers))
-        return math.ceil(self.lanes / (rounds * workers))  # equal shares, so that no core waits at the end
+        rounds = max(math.ceil(len(self.span) / (largest * workers)), 1)
+        return math.ceil(len(self.span) / (rounds * workers))  # equal shares, so that no core waits at the end
 
     @functools.cached_property
     def _threads(self) -> int:
-        """Each has a chunk in flight on every local device. An accelerator needs one more to hide transfers."""
-        return max(count_cores(self.cores) // len(local_devices()), 1) if current_platform() == "cpu" else 2
+        """Each has a chunk in flight on every local device."""
+        return max(count_cores(self.cores) // len(local_devices()), 1) if current_platform() == "cpu" else 1
 
     @functools.cached_property
     def _width(self) -> int:
@@ -166,22 +190,43 @@ class Batch:
         in_flight = min(self.lanes, 3 * self._width * self._threads)
         working = in_flight * (2 * self.lane_bytes + byte_size(self.shapes))
         check_memory(self.lanes * kept_bytes + working, "The run", advice)
+        for card in local_devices() if current_platform() != "cpu" else ():
+            if (needed := self._width / len(local_devices()) * self._bytes_in_flight) > free_bytes(card):
+                raise InputError(
+                    f"A chunk needs {needed / 1e9:,.1f} GB on the {card.device_kind}, which has "
+                    f"{free_bytes(card) / 1e9:.1f} GB free. Use a smaller chunk, or record less."
+                )
+
+    def rounding_settings(self) -> dict[str, Any]:
+        """What can change single trials on an accelerator, whose compiler picks its kernels by shape and by card."""
+        if current_platform() == "cpu":
+            return {}
+        return {"kind of card": local_devices()[0].device_kind, "chunk": self._width // len(local_devices())}
 
     def chunks(self, progress: bool, start: int = 0) -> Iterator[tuple[range, dict[str, np.ndarray]]]:
         """Run on all cores, devices and processes, and yield each chunk's lanes and results in order."""
         size, skip = self._width * jax.process_count(), self._width * jax.process_index()
-        spans = (range(first, min(first + size, self.lanes)) for first in range(start, self.lanes, size))
-        with show_progress("Trials", self.lanes, progress and not skip) as advance:
-            advance(start)
+        start, stop = max(start, self.span.start), self.span.stop
+        spans = (range(first, min(first + size, stop)) for first in range(start, stop, size))
+        with show_progress("Trials", len(self.span), progress and not skip) as advance:
+            advance(start - self.span.start)
             program, example = self.program(current_platform(), local_devices()), self.arguments(range(1), self._width)
             compiled, turn = program.lower(*example).compile(), turn_taking(program, *example)
 
-            def own_part(lanes: range) -> tuple[range, dict[str, np.ndarray]]:
-                arguments = self.arguments(lanes, self._width, skip)
-                with turn:
-                    return lanes, jax.device_get(compiled(*arguments))
+            def begin(lanes: range) -> tuple[range, dict[str, Array]]:
+                return lanes, compiled(*self.arguments(lanes, self._width, skip))
 
-            for lanes, part in map_on_cores(own_part, spans, self._threads):
+            def finish(lanes: range, results: dict[str, Array]) -> tuple[range, dict[str, np.ndarray]]:
+                trim = getattr(self.trial, "trimmed", None) if jax.process_count() == 1 else None
+                return lanes, jax.device_get(trim(results) if trim and current_platform() != "cpu" else results)
+
+            def whole(lanes: range) -> tuple[range, dict[str, np.ndarray]]:
+                with turn:
+                    return finish(*begin(lanes))
+
+            on_cores = current_platform() == "cpu"
+            parts = map_on_cores(whole, spans, self._threads) if on_cores else one_ahead(begin, finish, spans)
+            for lanes, part in parts:
                 results = {name: gather(array)[: len(lanes)] for name, array in part.items()}
                 self._check_for_nan(lanes, results)
                 advance(len(lanes))

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,11 +11,22 @@ import numpy as np
 import xarray as xr
 
 from jaxneuro import __version__
+from jaxneuro.engine import parts
 from jaxneuro.engine.batch import Batch, byte_size
 from jaxneuro.engine.devices import current_platform, from_first_process
 from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.parts import Part
 from jaxneuro.engine.random import GENERATOR
-from jaxneuro.engine.store import labelled, open_store, writing
+from jaxneuro.engine.store import (
+    PARTS,
+    check_folder,
+    check_identity,
+    found_at,
+    has_locks,
+    labelled,
+    open_store,
+    writing,
+)
 from jaxneuro.errors import InputError, warn
 from jaxneuro.files import PathLike
 
@@ -32,8 +44,14 @@ def collect(
     store: PathLike | None,
     ragged: Dims | None = None,
     units: Mapping[str, str] | None = None,
+    pointers: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
-    """`dims` names the axes of one lane's variables. `ragged` ones are just joined end to end."""
+    """`dims` names the axes of one lane's variables. `ragged` ones are just joined end to end.
+
+    `pointers` are the variables that hold places in a ragged one.
+    """
+    if batch.part and (store is None or jax.process_count() > 1):
+        raise InputError("A part needs a store to go into, and runs in a single process.")
     taken = {"trial", *dims, *labels.variables, *(dim for axes in dims.values() for dim in axes)}
     for name in taken & set(batch.grid.axes):
         raise InputError(f"The result already has a {name!r}. Sweep it by a longer path, or rename it with Linked.")
@@ -42,12 +60,16 @@ def collect(
         n: list(d) for n, d in (ragged or {}).items()
     }
     attrs = {name: {"units": unit} for name, unit in (units or {}).items()}
-    layout = {name: {"dims": own, "attrs": attrs.get(name, {})} for name, own in axes.items()}
+    layout: dict[str, Any] = {name: {"dims": own, "attrs": attrs.get(name, {})} for name, own in axes.items()}
+    for name, target in (pointers or {}).items():
+        layout[name]["points_into"] = target
     versions = {"jaxneuro_version": __version__, "jax_version": jax.__version__, "numpy_version": np.__version__}
     trials = np.arange(len(batch.trials)) if isinstance(batch.trials, range) else np.asarray(batch.trials)
     labels = labels.assign_coords(batch.grid.coords | {"trial": trials}).assign_attrs(
         {"generator": GENERATOR} | labels.attrs | versions | {"seed": int(batch.seed)}
     )
+    if batch.part and store is not None:
+        return _as_part(batch, batch.part, stream, Path(store).expanduser(), layout, labels)
     if store is None:
         result = labelled(_in_memory(batch, stream(0, {}), set(ragged or ()), advice), layout, labels)
     else:
@@ -66,10 +88,8 @@ def _is_flat(values: xr.DataArray, dim: str) -> bool:
     return all((trial.values == trial.values[:1]).all() for trial in along)
 
 
-def _through_store(
-    batch: Batch, stream: Stream, store: PathLike, layout: dict[str, Any], labels: xr.Dataset
-) -> xr.Dataset:
-    identity = {
+def _identity(batch: Batch, labels: xr.Dataset) -> dict[str, Any]:
+    return {
         "seed": int(batch.seed),
         "set of trials": _digest(labels["trial"].values),
         "sweep": _digest(batch.grid.describe()),
@@ -77,6 +97,37 @@ def _through_store(
         "version of JAX or jaxneuro": f"{jax.__version__} {__version__}",
         "model, parameter or setting": _digest(*batch.essence(), labels.attrs),
     }
+
+
+def _as_part(
+    batch: Batch, part: Part, stream: Stream, store: Path, layout: dict[str, Any], labels: xr.Dataset
+) -> xr.Dataset:
+    """Run this job's share. What it returns has the labels alone, and as `parts_left` how many are unfinished."""
+    identity, span = _identity(batch, labels), batch.span
+    check_folder(store)
+    if whole := found_at(store):
+        check_identity(store, whole.manifest, identity)
+        if not (whole.is_finished or (store / PARTS).exists()):
+            raise InputError(f"{store} holds a run that was begun in one piece. Finish it so, or name a new folder.")
+    else:
+        identity |= {"number of parts": part.among}
+        parts.check_siblings(store, identity)
+        with writing(part.folder(store), identity | batch.rounding_settings(), len(span), layout, labels) as writer:
+            done = span.start + writer.manifest["done"]
+            for lanes, arrays in stream(done, writer.rows) if done < span.stop else ():
+                writer.append(lanes.stop - span.start, arrays)
+    if has_locks(store):  # or else two jobs might join at once, and it is left to `load_run`
+        parts.join_unless_busy(store)
+    return labels.assign_attrs(parts_left=0 if found_at(store) else len(parts.unfinished(store)))
+
+
+def _through_store(
+    batch: Batch, stream: Stream, store: PathLike, layout: dict[str, Any], labels: xr.Dataset
+) -> xr.Dataset:
+    identity, folder = _identity(batch, labels), Path(store).expanduser()
+    if jax.process_index() == 0:
+        parts.join(folder)
+    identity |= {} if parts.is_whole(folder) else batch.rounding_settings()
     with contextlib.ExitStack() as held:
         writer, done = None, -1
         try:
@@ -96,12 +147,12 @@ def _through_store(
 
 def _in_memory(batch: Batch, chunks: Chunks, ragged: set[str], advice: str) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
-    parts: dict[str, list[np.ndarray]] = {name: [] for name in sorted(ragged)}
+    pieces: dict[str, list[np.ndarray]] = {name: [] for name in sorted(ragged)}
     held = 0
     for lanes, results in chunks:
         for name, part in results.items():
             if name in ragged:
-                parts[name].append(part)
+                pieces[name].append(part)
                 held += part.nbytes
             else:
                 if name not in arrays:
@@ -109,7 +160,7 @@ def _in_memory(batch: Batch, chunks: Chunks, ragged: set[str], advice: str) -> d
                 arrays[name][lanes.start : lanes.stop] = part
         if held:
             check_memory(2 * held / lanes.stop * batch.lanes - held, "The result", advice)
-    return arrays | {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+    return arrays | {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
 
 
 def _digest(*items: Any) -> str:

@@ -1,6 +1,7 @@
 """Devices and processes. Lanes never talk to each other, so each device takes a slice and results are gathered."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,28 +13,65 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxneuro.errors import InputError, unknown
 
 _PLATFORMS = {"cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "tpu": "tpu"}
+_CHOSEN: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)
+_CACHE_MB = {"A100": 40, "H100": 50, "H200": 50, "B200": 126, "L40": 96, "4090": 72, "V100": 6, "T4": 4}  # level 2
+_USUAL_CACHE_MB = 24
 
 
 @contextlib.contextmanager
 def use_device(device: str | None) -> Iterator[None]:
-    """Within the block, compute on all devices of one kind: "cpu", "gpu" or "tpu". None leaves JAX's choice.
+    """Within the block, compute on all devices of one kind: "cpu", "gpu" or "tpu"; or on one, as in "gpu:1".
 
-    A kind that is missing is an error, never a silent run on the CPU.
+    None leaves JAX's choice. A device that is missing is an error, never a silent run on the CPU.
+
+    >>> with use_device("cpu:0"):
+    ...     jax.numpy.zeros(1).device.platform
+    'cpu'
     """
     if device is None:
         yield
         return
-    if str(device).lower() not in _PLATFORMS:
+    kind, _, number = str(device).lower().partition(":")
+    if kind not in _PLATFORMS:
         raise unknown("device", device, _PLATFORMS)
     try:
-        first = jax.local_devices(backend=_PLATFORMS[device.lower()])[0]
+        present = jax.local_devices(backend=_PLATFORMS[kind])
     except RuntimeError:
         raise InputError(
-            f"JAX finds no {device.upper()} on this machine. For an NVIDIA card, install the extra jaxneuro[cuda] "
-            "and check that nvidia-smi works."
+            f"JAX finds no {kind.upper()} on this machine. For an NVIDIA card, install the extra jaxneuro[cuda] or "
+            "jaxneuro[cuda13], and check that nvidia-smi works."
         ) from None
-    with jax.default_device(first):
-        yield
+    if number and not (number.isdigit() and int(number) < len(present)):
+        raise unknown("device", device, [f"{kind}:{i}" for i in range(len(present))])
+    token = _CHOSEN.set(present[int(number)] if number else None)
+    try:
+        with jax.default_device(present[int(number or 0)]):
+            yield
+    finally:
+        _CHOSEN.reset(token)
+
+
+def unless_told(device: str | None, is_small: bool = True) -> str | None:
+    """The device for `use_device`: the CPU for a small job, where an accelerator would only add waiting."""
+    told = device is not None or jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+    return "cpu" if is_small and not told and jax.default_backend() != "cpu" else device
+
+
+def only_if(needed: Any, work: Callable[[], Any], otherwise: Any) -> Any:
+    """A CPU skips the work. An accelerator does it anyway, because a branch would make it wait for the host."""
+    if current_platform() == "cpu":
+        return jax.lax.cond(needed, work, lambda: otherwise)
+    return jax.numpy.where(needed, work(), otherwise)
+
+
+def cache_bytes(device: Any) -> float:
+    """An accelerator's last level of cache. JAX does not report it."""
+    return 2**20 * next((size for name, size in _CACHE_MB.items() if name in device.device_kind), _USUAL_CACHE_MB)
+
+
+def free_bytes(device: Any) -> float:
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", np.inf) - stats.get("bytes_in_use", 0)
 
 
 def current_platform() -> str:
@@ -43,7 +81,7 @@ def current_platform() -> str:
 
 
 def local_devices() -> tuple[Any, ...]:
-    return tuple(jax.local_devices(backend=current_platform()))
+    return (_CHOSEN.get(),) if _CHOSEN.get() else tuple(jax.local_devices(backend=current_platform()))
 
 
 def over_devices(function: Callable[..., Any], split: tuple[bool, ...], devices: tuple[Any, ...]) -> Callable[..., Any]:

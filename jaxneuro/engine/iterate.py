@@ -12,7 +12,8 @@ from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.lanes import lanes_last
 
 _SLOTS, _ACCELERATOR_SLOTS = {"cpu": 64}, 32_768
-_STEPS_A_ROUND = 4
+# After a round an accelerator waits for the host, so there most problems finish in the first.
+_STEPS_A_ROUND, _ACCELERATOR_STEPS = {"cpu": 4}, 48
 
 
 def iterate(
@@ -29,6 +30,8 @@ def iterate(
 
     @custom_vmap
     def one(problem: PyTree) -> Array:
+        if current_platform() != "cpu":
+            return many(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], problem))[0]
         return result(jax.lax.while_loop(is_moving, lambda state: advance(problem, state), begin(problem)))
 
     @custom_vmap
@@ -36,12 +39,14 @@ def iterate(
         count = len(jax.tree.leaves(problems)[0])
         width = min(count, _SLOTS.get(current_platform(), _ACCELERATOR_SLOTS))
 
+        steps = _STEPS_A_ROUND.get(current_platform(), _ACCELERATOR_STEPS)
+
         def load(slots: Array) -> PyTree:
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.at[slots].get(mode="clip"), 0, -1), problems)
 
         def refill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             slots, begun, loaded, state, results = carry
-            state = jax.lax.fori_loop(0, _STEPS_A_ROUND, lambda _, old: lanes_last(advance)(loaded, old), state)
+            state = jax.lax.fori_loop(0, steps, lambda _, old: lanes_last(advance)(loaded, old), state)
             results = results.at[slots].set(jnp.moveaxis(lanes_last(result)(state), -1, 0), mode="drop")
             done = ~lanes_last(is_moving)(state)
             slots = jnp.where(done, begun + jnp.cumsum(done, dtype=slots.dtype) - 1, slots)  # past the end is idle

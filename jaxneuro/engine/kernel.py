@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun
 
+from jaxneuro.engine.jaxprs import operations
 from jaxneuro.engine.lanes import ELEMENTWISE, REDUCTIONS
 
 # Operations that XLA can emit inline. Others, such as sorts and scatters, need its runtime.
@@ -33,15 +34,8 @@ def one_kernel(function: Callable[..., Any], wanted: bool) -> Callable[..., Any]
     def fused(*arguments: Any) -> Any:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         first, *others = jax.jit(jaxpr_as_fun(traced))(*jax.tree.leaves(arguments))
-        if _is_inline(traced.jaxpr):  # the attributes with which XLA itself marks its smallest loops
+        if operations(traced.jaxpr) <= _INLINE:  # as XLA itself marks its smallest loops
             first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(jax.tree.structure(shapes), [first, *others])
 
     return fused if wanted else function
-
-
-def _is_inline(jaxpr: Any) -> bool:
-    return all(
-        equation.primitive.name in _INLINE and all(map(_is_inline, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )

@@ -20,6 +20,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxneuro.engine import elementary
+from jaxneuro.engine.jaxprs import reached_in_scan, scan_carry
 
 _SMALL = 32  # most entries that a reduction or a lookup is unrolled over
 ELEMENTWISE = frozenset(
@@ -125,46 +126,11 @@ def _by_rule(equation: Any, inputs: list[Any], lanes: int) -> Array | None:
     return _rule(equation, spread, (*equation.outvars[0].aval.shape, lanes))
 
 
-def _scan_parts(equation: Any) -> slice:
-    """Which operands are carried. The ranks tell; the parameters that say so differ between JAX versions."""
-    body = equation.params["jaxpr"].jaxpr
-    carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, body.outvars, strict=True))
-    whole = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, body.invars, strict=True))
-    return slice(whole - carried, whole)
-
-
-def _varying(jaxpr: Any, inputs: list[bool]) -> list[bool]:
-    """Which outputs can differ between lanes, given which inputs do."""
-    marked = {var for var, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
-
-    def marks(variables: Any) -> list[bool]:
-        return [not isinstance(var, Literal) and var in marked for var in variables]
-
-    for equation in jaxpr.eqns:
-        given, name = marks(equation.invars), equation.primitive.name
-        if name in _CALLS and any(given):
-            results = _varying(equation.params[_CALLS[name]].jaxpr, given)
-        else:
-            results = _varying_in_scan(equation, given) if name == "scan" else [any(given)] * len(equation.outvars)
-        marked.update(itertools.compress(equation.outvars, results))
-    return marks(jaxpr.outvars)
-
-
-def _varying_in_scan(equation: Any, inputs: list[bool]) -> list[bool]:
-    carried, inputs = _scan_parts(equation), list(inputs)
-    while True:
-        results = _varying(equation.params["jaxpr"].jaxpr, inputs)
-        carry = [before or after for before, after in zip(inputs[carried], results, strict=False)]
-        if carry == inputs[carried]:
-            return carry + results[len(carry) :]
-        inputs[carried] = carry
-
-
 def _scan(equation: Any, inputs: list[Any], lanes: int) -> list[Array]:
     body, options = equation.params["jaxpr"], {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    carried = _scan_parts(equation)
+    carried = scan_carry(equation)
     given = [np.ndim(x) > var.aval.ndim for x, var in zip(inputs, equation.invars, strict=True)]
-    kinds = list(zip(equation.invars[carried], _varying_in_scan(equation, given), strict=False))
+    kinds = list(zip(equation.invars[carried], reached_in_scan(equation, given), strict=False))
 
     def spread(carry: list[Any]) -> list[Array]:
         """What stays the same in every lane, such as a constant in the state, is kept once."""

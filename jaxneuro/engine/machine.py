@@ -3,18 +3,19 @@
 import collections
 import contextlib
 import functools
+import math
 import os
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import psutil
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.quotas import cpu_quota, memory_left
 from jaxneuro.errors import InputError
 
 Item = TypeVar("Item")
@@ -34,16 +35,14 @@ def count_cores(cores: int | None) -> int:
     """The number asked for, or else all that this process may use."""
     if cores is not None:
         return check_count("cores", cores, at_most=4096)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")  # not every cluster enforces it
+    return max(math.ceil(min(usable, cpu_quota(), int(granted) if granted.isdigit() else usable)), 1)
 
 
 def free_memory() -> int:
     """Bytes that this process can still take, within its container's limit."""
-    free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, ValueError):  # no cgroup, or no limit
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
+    return int(min(psutil.virtual_memory().available, memory_left()))
 
 
 def check_memory(needed: float, what: str, advice: str) -> None:
@@ -113,3 +112,14 @@ def map_on_cores(work: Callable[[Item], Result], items: Iterable[Item], cores: i
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_ahead(begin: Callable[[Item], Any], finish: Callable[..., Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Results in order, from one thread. An accelerator works on the next item while the last is copied back."""
+    pending = None
+    for item in items:
+        pending, last = begin(item), pending
+        if last is not None:
+            yield finish(*last)
+    if pending is not None:
+        yield finish(*pending)

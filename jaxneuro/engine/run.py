@@ -14,6 +14,7 @@ from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_values
 from jaxneuro.engine.collect import Dims, collect
 from jaxneuro.engine.fields import spread_fields
+from jaxneuro.engine.parts import Part
 from jaxneuro.engine.random import seed_key
 from jaxneuro.engine.sweep import Grid, Sweep, values_by_trial
 from jaxneuro.engine.time import Model, rollout
@@ -61,6 +62,7 @@ def run(
     summary: Summary | None = None,
     dims: Dims | None = None,
     store: PathLike | None = None,
+    part: str | tuple[int, int] | None = None,
     chunk: int | None = None,
     cores: int | None = None,
     progress: bool = True,
@@ -80,6 +82,8 @@ def run(
         dims: Names for a variable's own axes. The default is the model's `dims` attribute, if it has one;
             its `coords` attribute labels them.
         store: A folder to stream the result into. The same call resumes an interrupted run.
+        part: As in "3/100": run only that share of the trials into the `store`, beside other jobs that run the rest.
+            The result then has just the labels, and the attribute `parts_left`. `load_run` opens the whole.
         chunk: Trials computed together. The default suits the cache.
         cores: Cores to use. The default is all of them.
 
@@ -95,7 +99,10 @@ def run(
     own_values = values_by_trial(model, each, len(numbers), grid)
     for values in (grid.spread(model), spread_fields(model, own_values)):
         check_values(values)
-    batch = Batch(trial, model, grid, numbers, seed, state_bytes, chunk, cores, own_values, bool(independent_noise))
+    lanes = chunk, cores, own_values, bool(independent_noise)
+    batch = Batch(
+        trial, model, grid, numbers, seed, state_bytes, *lanes, part=None if part is None else Part.read(part)
+    )
     for name in set(dims or ()) - set(batch.shapes):
         raise unknown("record in dims:", name, batch.shapes)
     given = dict(getattr(model, "dims", {})) | dict(dims or {})

@@ -8,6 +8,8 @@ import contextlib
 import json
 import math
 import os
+import sys
+import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,11 +18,16 @@ import filelock
 import numpy as np
 import xarray as xr
 
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, warn
 from jaxneuro.files import PathLike, atomic, check_format
 
 FORMAT_VERSION = 2
 _MANIFEST, _LABELS, _LOCK = "manifest.json", "labels.nc", "lock"
+PARTS = "parts"
+
+
+class Busy(InputError):
+    """Another run holds the folder."""
 
 
 class Store:
@@ -30,6 +37,13 @@ class Store:
     @property
     def rows(self) -> dict[str, int]:
         return {name: variable["rows"] for name, variable in self.manifest["variables"].items()}
+
+    @property
+    def is_finished(self) -> bool:
+        return self.manifest["done"] >= self.manifest["lanes"]
+
+    def labels(self) -> xr.Dataset:
+        return xr.load_dataset(self.folder / _LABELS, engine="h5netcdf", decode_timedelta=False)
 
     def read(self) -> dict[str, np.ndarray]:
         """What has been kept so far, mapped from the disk."""
@@ -65,28 +79,22 @@ class Store:
 
 @contextlib.contextmanager
 def writing(
-    path: PathLike, identity: dict[str, Any], lanes: int, layout: dict[str, Any], labels: xr.Dataset
+    path: PathLike,
+    identity: dict[str, Any],
+    lanes: int,
+    layout: dict[str, Any],
+    labels: xr.Dataset,
+    joining: bool = False,
 ) -> Iterator[Store]:
     """A new store, or an earlier one with the same `identity`, held against other runs."""
     folder = Path(path).expanduser()
-    if folder.exists() and not (folder / _MANIFEST).exists():
-        ours = folder.is_dir() and all(
-            p.name in (_LOCK, _LABELS) or p.name.startswith(".partial-") for p in folder.iterdir()
-        )
-        if not ours:
-            raise InputError(f"{folder} exists and is not a stored run. Name a new folder.")
+    check_folder(folder)
+    if (folder / PARTS).exists() and not joining:
+        raise InputError(f"{folder} is being filled in parts. Run those that are left, or name a new folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / _LOCK, blocking=False)  # the system frees it if the process is killed
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(f"Another run is writing to {folder}.") from None
-    try:
-        if (folder / _MANIFEST).exists():
-            store = Store(folder, _read_manifest(folder))
-            changed = [name for name, value in identity.items() if store.manifest["identity"].get(name) != value]
-            if changed:
-                raise InputError(f"{folder} holds a run with a different {changed[0]}. Use the same, or a new folder.")
+    with _held(folder):
+        if store := found_at(folder):
+            check_identity(folder, store.manifest, identity)
         else:
             with atomic(folder / _LABELS) as partial:
                 labels.to_netcdf(partial, engine="h5netcdf")
@@ -94,6 +102,51 @@ def writing(
             fresh = {"identity": identity, "lanes": lanes, "layout": layout, "done": 0, "variables": {}}
             store._commit({"format_version": FORMAT_VERSION} | fresh)
         yield store
+
+
+def found_at(folder: Path) -> Store | None:
+    return Store(folder, _read_manifest(folder)) if (folder / _MANIFEST).exists() else None
+
+
+def check_folder(folder: Path) -> None:
+    if folder.exists() and not (folder / _MANIFEST).exists():
+        names = [own.name for own in folder.iterdir()] if folder.is_dir() else [""]
+        if not all(name in (_MANIFEST, _LOCK, _LABELS, PARTS) or name.startswith(".partial-") for name in names):
+            raise InputError(f"{folder} exists and is not a stored run. Name a new folder.")
+
+
+def check_identity(folder: Path, manifest: Mapping[str, Any], identity: Mapping[str, Any]) -> None:
+    for name in (name for name, value in identity.items() if manifest["identity"].get(name) != value):
+        raise InputError(f"{folder} holds a run with a different {name}. Use the same, or a new folder.")
+
+
+def has_locks(folder: Path) -> bool:
+    """Some cluster file systems are mounted without them."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.NamedTemporaryFile(dir=folder, prefix=".partial-") as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+@contextlib.contextmanager
+def _held(folder: Path) -> Iterator[None]:
+    if not has_locks(folder):
+        warn(f"The file system of {folder} has no working locks. See to it that no other run writes the same trials.")
+        yield
+        return
+    lock = filelock.FileLock(folder / _LOCK, blocking=False)  # the system frees it if the process is killed
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise Busy(f"Another run is writing to {folder}.") from None
+    try:
+        yield
     finally:
         lock.release()
 
@@ -106,8 +159,8 @@ def open_store(path: PathLike) -> xr.Dataset:
         raise InputError(
             f"{folder} holds {manifest['done']:,} of {manifest['lanes']:,} trials. Run it again to finish."
         )
-    labels = xr.load_dataset(folder / _LABELS, engine="h5netcdf", decode_timedelta=False)
-    return labelled(Store(folder, manifest).read(), manifest["layout"], labels)
+    store = Store(folder, manifest)
+    return labelled(store.read(), manifest["layout"], store.labels())
 
 
 def labelled(arrays: Mapping[str, np.ndarray], layout: Mapping[str, Any], labels: xr.Dataset) -> xr.Dataset:

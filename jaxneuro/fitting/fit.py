@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.engine.checks import check_count
-from jaxneuro.engine.devices import use_device
+from jaxneuro.engine.devices import unless_told, use_device
 from jaxneuro.engine.machine import count_cores
 from jaxneuro.errors import InputError, noting_warnings, unknown, warn
 from jaxneuro.fitting import hierarchy
@@ -22,9 +22,11 @@ from jaxneuro.io.coded import Trials
 from jaxneuro.io.trials import read_trials
 from jaxneuro.learning.catalogue import learner_named, name_of
 from jaxneuro.learning.learner import Learner
+from jaxneuro.learning.timed import TimedChoice
 
 DEFAULT_STARTS = 10
 _FEW_SEARCHES = 2000
+_LANES_FOR_A_GPU = 50_000  # blocks times starts
 _INTERVALS = ("profile", "wald")
 
 
@@ -90,7 +92,7 @@ def fit(
             where parameters are weakly determined. A hierarchical fit always uses its normal posterior.
         seed: Chooses the starting points.
         name: The model's label in comparisons and plots.
-        device: "cpu" or "gpu". The default is JAX's choice.
+        device: "cpu" or "gpu". The default is the CPU, or JAX's choice from 50,000 blocks times starts.
     """
     model = learner_named(model) if isinstance(model, str) else model
     starts, seed = check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0)
@@ -105,7 +107,8 @@ def fit(
         problem = Problem(model, trials)
         check_suits(problem, name or name_of(model), hierarchical)
         ceilings = problem.ceilings()
-    with noting_warnings() as late, jax.enable_x64(True), use_device(device):
+    is_small = len(problem.blocks.start) * starts < _LANES_FOR_A_GPU or isinstance(model, TimedChoice)
+    with noting_warnings() as late, jax.enable_x64(True), use_device(unless_told(device, is_small)):
         fitted = _fitted(problem, name or name_of(model), ceilings, options)
     return dataclasses.replace(fitted, _warnings=(*early, *late))
 

@@ -1,7 +1,8 @@
 """Log-likelihoods and exact gradients for many parameter sets at once: the inner loop of every fit.
 
 Derivatives go forward through the trials beside the state, so nothing is stored. A lane is one block at one
-parameter set. Lanes are sorted by length, and each group of them stops at its own longest.
+parameter set. Lanes are sorted by length, and each group of them stops at its own longest. An accelerator would wait
+for the host at every trial of such a loop, so there one group runs for as long as the longest block of all.
 """
 
 import dataclasses
@@ -12,20 +13,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array
 
 from jaxneuro.engine.derivatives import derivative_method
 from jaxneuro.engine.devices import current_platform, local_devices, over_devices
 from jaxneuro.engine.elementary import computed_once
+from jaxneuro.engine.jaxprs import reached
 from jaxneuro.engine.kernel import one_kernel, wants_one_kernel
 from jaxneuro.engine.lanes import lanes_last
 from jaxneuro.engine.machine import compiler_options, run_together, turn_taking
 from jaxneuro.fitting.problem import Form, Problem, Row
 from jaxneuro.io.coded import Blocks
 
-_LAYOUT = {"cpu": (72, 32)}  # groups in a call, and lanes in a group
-_ACCELERATOR_LAYOUT = (1, 16384)
+_CPU_LAYOUT = (72, 32)  # groups in a call, and lanes in a group
+_ACCELERATOR_WIDTHS = (256, 2048, 16384)  # each is compiled apart
 _TRIALS_A_THREAD = 8000  # fewer take less time than waking the thread
 
 
@@ -50,8 +51,10 @@ class Gradient:
         first = jax.tree.map(lambda column: column[0], problem.rows)
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, (problem.fixed, first)))
         parts = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        self._layout = (len(local_devices()), *_LAYOUT.get(platform, _ACCELERATOR_LAYOUT))
-        self.program = _program(form, structure, parts, platform, local_devices(), wants_one_kernel(platform))
+        self._on_cpu, longest = platform == "cpu", int(blocks.length.max())
+        self._layout = (len(local_devices()), *(_CPU_LAYOUT if self._on_cpu else (1, _ACCELERATOR_WIDTHS[-1])))
+        steps = None if self._on_cpu else longest
+        self.program = _program(form, structure, parts, platform, local_devices(), wants_one_kernel(platform), steps)
 
     def __call__(self, subjects: np.ndarray, theta: np.ndarray, cores: int = 1) -> Evaluation:
         blocks, size, (devices, groups, width) = self._blocks, self.size, self._layout
@@ -65,7 +68,7 @@ class Gradient:
             arguments = self.arguments(block[lanes], theta[point[lanes]])
             with turn_taking(self.program, *arguments):
                 result = np.asarray(self.program(*arguments))
-            used = result[:, : -(-len(lanes) // (devices * width))]
+            used = result[:, : int(arguments[-1])]
             sums[lanes] = used.transpose(1, 0, 3, 2).reshape(-1, sums.shape[1])[: len(lanes)]
 
         worthwhile = min(blocks.length[block].sum() // _TRIALS_A_THREAD, -(-len(block) // (devices * width)))
@@ -80,6 +83,8 @@ class Gradient:
     def arguments(self, block: np.ndarray, theta: np.ndarray) -> tuple[Any, ...]:
         """The data; the lanes as (device, group, field, lane), with groups dealt out in turn; and the groups used."""
         (devices, groups, width), blocks = self._layout, self._blocks
+        if not self._on_cpu:
+            width = next(own for own in _ACCELERATOR_WIDTHS if own * devices >= len(block))
         lanes = np.zeros((groups * devices * width, 3 + self.size))
         lanes[: len(block)] = np.column_stack(
             [blocks.start[block], blocks.length[block], blocks.set_size[block], theta]
@@ -109,6 +114,7 @@ def _program(
     platform: str,
     devices: tuple[Any, ...],
     fuse: bool,
+    steps: int | None,
 ) -> Any:
     """The fixed parameters and the trials come packed in one array, because `one_kernel` must use every argument."""
     offsets = np.cumsum([0, *(part.size for part in parts)]).tolist()
@@ -131,7 +137,7 @@ def _program(
         begin, advance = _differentiated(form, fixed, *one_lane)
         carry = jax.lax.fori_loop(
             0,
-            length[0],
+            steps or length[0],
             lambda t, carry: lanes_last(advance)(theta, carry, row_at(t), set_size),
             lanes_last(begin)(theta, row_at(0)),
         )
@@ -144,6 +150,8 @@ def _program(
         size, lanes = len(form.fields), lanes[0]
         results = jnp.zeros((len(lanes), 1 + size + size**2, lanes.shape[-1]))
         fused = one_kernel(group, fuse)
+        if steps:
+            return fused(packed, lanes[0])[None, None]
         return jax.lax.fori_loop(0, groups, lambda i, done: done.at[i].set(fused(packed, lanes[i])), results)[None]
 
     return jax.jit(over_devices(program, (False, True, False), devices), compiler_options=compiler_options(platform))
@@ -161,13 +169,13 @@ def _differentiated(form: Form, fixed: Any, theta: tuple[Array, ...], row: Row, 
         return jax.tree.leaves(after), term
 
     # Most parameters reach only some of the state. The rest needs no derivative.
-    from_init = _dependence(jax.make_jaxpr(init)(theta, row).jaxpr)
-    from_step = _dependence(jax.make_jaxpr(step)(theta, state, row, set_size).jaxpr)
+    from_init = functools.partial(_outputs_of, jax.make_jaxpr(init)(theta, row).jaxpr)
+    from_step = functools.partial(_outputs_of, jax.make_jaxpr(step)(theta, state, row, set_size).jaxpr)
     reach = []
     for j in range(len(theta)):
         parts = from_init({j})
-        for _ in state:
-            parts |= from_step({j} | {len(theta) + part for part in parts}) - {len(state)}
+        while further := from_step({j} | {len(theta) + part for part in parts}) - {len(state)} - parts:
+            parts |= further
         reach.append([part for part in sorted(parts) if jnp.issubdtype(state[part].dtype, jnp.floating)])
 
     def start_of(j: int, theta: tuple[Array, ...], row: Row) -> Callable[[Array], list[Array]]:
@@ -212,14 +220,6 @@ def _with(items: Any, places: list[int], values: list[Array]) -> tuple[Array, ..
     return tuple(changed.get(place, item) for place, item in enumerate(items))
 
 
-def _dependence(jaxpr: Any) -> Callable[[set[int]], set[int]]:
-    """A function from some of the inputs to the outputs that may depend on them."""
-
-    def reached(inputs: set[int]) -> set[int]:
-        touched = {jaxpr.invars[i] for i in inputs}
-        for equation in jaxpr.eqns:
-            if any(not isinstance(var, Literal) and var in touched for var in equation.invars):
-                touched.update(equation.outvars)
-        return {i for i, var in enumerate(jaxpr.outvars) if not isinstance(var, Literal) and var in touched}
-
-    return reached
+def _outputs_of(jaxpr: Any, inputs: set[int]) -> set[int]:
+    marks = reached(jaxpr, [i in inputs for i in range(len(jaxpr.invars))])
+    return {i for i, marked in enumerate(marks) if marked}

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from jaxneuro.engine.store import open_store
+from jaxneuro.engine import parts
+from jaxneuro.engine.store import PARTS, open_store
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic, check_format, check_readable
 
@@ -21,7 +22,12 @@ def save_run(run: xr.Dataset, path: PathLike) -> None:
 
 def load_run(path: PathLike) -> xr.Dataset:
     """Read a result that `save_run` wrote; or open a store, whose arrays stay on disk until they are used."""
-    if Path(path).expanduser().is_dir():
+    if (folder := Path(path).expanduser()).is_dir():
+        parts.join(folder)
+        if (folder / PARTS).exists() and not parts.is_whole(folder):
+            left = parts.unfinished(folder)
+            listed = ",".join(map(str, left[:200])) + ",..." * (len(left) > 200)
+            raise InputError(f"{folder} still lacks {len(left):,} of its parts. Run these: {listed}")
         return open_store(path)
     path = check_readable(path)
     try:

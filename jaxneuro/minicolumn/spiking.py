@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.engine.derivatives import refuse_gradient
+from jaxneuro.engine.devices import only_if
 from jaxneuro.engine.parameters import Parameters, fraction, parameter
 from jaxneuro.engine.random import fold_in, normals
 from jaxneuro.engine.units import Plausible
@@ -165,7 +166,7 @@ class SpikingMinicolumns(Parameters):
             brain, response, counts = carry
             encoding = index < round(circuit.ENCODING[1] / self.dt)
             arrivals = [brain.gain * inputs for inputs in self._arrivals(brain, scene, index, encoding)]
-            shaken = jax.lax.cond(noise.any(), lambda: noise * normals(fold_in(key, index), noise.shape), lambda: noise)
+            shaken = only_if(noise.any(), lambda: noise * normals(fold_in(key, index), noise.shape), noise)
             cells, excess = neurons.advance(brain.cells, arrivals, encoding * rhythmic, adp, shaken, self.dt)
             spikes, motor = (excess > 0).astype(float), self._split(excess)["motor"][actions, 0]
             response = jnp.where((response < 0) & (motor.max() > 0), motor.argmax(), response).astype(response.dtype)

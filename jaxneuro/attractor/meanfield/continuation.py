@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxneuro.attractor.meanfield.family import Family, Source
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, FixedPoint, assess, warn_of_failures
+from jaxneuro.attractor.meanfield.line import line_through
 from jaxneuro.attractor.meanfield.search import labelled, search, stacked
 from jaxneuro.attractor.meanfield.transfer import MeanField
 from jaxneuro.engine.checks import check_count, check_number, check_order
@@ -50,14 +51,10 @@ def branches(
     family.warn_of_idle({parameter: float(low)}, {parameter: float(high)})
     example = family({parameter: float(low)})[0]
 
+    build = line_through(family, parameter, float(low), float(high), (high - low) / _RANGE)
+
     def value_of(point: Any) -> Any:
         return low + (high - low) * point[..., -1] / _RANGE
-
-    @jax.jit  # small: the solver itself is compiled once, for every call
-    def build(value: Any) -> Any:
-        return jax.jvp(
-            lambda x: family.arrays({parameter: x}), (value,), (jnp.full_like(value, (high - low) / _RANGE),)
-        )
 
     def evaluate(point: np.ndarray) -> tuple[Any, Any, FixedPoint, Any]:
         return _linearised(*build(value_of(point)), point[:-1])

@@ -25,7 +25,7 @@ from jaxneuro.learning.timed import check_deadline, window_of
 SPIKING_DT = 0.25  # ms
 _THRESHOLDS = Free(6, 30)  # Hz
 _FREE_BY_DEFAULT = {
-    "decision": {"input": Free(10, 90), "gain": Free(10, 90), "gaba_scale": Free(0.97, 1.08)},
+    "decision": {"input": Free(10, 90), "gain": Free(10, 90), "gaba_scale": Free(0.97, 1.05)},
     "wong-wang": {"mu": Free(10, 60)},
     "wong-wang-ampa": {"mu": Free(10, 60)},
     "selective-inhibition": {"mu": Free(20, 70)},

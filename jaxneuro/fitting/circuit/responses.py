@@ -50,7 +50,7 @@ def respond(decisions: tuple[np.ndarray, np.ndarray], values: Columns, deadline:
 def answers(
     race: Race, values: Columns, position: np.ndarray, window: Any, deadline: Any, seed: int, progress: bool
 ) -> Any:
-    """As `respond`, with lapses over the `window`. Only trials at one `position`, of different subjects, share a rest."""
+    """As `respond`, with lapses over the `window`. Only different subjects' trials at one `position` share a rest."""
     generator, count = np.random.default_rng([seed, 1]), len(position)
     decisions = decide(race, values, [position], _SUBJECTS_A_REST, _FIRST_SUBJECT_TRIAL, seed, progress)
     choice, times = respond(decisions, values, deadline, generator)

@@ -1,0 +1,59 @@
+"""Whether a result's time step was fine enough."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, trial_end, trial_start
+from jaxneuro.attractor.rerun import rerun
+from jaxneuro.engine.checks import check_number
+from jaxneuro.errors import InputError
+
+_FINER = 4
+_SURE = 2.0  # standard errors
+
+
+def convergence(
+    run: xr.Dataset,
+    start: float | None = None,
+    stop: float | None = None,
+    *,
+    tolerance: float = 0.01,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Simulate a result again with a quarter of its `dt`, and compare each pool's mean rate.
+
+    Args:
+        start, stop: The ms to average over. The default is the trial's last third, or its steady part.
+        tolerance: The error that is acceptable, as a share of the rate.
+
+    Returns:
+        For each point of the sweep and pool: `rate` and `finer_rate` in Hz; their relative difference `error`, with
+        its `standard_error`; and the `verdict`: "within" or "beyond" the tolerance, or "too few trials" to tell.
+
+    >>> from jaxneuro import Network, Protocol, simulate
+    >>> convergence(simulate(Network({"E": 400}, 100), Protocol(900), trials=500, dt=0.5))  # doctest: +SKIP
+    """
+    check_run(run)
+    check_number("tolerance", tolerance, above=0, at_most=1, scalar=True)
+    if run.sizes.get("trial", 0) < 2:
+        raise InputError("Checking the step needs a result with two or more trials.")
+    if start is None and stop is None:
+        start, stop = readout_window(run)
+    start, stop = trial_start(run) if start is None else start, trial_end(run) if stop is None else stop
+    coarse = mean_rates(run, start, stop).astype(float)
+    rates_alone = {"spikes": False, "currents": False, "voltages": (), "inputs": False}
+    again = rerun(run, dt=run.attrs["dt"] / _FINER, progress=progress, **rates_alone)
+    fine = mean_rates(again, start, stop).sel(pool=coarse["pool"]).astype(float)
+    scale = np.maximum(fine.mean("trial"), 1e-9)
+    columns = {
+        "rate": coarse.mean("trial"),
+        "finer_rate": fine.mean("trial"),
+        "error": (coarse - fine).mean("trial") / scale,
+        "standard_error": (coarse - fine).std("trial", ddof=1) / np.sqrt(run.sizes["trial"]) / scale,
+    }
+    table = xr.Dataset(columns).reset_coords(drop=True).to_dataframe()
+    size, doubt = table["error"].abs(), _SURE * table["standard_error"]
+    return table.assign(
+        verdict=np.select([size + doubt <= tolerance, size - doubt > tolerance], ["within", "beyond"], "too few trials")
+    )

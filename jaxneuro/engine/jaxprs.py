@@ -1,0 +1,54 @@
+"""Questions about traced code: which outputs an input reaches, and which operations are used."""
+
+import itertools
+from typing import Any
+
+from jax.extend.core import Literal, jaxprs_in_params
+
+
+def reached(jaxpr: Any, inputs: list[bool], seen: set[str] | None = None) -> list[bool]:
+    """Which outputs can depend on the marked inputs. It adds the name of every operation on the way to `seen`.
+
+    It looks inside calls and scans. Any other operation passes a mark from any input to all its outputs.
+    """
+    marked, seen = set(itertools.compress(jaxpr.invars, inputs)), set() if seen is None else seen
+
+    def marks(variables: Any) -> list[bool]:
+        return [not isinstance(var, Literal) and var in marked for var in variables]
+
+    for equation in jaxpr.eqns:
+        given, name = marks(equation.invars), equation.primitive.name
+        seen.add(name)
+        if name == "jit":
+            results = reached(equation.params["jaxpr"].jaxpr, given, seen)
+        elif name == "scan":
+            results = reached_in_scan(equation, given, seen)
+        else:
+            results = [any(given)] * len(equation.outvars)
+            for inner in jaxprs_in_params(equation.params):
+                reached(inner, [], seen)
+        marked.update(itertools.compress(equation.outvars, results))
+    return marks(jaxpr.outvars)
+
+
+def reached_in_scan(equation: Any, inputs: list[bool], seen: set[str] | None = None) -> list[bool]:
+    carried, inputs = scan_carry(equation), list(inputs)
+    while True:
+        results = reached(equation.params["jaxpr"].jaxpr, inputs, seen)
+        carry = [before or after for before, after in zip(inputs[carried], results, strict=False)]
+        if carry == inputs[carried]:
+            return carry + results[len(carry) :]
+        inputs[carried] = carry
+
+
+def operations(jaxpr: Any) -> set[str]:
+    reached(jaxpr, [], seen := set[str]())
+    return seen
+
+
+def scan_carry(equation: Any) -> slice:
+    """Which operands are carried. The ranks tell; the parameters that say so differ between JAX versions."""
+    body = equation.params["jaxpr"].jaxpr
+    carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, body.outvars, strict=True))
+    whole = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, body.invars, strict=True))
+    return slice(whole - carried, whole)
