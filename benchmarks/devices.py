@@ -1,76 +1,118 @@
-"""Throughput against batch size on the CPU and any GPU, as devices.csv and devices.png. Arguments are batch sizes."""
+"""What XLA's GPU compiler makes of every model and fit, for an A100. Counts, not timings: no card is needed.
 
-import contextlib
+It fails if a loop over time steps or behavioural trials would wait for the host. Name rows to run only those.
+See gpu_compiler.py for what to install. To time a real card, run `jaxneuro benchmark`.
+"""
+
 import functools
 import sys
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
-from common import Report, warm_and_cold
+from gpu_compiler import Program, card, compiled_text
 
 import jaxneuro as jn
-from jaxneuro.plot.style import legend, panels
+from jaxneuro.attractor.recording import Recording
+from jaxneuro.engine.batch import Batch
+from jaxneuro.engine.run import Trial
+from jaxneuro.engine.sweep import Grid
+from jaxneuro.fitting.by_condition import ByCondition
+from jaxneuro.fitting.gradient import Gradient
+from jaxneuro.fitting.problem import Problem
+from jaxneuro.learning.catalogue import LEARNERS
+from jaxneuro.learning.timed import TimedChoice
 
-MEMORY = jn.preset("working-memory").network
+LANES = 4096
+MODELS: dict[str, Callable[[], Any]] = {
+    "ring": lambda: jn.SpikingModel(*jn.preset("ring-plastic")),
+    "diluted": lambda: jn.SpikingModel(jn.Network({"E": 80}, 20, wiring=jn.Sparse(in_degree=10)), jn.Protocol(50)),
+    "rate-model": lambda: jn.RateModel(*jn.preset("decision")),
+    "rate-circuit": lambda: jn.RateModel(*jn.preset("wong-wang")),
+    "session": lambda: jn.Session(jn.Associative.published(sc=0.3), jn.MappingTask()),
+    "diffusion": lambda: jn.Session(jn.DDM(drift_scale=5, boundary=1.5, non_decision=0.3), jn.EvidenceTask()),
+    "basal-ganglia": jn.DelayedResponseSession,
+    "changing-cells": jn.LocationSceneSession,
+    "threshold-units": jn.ThresholdMinicolumns,
+    "spiking-minicolumns": jn.SpikingMinicolumns,
+}
+# The waits that are meant, in a trip of the outer loop: the work that they save is far greater.
+MEANT = {
+    "diluted": (10, "each step goes through its own spikes, and not through all synapses"),
+    "mean-field": (1, "once in 48 steps, to hand finished solves' places on"),
+}
 
 
-def spiking(size: int) -> np.ndarray:
-    run = jn.simulate(MEMORY, jn.Protocol(300, [jn.Stimulus("S1", 120)]), trials=size, progress=False)
-    return jn.mean_rates(run).values[:, 0]
+def batched(trial: Any, model: Any, lanes: int) -> str:
+    batch = Batch(trial, model, Grid(model, None), range(lanes), 0, lane_bytes=32_000)
+    return compiled_text(batch.program("gpu"), *batch.arguments(range(lanes), lanes))
 
 
-@jax.jit
-@jax.vmap
-def _persistent(scale: jax.Array) -> jax.Array:
-    return jn.fixed_point(MEMORY.replace(nmda_scale=scale), {"S1": 30}).rates[0]
+def spiking() -> str:
+    return batched(Recording(10), jn.SpikingModel(*jn.preset("working-memory")), LANES)
 
 
-def mean_field(size: int) -> np.ndarray:
-    return np.asarray(_persistent(np.linspace(0.96, 1.05, size)))
+def stepped(name: str) -> str:
+    return batched(Trial(20), MODELS[name](), 64)
 
 
-@functools.cache
-def _subjects(size: int) -> jn.Trials:
-    return jn.read_trials(
-        jn.play(jn.QLearning(alpha=0.3, beta=4), jn.Bandit(reverse_every=50), 200, subjects=size, progress=False)
-    )
+def mean_field() -> str:
+    network = jn.preset("working-memory").network
+    return compiled_text(jax.vmap(lambda hertz: jn.fixed_point(network, drive={"S1": hertz})), np.zeros(LANES, "f4"))
 
 
-def fitting(size: int) -> np.ndarray:
-    return jn.fit(jn.QLearning(), _subjects(size), starts=5, progress=False).table["log_likelihood"].to_numpy()
+def fitted(name: str) -> str:
+    table = {role: [0, 1, 1, 0] * 5 for role in ("choice", "reward", "state", "second_choice", "drift")}
+    model = LEARNERS[name]()
+    with jax.enable_x64(True):
+        problem = Problem(model, jn.read_trials(table | {"rt": [1.0] * 20}, _for=[model]))
+        theta = np.zeros((1, len(problem.space)))
+        if isinstance(model, TimedChoice):
+            whole = ByCondition(problem, "gpu")
+            return compiled_text(whole.program, *whole.arguments(0, theta[0]))
+        gradient = Gradient(problem, "gpu")
+        return compiled_text(gradient.program, *gradient.arguments(np.zeros(1, int), theta))
 
 
-def main() -> None:
-    sizes, rows, report = [int(size) for size in sys.argv[1:]] or [16, 128, 1024, 8192], [], Report("Devices")
-    for work in (spiking, mean_field, fitting):
-        last = {}
-        for device in ("cpu", "gpu"):
-            with contextlib.ExitStack() as stack:
-                try:
-                    stack.enter_context(jn.use_device(device))
-                except jn.InputError:
-                    continue
-                for size in sizes:
-                    seconds, compiling, last[device] = warm_and_cold(functools.partial(work, size), 1)
-                    rows.append((work.__name__, device, size, size / seconds, compiling))
-                    report.add(f"{work.__name__}, {device}, batch of {size}: a second", size / seconds)
-        if len(last) == 2:
-            error = np.sqrt((last["cpu"].var() + last["gpu"].var()) / sizes[-1])
-            gap = abs(last["cpu"].mean() - last["gpu"].mean()) / error
-            report.add(f"{work.__name__}: gap between devices, in standard errors", gap, at_most=4)
-    table = pd.DataFrame(rows, columns=["work", "device", "batch", "a_second", "seconds_compiling"])
-    table.to_csv("devices.csv", index=False)
-    figure, axes = panels(1, 3)
-    for ax, (work, part) in zip(axes, table.groupby("work", sort=False), strict=True):
-        for device, line in part.groupby("device"):
-            ax.loglog(line["batch"], line["a_second"], "o-", label=device)
-        ax.set(title=work.replace("_", " "), xlabel="Batch size", ylabel="Trials, solves or subjects a second")
-        ax.set_ylim(10 ** np.floor(np.log10(part["a_second"].min())), 10 ** np.ceil(np.log10(part["a_second"].max())))
-        legend(ax)
-    jn.plot.save(figure, "devices.png")
-    report.finish()
+def check_the_counter() -> None:
+    """It must see both ways of waiting, and none in a plain loop."""
+
+    def waits(step: Callable[[Any], Any]) -> int:
+        text = compiled_text(lambda x: jax.lax.fori_loop(0, 50, lambda _, own: step(own), x), np.ones(99, "f4"))
+        return Program(text).cost().waits
+
+    def open_ended(x: Any) -> Any:
+        return jax.lax.while_loop(lambda own: own[0] < 9, lambda own: 2 * own, x) / 10
+
+    def branching(x: Any) -> Any:
+        return jax.lax.cond(x[0] > 0, jax.numpy.cumsum, jax.numpy.sin, x)
+
+    assert [waits(step) for step in (jax.numpy.sin, open_ended, branching)] == [0, 50, 50]
+
+
+def main(names: list[str]) -> int:
+    jax.config.update("jax_platforms", "cpu")
+    programs: dict[str, Callable[[], str]] = {"spiking": spiking, "mean-field": mean_field}
+    programs |= {name: functools.partial(stepped, name) for name in MODELS}
+    programs |= {f"fit:{name}": functools.partial(fitted, name) for name in LEARNERS}
+    check_the_counter()
+    print(f"JAX {jax.__version__}, {card().device_kind}. Compiler counts for one trip of the main loop, not timings.")
+    print(f"{'':26}{'launches':>9}{'MB':>9}{'waits':>7}")
+    failed = False
+    for name in names or programs:
+        program = Program(programs[name]())
+        costs = [cost for _, cost in program.loops()] or [program.cost()]
+        main_loop, waits = max(costs, key=lambda cost: cost.launches), max(cost.waits for cost in costs)
+        allowed, reason = MEANT.get(name, (0, ""))
+        failed |= waits > allowed
+        remark = "WAITS FOR THE HOST" if waits > allowed else reason
+        print(f"{name:26}{main_loop.launches:9}{main_loop.moved / 1e6:9.2f}{waits:7}  {remark}", flush=True)
+        if name == "spiking":  # a trip of the recording loop is a bin of 100 steps, of 500 cells
+            print(f"  {main_loop.launches / 100:.1f} launches a step (target 7)", end="; ")
+            print(f"{main_loop.moved / 100 / 500 / LANES:.1f} bytes a neuron-step (target 19)")
+    return int(failed)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main(sys.argv[1:]))

@@ -10,7 +10,7 @@ import platformdirs
 import typer
 
 from jaxneuro import __version__
-from jaxneuro.cli import fit, fit_circuit, learning_curve, meanfield, reproduce, simulate
+from jaxneuro.cli import benchmark, fit, fit_circuit, learning_curve, meanfield, reproduce, simulate
 from jaxneuro.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -21,6 +21,7 @@ for _command in (
     fit_circuit.fit_circuit,
     learning_curve.learning_curve,
     reproduce.reproduce,
+    benchmark.benchmark,
 ):
     app.command()(_command)
 

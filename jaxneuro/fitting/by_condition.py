@@ -42,9 +42,10 @@ def evaluator(problem: Problem) -> "Gradient | ByCondition":
 class ByCondition:
     """The twin of `Gradient`. Needs float64 enabled."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, platform: str | None = None) -> None:
         cells, subject = Cells.of(problem), problem.answered["subject"].to_numpy()
-        self._program, self._fixed = _program(problem.form, current_platform()), jax.device_put(problem.fixed)
+        self.program = _program(problem.form, platform or current_platform())
+        self._fixed = jax.device_put(problem.fixed)
         scored = np.ones(len(subject), bool) if problem.rows.scored is None else problem.rows.scored
         rows = np.split(np.arange(len(subject)), np.flatnonzero(np.diff(subject)) + 1)
         firsts = np.split(cells.first_row, np.flatnonzero(np.diff(subject[cells.first_row])) + 1)
@@ -61,13 +62,16 @@ class ByCondition:
         other._fixed = jax.device_put(fixed_and_rest(model)[0])
         return other
 
+    def arguments(self, subject: int, theta: np.ndarray) -> tuple[Any, ...]:
+        return self._fixed, theta, *self._data[subject]
+
     def __call__(self, subjects: np.ndarray, theta: np.ndarray, cores: int = 1) -> Evaluation:
         size = theta.shape[1]
         sums = np.empty((len(theta), 1 + size + size**2))
 
         def evaluate(points: np.ndarray) -> None:
             for point in points:
-                sums[point] = self._program(self._fixed, theta[point], *self._data[subjects[point]])
+                sums[point] = self.program(*self.arguments(subjects[point], theta[point]))
 
         run_together(evaluate, np.array_split(np.arange(len(theta)), max(min(cores, len(theta)), 1)))
         return Evaluation(sums[:, 0], sums[:, 1 : 1 + size], sums[:, 1 + size :].reshape(len(sums), size, size))
@@ -103,7 +107,9 @@ def _program(form: Form, platform: str) -> Any:
         if not len(theta):
             return terms(theta, fixed, *data)[0].sum()[None]
         scores, values = jax.jacfwd(terms, has_aux=True)(theta, fixed, *data)
-        return jnp.concatenate([values.sum()[None], scores.sum(0), (scores.T @ scores).ravel()])
+        return jnp.concatenate(
+            [values.sum()[None], scores.sum(0), jnp.matmul(scores.T, scores, precision="highest").ravel()]
+        )
 
     return jax.jit(sums, compiler_options=compiler_options(platform))
 

@@ -15,6 +15,7 @@ from jaxneuro.io.offers import Offers
 
 MAX_ACTIONS = 64
 MAX_TABLE = 4096  # stimuli in a block, times actions
+_BY_ROW = ("_subject", "_block", "_stimulus", "_choice", "_reward", "_scored")
 
 
 class Blocks(NamedTuple):
@@ -80,6 +81,12 @@ class Trials:
         """The same trials, without these among the `unused` columns."""
         keys = set(map(name_key, columns))
         return dataclasses.replace(self, unused=tuple(name for name in self.unused if name_key(name) not in keys))
+
+    def _only(self, rows: np.ndarray) -> "Trials":
+        """These rows, with the subjects and actions numbered as before. What was on offer is dropped."""
+        coded: dict[str, Any] = {name: getattr(self, name)[rows] for name in _BY_ROW}
+        tables: dict[str, Any] = {name: getattr(self, name).iloc[rows] for name in ("table", "source")}
+        return dataclasses.replace(self, _offers=Offers(None, None), **coded, **tables)
 
     @property
     def _stimuli(self) -> int:

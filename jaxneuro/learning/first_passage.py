@@ -10,6 +10,7 @@ With fixed bounds and no leak it is exact. Otherwise the density is within about
 scaled so that no probability is gained or lost, which a fit would exploit.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxtyping import Array, Float
 
 _STEPS, _MODES = 96, 40
 _FLOOR = -300.0  # of log densities
+_product = functools.partial(jnp.matmul, precision="highest")  # a GPU would round to ten bits
 
 
 class Passage(NamedTuple):
@@ -75,7 +77,7 @@ def _by_modes(drift: Array, leak: Array, collapse: Array, times: Array, heights:
 
     def step(shape: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         half, grown = factors
-        return (half * ((grown * ((half * shape) @ sines)) @ sines),) * 2
+        return (half * _product(grown * _product(half * shape, sines), sines),) * 2
 
     shapes = jax.lax.scan(step, jnp.asarray(np.sin(waves), float), (halves, jnp.exp(growth - most)))[1]
     size = jnp.cumsum(most - 0.5 * turns * waves[0] ** 2, 0) - 0.5 * jnp.log(heights[0])
@@ -83,8 +85,8 @@ def _by_modes(drift: Array, leak: Array, collapse: Array, times: Array, heights:
     def gauge(x: Array) -> Array:
         return size + drift * x + 0.5 * (collapse - leak) * x**2
 
-    slopes = jnp.maximum(0.5 * shapes @ inward_slopes.T, 1e-30)
-    inside = (shapes @ sines) * jnp.exp(jnp.minimum(gauge(ends * places), 60))
+    slopes = jnp.maximum(0.5 * _product(shapes, inward_slopes.T), 1e-30)
+    inside = _product(shapes, sines) * jnp.exp(jnp.minimum(gauge(ends * places), 60))
     left = inside.sum(1) * jnp.sqrt(2 * heights[1:] / (_MODES + 1))
     return jnp.log(slopes) + gauge(ends * sides[None]) - 1.5 * jnp.log(ends), jnp.clip(left, 0, 1)
 

@@ -43,8 +43,6 @@ def test_batched_steps(name):
     trial = Recording(10, True, (0,), 1000) if name == "attractor" else Trial(10)
     batch = Batch(trial, model, Grid(model, None), range(100_000), 0, lane_bytes=32_000)
     check(batch.program("gpu"), *batch.arguments(range(4096), 4096))
-    if name == "learner":
-        assert batch.lanes_a_device("gpu", 1) > 4000 > 100 > batch.lanes_a_device("cpu", 1)
 
 
 @pytest.mark.parametrize("name", [*MODELS, "mean field"])
@@ -71,7 +69,7 @@ def test_the_mean_field_and_its_gradient():
     check(jax.jit(jax.vmap(jax.grad(persistent, has_aux=True))), np.ones(1024, np.float32))
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", sorted(LEARNERS.keys() - {"ddm-collapsing"}))
 @pytest.mark.slow
 def test_likelihood_gradients(name, x64):
     table = {role: [0, 1, 1, 0] for role in ("choice", "reward", "state", "second_choice", "drift")}

@@ -48,7 +48,7 @@ def line_through(family: Family, parameter: str, low: float, high: float, unit: 
         return jax.tree.unflatten(structure, parts)
 
     def at(value: Any) -> Any:
-        place = 2 * (float(value) - low) / (high - low) - 1
+        place: Any = 2 * (float(value) - low) / (high - low) - 1
         return unpacked(values[0] + chebyshev.chebval(place, series)), unpacked(chebyshev.chebval(place, slopes))
 
     return at

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxneuro.engine.devices import current_platform
@@ -23,9 +24,11 @@ from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
 from jaxneuro.fitting.circuit.training import Examples, train
 from jaxneuro.fitting.fit import fit
 from jaxneuro.fitting.problem import Problem
+from jaxneuro.io.coded import Trials
 
 _ROUNDS = (0.25, 0.45, 0.7, 1.0)  # the share of the trials that has been run by the end of each
 _STEPS_A_TRIAL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 1000, 30_000
+_ENOUGH_TO_STEER, _FEWEST_TO_STEER = 20_000, 200  # behavioural trials in all, and for each subject
 _LAYOUT = {"value": ["name"], "threshold": ["level"], "pool": ["level"], "time": ["level"], "family": []}
 
 
@@ -39,6 +42,8 @@ def learn(
         [round(share * total / FAMILY) * FAMILY for share in _ROUNDS],
     )
     ends, model = [*ends[:-1], total], model._with_networks(features, None)
+
+    running: dict[str, Any] = {"cores": cores, "progress": progress}
 
     def trained(steps: float) -> CircuitLikelihood:
         examples = Examples(_inputs(model, kept["value"], kept["threshold"]), kept["pool"], kept["time"])
@@ -57,9 +62,7 @@ def learn(
             if first and done < last:
                 with warnings.catch_warnings(action="ignore"):  # the final fit gives those that still hold
                     rough = trained(_STEPS_A_TRIAL * first / 2)
-                    fitted = fit(
-                        rough, problem.trials, starts=4, intervals="wald", seed=seed, cores=cores, progress=False
-                    )
+                    fitted = fit(rough, _sample(problem), starts=4, intervals="wald", seed=seed, **running)
             while done < last:
                 count = min(COHORT if done else PILOT, last - done)
                 design = propose(problem, race.early, count, fitted, np.random.default_rng([seed, done]))
@@ -76,6 +79,17 @@ def learn(
                 if file:
                     file.append(done, new)
     return trained(_STEPS_A_TRIAL * total)
+
+
+def _sample(problem: Problem) -> Trials:
+    """Enough of each subject's trials to say roughly where the estimate lies, at every level of a split."""
+    subject = problem.answered["subject"].to_numpy()
+    if len(subject) <= _ENOUGH_TO_STEER:
+        return problem.trials
+    cells = pd.DataFrame({"subject": subject} | problem.rows.levels).sample(frac=1, random_state=0)
+    groups = cells.groupby(list(cells))
+    kept = groups.head(max(_ENOUGH_TO_STEER // groups.ngroups, _FEWEST_TO_STEER)).index
+    return problem.trials._only(np.sort(problem.blocks.rows[kept]))
 
 
 def _inputs(model: CircuitLikelihood, values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:

@@ -45,7 +45,8 @@ class Member(eqx.Module):
         self._straight = jax.tree.map(lambda x: 0.1 * x, eqx.nn.Linear(inputs, outputs, key=second, dtype=jnp.float32))
 
     def __call__(self, inputs: Array) -> Mixture:
-        outputs = self._bent(inputs) + self._straight(inputs)
+        with jax.default_matmul_precision("highest"):  # a GPU would round to ten bits
+            outputs = self._bent(inputs) + self._straight(inputs)
         _, centre, spread = outputs[1:].reshape(3, -1, COMPONENTS)
         weight = jax.nn.softmax(outputs[: 1 + centre.size])[1:].reshape(centre.shape)
         typical = jnp.linspace(-1.2, -0.4, COMPONENTS)[None]

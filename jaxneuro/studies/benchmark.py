@@ -1,0 +1,118 @@
+"""Time the same work on each device of this machine, and check that their answers agree."""
+
+import functools
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxneuro.attractor.meanfield.search import phase_diagram
+from jaxneuro.attractor.presets import preset
+from jaxneuro.attractor.protocol import Protocol, Stimulus
+from jaxneuro.attractor.simulate import simulate
+from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.devices import use_device
+from jaxneuro.engine.progress import show_progress
+from jaxneuro.errors import InputError, unknown
+from jaxneuro.fitting.fit import fit
+from jaxneuro.io.coded import Trials
+from jaxneuro.io.trials import read_trials
+from jaxneuro.learning.q_learning import QLearning
+from jaxneuro.learning.session import play
+from jaxneuro.plot.style import legend, panels
+from jaxneuro.tasks.bandit import Bandit
+
+_LARGEST_GAP = 4.0  # standard errors
+_ROUNDING = 1e-4  # relative
+
+
+def _spiking(size: int, seed: int) -> np.ndarray:
+    protocol = Protocol(300, [Stimulus("S1", 120)])
+    run = simulate(preset("working-memory").network, protocol, trials=size, seed=seed, progress=False)
+    return run["rate"].mean("time").values
+
+
+def _mean_field(size: int, _: int) -> np.ndarray:
+    sweep = {"nmda_scale": np.linspace(0.96, 1.05, size)}
+    return phase_diagram(preset("working-memory").network, sweep, starts=[{"S1": 30}], progress=False)["rate"].values
+
+
+@functools.cache
+def _subjects(size: int) -> Trials:
+    with use_device("cpu"):
+        return read_trials(
+            play(QLearning(alpha=0.3, beta=4), Bandit(reverse_every=50), 200, subjects=size, progress=False)
+        )
+
+
+def _fitting(size: int, _: int) -> np.ndarray:
+    return fit(QLearning(), _subjects(size), starts=5, progress=False).table["log_likelihood"].to_numpy()
+
+
+def statistical_gap(first: np.ndarray, second: np.ndarray) -> float:
+    """Between the means of independent trials, as a share of what chance allows."""
+    error = np.sqrt((first.var(0, ddof=1) + second.var(0, ddof=1)) / len(first))
+    return float((np.abs(first.mean(0) - second.mean(0)) / (_LARGEST_GAP * error + 1e-12)).max())
+
+
+def rounding_gap(first: np.ndarray, second: np.ndarray) -> float:
+    """Between two answers to the same problems, as a share of what rounding allows. One in 100 may lie by a fold."""
+    return float(np.quantile(np.abs(first - second) / (np.abs(first) + 1), 0.99) / _ROUNDING)
+
+
+WORK: dict[str, tuple[Callable[[int, int], np.ndarray], Callable[..., float], str]] = {
+    "spiking": (_spiking, statistical_gap, "Trials of 500 cells and 300 ms"),
+    "mean-field": (_mean_field, rounding_gap, "Fixed points of four pools"),
+    "fitting": (_fitting, rounding_gap, "Subjects of 200 trials, fitted"),
+}
+
+
+def benchmark(devices: Sequence[str] | None, sizes: Sequence[int], work: Sequence[str] | None) -> pd.DataFrame:
+    """A row for each kind of work, device and batch size. A `gap` above 1 is a disagreement with the first device."""
+    devices = list(dict.fromkeys(devices or ["cpu", jax.default_backend()]))
+    sizes = sorted({check_count("A batch size", size, at_least=16, at_most=10**6) for size in sizes})
+    for name in set(work or ()) - set(WORK):
+        raise unknown("work", name, WORK)
+    if not sizes:
+        raise InputError("Give at least one batch size.")
+    for device in devices:
+        with use_device(device):  # a missing one is named before the long work
+            pass
+    rows, cases = [], [(name, size) for name in dict.fromkeys(work or WORK) for size in sizes]
+    with show_progress("Timings", len(cases) * len(devices)) as advance:
+        for name, size in cases:
+            (task, gap, _), answers = WORK[name], []
+            for number, device in enumerate(devices):  # each has its own seed, so that their trials are independent
+                with use_device(device):
+                    (first, _), (seconds, answer) = (_timed(task, size, number) for _ in range(2))
+                answers.append(answer)
+                speed = {"a_second": size / seconds, "seconds_compiling": max(first - seconds, 0)}
+                apart = gap(answers[0], answer) if number else np.nan
+                agreement = {"gap": apart, "agrees": "" if not number else "yes" if apart <= 1 else "no"}
+                rows.append({"work": name, "device": device, "batch": size} | speed | agreement)
+                advance(1)
+    return pd.DataFrame(rows)
+
+
+def _timed(task: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    answer = task(*arguments)
+    return time.perf_counter() - start, answer
+
+
+def throughput(table: pd.DataFrame) -> Figure:
+    figure, axes = panels(1, table["work"].nunique())
+    for ax, (name, rows) in zip(axes, table.groupby("work", sort=False), strict=True):
+        for device, line in rows.groupby("device", sort=False):
+            ax.loglog(line["batch"], line["a_second"], "o-", label=device)
+        decades = np.log10(rows["a_second"])
+        ax.set(title=WORK[str(name)][2], xlabel="Batch size", ylabel="A second")
+        ax.set_ylim(10 ** np.floor(decades.min()), 10 ** np.ceil(decades.max()))
+        ax.set_xticks(rows["batch"].unique(), [f"{size:,}" for size in rows["batch"].unique()])
+        ax.set_xticks([], minor=True)
+        legend(ax)
+    return figure
