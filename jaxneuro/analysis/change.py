@@ -32,7 +32,13 @@ def change_point(values: Any) -> ChangePoint:
 
 
 def slope_test(
-    counts: Any, before: int | None = None, *, degree: int = 1, permutations: int = 10_000, seed: int = 0
+    counts: Any,
+    before: int | None = None,
+    *,
+    degree: int = 1,
+    lower_terms: bool = True,
+    permutations: int = 10_000,
+    seed: int = 0,
 ) -> Slope:
     """Whether spike counts drift over the trials before trial number `before`.
 
@@ -50,7 +56,9 @@ def slope_test(
     size = check_count("The number of trials before learning", len(counts), at_least=degree + 2)
     if np.count_nonzero(counts) <= 2 * degree:
         raise InputError(f"A slope of degree {degree} needs spikes on more than {2 * degree} trials.")
-    design = np.vander(np.linspace(-1, 1, size), degree + 1)
+    scale = 2 / (size - 1) if lower_terms else 1 / size
+    design = np.vander(np.linspace(-1, 1, size) if lower_terms else scale * np.arange(1, size + 1), degree + 1)
+    design = design if lower_terms else design[:, [0, -1]]
     random, slope = (
         np.random.default_rng(check_count("seed", seed, at_least=0)),
         _poisson_slopes(design, counts[None])[0],
@@ -59,7 +67,7 @@ def slope_test(
     for done in range(0, permutations, batch):
         shuffled = random.permuted(np.tile(counts, (min(batch, permutations - done), 1)), axis=1)
         extreme += int((np.abs(_poisson_slopes(design, shuffled)) >= abs(slope) - 1e-9).sum())
-    return Slope(float(slope * (2 / (size - 1)) ** degree), (extreme + 1) / (permutations + 1))
+    return Slope(float(slope * scale**degree), (extreme + 1) / (permutations + 1))
 
 
 def _poisson_slopes(design: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import jaxneuro as jn
 from jaxneuro.cli import options
 
 _STUDIES = "loh-visuomotor, loh-prefrontal, loh-stability, loh-learning, moustafa, okatan, hasselmo, koene or roitman"
+_HEADINGS = {"paper": "", "ours": ": our own observations", "broken": ": with the mechanism broken"}
 
 
 def reproduce(
@@ -16,7 +17,7 @@ def reproduce(
     studies: Annotated[
         list[str] | None, typer.Argument(metavar="[STUDY]...", help=f"{_STUDIES}. [default: all]")
     ] = None,
-    quick: Annotated[bool, typer.Option("--quick", help="Use far fewer trials. Verdicts will be noisy.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Use far fewer trials. Many verdicts will say so.")] = False,
     data: Annotated[Path | None, typer.Option(metavar="FILE", help="roitman_rts.csv, for the study roitman.")] = None,
     seed: options.Seed = 0,
     device: options.Device = None,
@@ -26,7 +27,9 @@ def reproduce(
 
     mpl.use("agg")
     for study, claims in jn.reproduce(studies, out, quick=quick, seed=seed, data=data).groupby("study", sort=False):
-        print(f"\n{study}")
-        for row in claims.itertuples():
-            print(f"  {row.verdict:12}{row.claim}: {row.measured:g} (published: {row.published})")
+        for kind, rows in claims.groupby("kind", sort=False):
+            print(f"\n{study}{_HEADINGS[str(kind)]}")
+            for row in rows.itertuples():
+                published = f" (published: {row.published!s})" * (kind != "ours")
+                print(f"  {row.verdict!s:16}{row.claim!s}: {row.measured!s}{published}")
     print(f"\nWrote the figures and claims.csv to {out}")

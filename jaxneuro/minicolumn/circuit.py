@@ -1,24 +1,59 @@
-"""The populations and fixed synapses of the spiking minicolumns (Koene & Hasselmo 2005).
+"""The populations and synapses of the spiking minicolumns (Koene & Hasselmo 2005), as tables.
 
-Times are ms within the 125 ms theta cycle. Encoding fills the first half and retrieval the second. A population has
-a cell for each pair of minicolumns [own, other], for each minicolumn, or one for the whole network.
-Conductances are peaks in nS; docs/koene.md says which are published and which were chosen.
+Times are ms within the 125 ms theta cycle, and conductances are peaks in nS. Those marked "published" are the paper's.
+The rest are ours, chosen by one rule: a cell that needs two inputs gets about 0.7 of its threshold from each, and a
+cell that relays gets several times its threshold. docs/koene.md follows one cycle through these tables.
 """
 
 from typing import NamedTuple
 
-PERIOD = 125.0
-ALWAYS, ENCODING, RETRIEVAL = (0.0, PERIOD), (0.0, 60.0), (60.0, PERIOD)
-_READ = (0.0, 30.0)  # when a buffer's spikes are passed on; its later ones only load it
+PERIOD, TURN = 125.0, 60.0  # encoding turns into retrieval
+ALWAYS, ENCODING, RETRIEVAL = (0.0, PERIOD), (0.0, TURN), (TURN, PERIOD)
+REACTIVATION, FIRST_SLOT, SECOND_SLOT = (0.0, 39.0), (0.0, 27.0), (28.0, TURN)
+INPUT_AT, DESIRE_AT, CLEAR_AT = 39.0, 66.0, 120.0
+URGE_AT = {"early": 61.0, "late": 120.0}  # before the spread from the goal can arrive, and after
 
-# Rise and fall in ms, and reversal in mV.
-KINETICS = {"fast": (1, 2, 0), "medium": (2, 4, 0), "slow": (12, 20, 0), "inhibitory": (1, 10, -70)}
+# Rise and fall in ms. All four are published.
+KINETICS = {"fast": (1, 2), "usual": (2, 4), "slow": (12, 20), "inhibitory": (1, 10)}
+PAIRED, COLUMNAR, SINGLE = 2, 1, 0  # a cell for each [own, other] minicolumn, for each minicolumn, or just one
 
-PAIRED = ("g_i", "g_o_specific", "g_o_diffuse", "c_i", "c_o", "filter", "c_newest", "c_previous", "c_carry")
-COLUMNAR = ("a", "newest", "previous", "carry", "relay", "known", "current", "end_stop", "winner", "motor")
-SINGLE = ("shift", "clear", "motor_winner")
-PERSISTENT = ("newest", "previous", "c_newest", "c_previous")  # these have the after-depolarisation
-MINICOLUMN = ("a", "g_i", "g_o_specific", "g_o_diffuse", "c_i", "c_o")  # the paper's own populations
+
+class Population(NamedTuple):
+    rank: int
+    leak: float = 1.0  # and so the capacitance, as the time constant is published
+    theta: tuple[float, float] = (0.0, 0.0)  # rhythmic inhibition while encoding, and while retrieving
+    ahp: float = 0.5
+    open_at: float | None = None  # a buffer's theta is a cosine, which inhibits least at this phase
+
+
+BUFFER_THETA = (0.62, 3.3)  # its least and its most
+POPULATIONS = {
+    # The minicolumn (figures 3 and 5).
+    "a": Population(COLUMNAR),
+    "g_i": Population(PAIRED, 1.5, (3.0, 5.0)),
+    "g_o_specific": Population(PAIRED, ahp=160.0),  # fires once in a spread, however many paths reach it
+    "g_o_diffuse": Population(PAIRED),
+    "c_i": Population(PAIRED, 2.0, (4.0, 10.0)),
+    "c_o": Population(PAIRED, 3.0, (0.0, 2.25)),
+    "filter": Population(PAIRED),
+    "current": Population(COLUMNAR),  # marks the newest item
+    "end_stop": Population(COLUMNAR, ahp=1.0),
+    "winner": Population(COLUMNAR),
+    # The short-term buffers (figure 6), and their interneurons.
+    "buffer": Population(COLUMNAR, 0.25, ahp=0.125, open_at=30.0),
+    "c_buffer": Population(PAIRED, 0.25, ahp=0.125, open_at=36.0),
+    "gamma": Population(SINGLE),
+    "c_gamma": Population(SINGLE),
+    "full": Population(SINGLE, 1.5, (3.0, 3.0)),
+    "replace": Population(SINGLE, 1.5, (3.0, 3.0)),
+    "clear": Population(SINGLE),
+    # Input and output.
+    "relay": Population(COLUMNAR),
+    "motor": Population(COLUMNAR),
+    "motor_winner": Population(SINGLE),
+}
+MINICOLUMN = ("a", "g_i", "g_o_specific", "g_o_diffuse", "c_i", "c_o", "filter")  # the paper's pyramidal cells
+STRONG = 20.0  # fires a relay within half a millisecond
 
 
 class Wire(NamedTuple):
@@ -26,83 +61,82 @@ class Wire(NamedTuple):
     target: str
     kinetics: str
     conductance: float
-    phase: tuple[float, float] = ALWAYS  # theta suppresses transmission outside it
-
-
-def _buffer(newest: str, previous: str, carry: str) -> list[Wire]:
-    """First in, first out. A shift silences both stages, and what the first held is carried into the second."""
-    return [
-        Wire(newest, carry, "slow", 0.9, _READ),
-        Wire("shift", carry, "fast", 3.0),
-        Wire(carry, previous, "slow", 3.0),
-        *(Wire("shift", stage, "inhibitory", 20.0) for stage in (newest, previous)),
-        *(Wire("clear", stage, "inhibitory", 40.0) for stage in (newest, previous)),
-    ]
+    phase: tuple[float, float] = ALWAYS  # theta suppresses the transmission of spikes outside it
+    delay: float = 0.0
 
 
 WIRES = (
-    # The input stage turns a spike train into one theta-locked spike, unless the buffer already holds its item.
-    Wire("senses", "relay", "slow", 0.45),
-    Wire("newest", "known", "fast", 8.0, _READ),
-    Wire("known", "relay", "inhibitory", 100.0),
-    Wire("relay", "shift", "fast", 8.0),
-    Wire("relay", "newest", "slow", 3.0),
-    Wire("context", "clear", "fast", 8.0),
-    *_buffer("newest", "previous", "carry"),
-    *_buffer("c_newest", "c_previous", "c_carry"),
-    # Encoding, in the order of the paper's figure 4.
-    Wire("previous", "a", "fast", 8.0, _READ),
-    Wire("newest", "a", "fast", 8.0, _READ),
-    Wire("a", "g_o_diffuse", "fast", 5.2),
-    Wire("a", "g_i", "slow", 1.0),
-    Wire("g_i", "c_o", "fast", 6.0, ENCODING),
-    Wire("g_o_diffuse", "c_i", "fast", 2.5),
-    Wire("c_i", "c_newest", "fast", 8.0, (27.0, 60.0)),
-    Wire("c_previous", "c_i", "fast", 8.0, _READ),
-    Wire("c_previous", "filter", "medium", 4.0, _READ),
-    Wire("filter", "g_o_specific", "medium", 4.5),
+    # Each reactivation inhibits the whole buffer, which keeps the items apart and so in order.
+    Wire("relay", "buffer", "fast", STRONG),
+    Wire("buffer", "gamma", "fast", STRONG),
+    Wire("gamma", "buffer", "inhibitory", 2.2),
+    Wire("c_i", "c_buffer", "fast", STRONG, SECOND_SLOT),
+    Wire("c_buffer", "c_gamma", "fast", STRONG),
+    Wire("c_gamma", "c_buffer", "inhibitory", 2.2),
+    # Input to a buffer that holds two items inhibits the first one's turn in the next cycle.
+    Wire("gamma", "full", "slow", 1.0, REACTIVATION, delay=5.0),
+    Wire("gamma", "full", "fast", 1.6, REACTIVATION),
+    Wire("full", "replace", "slow", 1.0),
+    Wire("relay", "replace", "fast", 1.8),
+    Wire("replace", "buffer", "inhibitory", 15.0, delay=82.0),
+    Wire("replace", "c_buffer", "inhibitory", 15.0, delay=88.0),
+    Wire("clear", "buffer", "inhibitory", 300.0),
+    Wire("clear", "c_buffer", "inhibitory", 300.0, delay=6.0),
+    # Encoding, in the order of figure 4.
+    Wire("buffer", "a", "fast", STRONG, REACTIVATION),
+    Wire("a", "g_o_diffuse", "fast", 5.2),  # published
+    Wire("a", "g_i", "slow", 1.0),  # published
+    Wire("g_i", "c_o", "fast", 6.0, ENCODING),  # published
+    Wire("g_o_diffuse", "c_i", "fast", 2.5, delay=6.0),  # published, but for the delay
+    Wire("c_buffer", "c_i", "fast", 2 * STRONG, FIRST_SLOT),
+    Wire("c_i", "filter", "fast", STRONG, (0.0, SECOND_SLOT[0])),
+    Wire("filter", "g_o_specific", "fast", 100.0, delay=24.0),
+    # An a cell's spike gets through to `current` only if no other item follows it.
+    Wire("a", "current", "fast", 6.0, delay=28.0),
+    Wire("gamma", "current", "inhibitory", 68.0, REACTIVATION),
     # Retrieval.
-    Wire("g_o_specific", "g_o_diffuse", "fast", 10.0, RETRIEVAL),
-    Wire("newest", "current", "slow", 1.0, _READ),
-    Wire("current", "end_stop", "fast", 8.0),
-    Wire("end_stop", "g_o_specific", "inhibitory", 300.0),
-    Wire("end_stop", "g_o_diffuse", "inhibitory", 300.0),
-    Wire("current", "c_o", "slow", 1.0),
-    Wire("g_i", "c_o", "fast", 2.5, RETRIEVAL),
-    Wire("c_o", "winner", "fast", 10.0, RETRIEVAL),
-    Wire("winner", "c_o", "inhibitory", 100.0),
-    Wire("command", "motor", "fast", 10.0, RETRIEVAL),  # the c_o cells from state to action minicolumns
-    Wire("motor", "motor_winner", "fast", 10.0),
-    Wire("motor_winner", "motor", "inhibitory", 600.0),
-    Wire("walls", "motor", "inhibitory", 100.0),
+    Wire("g_o_specific", "g_o_diffuse", "fast", STRONG, RETRIEVAL),
+    Wire("end_stop", "g_o_specific", "inhibitory", 250.0),
+    Wire("g_i", "c_o", "fast", 2.5, RETRIEVAL),  # published
+    Wire("c_o", "winner", "fast", STRONG, RETRIEVAL),
+    Wire("motor", "motor_winner", "fast", STRONG),
 )
 
-# Theta reaches each population at its own phase, as a fast synaptic input: the time, and the conductance.
-PULSES = {
-    "previous": (2.0, 3.2),
-    "newest": (14.0, 3.2),
-    "c_newest": (14.0, 3.2),
-    "c_previous": (20.0, 3.2),
-    "relay": (34.0, 3.2),
-    "current": (55.0, 3.2),
-}
-DESIRE = (63.0, 10.0)  # to the reward minicolumn's g_o
-URGE = (108.0, 6.0)  # to the motor cells, if the animal explores
-RHYTHMIC = {"g_o_diffuse": 0.3, "c_o": 0.25, "c_i": 0.3}  # steady nS while encoding
+
+class Plateau(NamedTuple):
+    """A slow synapse that stays open, while retrieval lasts, from some time after a spike in this cycle."""
+
+    source: str
+    target: str
+    conductance: float  # inhibitory if negative
+    after: float = TURN  # earlier spikes do not count
+    delay: float = 0.0
+
+
+PLATEAUS = (
+    Plateau("current", "c_o", 1.0, after=0.0),
+    Plateau("current", "end_stop", 1.2, after=0.0),
+    Plateau("winner", "c_o", -20.0),
+    Plateau("motor_winner", "motor", -200.0),
+    # The forward spread runs against the one from the goal, so the gates must stay open for it.
+    Plateau("g_i", "c_o", 0.8, delay=8.0),
+    Plateau("g_o_diffuse", "c_i", 1.8, delay=11.0),
+)
 
 
 class Plastic(NamedTuple):
+    """What has been learned is transmitted only in retrieval. Otherwise old paths would be encoded as new ones."""
+
     source: str
     target: str
-    first: float  # nS
-    encoding: float  # the most that it transmits while encoding
+    first: float
     strongest: float
+    between_columns: bool  # one to one; or else all to all within a minicolumn
 
 
 PLASTIC = {
-    "W_g": Plastic("g_o_diffuse", "g_i", 1.2, 1.9, 7.0),
-    "W_c": Plastic("c_o", "c_i", 1.5, 1.7, 1.7),
-    "W_ig": Plastic("g_i", "g_o_specific", 0.02, 0.02, 7.0),
-    "W_ic": Plastic("c_i", "c_o", 0.02, 0.4, 0.4),
+    "W_g": Plastic("g_o_diffuse", "g_i", 1.4, 60.0, True),
+    "W_c": Plastic("c_o", "c_i", 1.65, 3.5, True),
+    "W_ig": Plastic("g_i", "g_o_specific", 0.002, STRONG, False),
+    "W_ic": Plastic("c_i", "c_o", 0.002, 1.7, False),
 }
-BETWEEN_COLUMNS = ("W_g", "W_c")  # one to one; the others are all to all within a minicolumn

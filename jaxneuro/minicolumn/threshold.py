@@ -17,11 +17,13 @@ from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.derivatives import refuse_gradient
 from jaxneuro.engine.parameters import Parameters, fraction, parameter
 from jaxneuro.engine.random import fold_in, pick, uniforms
-from jaxneuro.errors import InputError
+from jaxneuro.errors import InputError, unknown
+from jaxneuro.minicolumn.recall import Recall
 from jaxneuro.tasks.maze import Maze
 
 Links = Float[Array, "states actions"]
 
+_MEMORIES = ("maze", "recall", "none")
 _THRESHOLD, _MU, _WEAK = 0.7, 0.6, 0.5  # []₊, μ, and every connection's first strength
 
 
@@ -48,6 +50,7 @@ class Rat(NamedTuple):
     spread: Spread
     arrived_by: Links  # the c_i unit left active by the last step; none at the start of a run
     place: Any
+    recall: Recall | None
 
 
 def _fires(drive: Array) -> Array:
@@ -59,18 +62,53 @@ class ThresholdMinicolumns(Parameters):
 
     It records `stimulus` (the state), `choice` (-1 at a goal), `reward`, whether the choice was `retrieved`, the
     action `values`, and the activity of the state minicolumns' `g_o`, `g_i` and `c_o` units.
+
+    Args:
+        task: The maze.
+        retrieval_steps: R, the steps of the spread from the goal. The default is 2 × the shortest path + 3.
+        gated: 1 encodes by E1b, only where that spread has arrived; 0 always, by E1.
+        exploration: The chance of a random move in spite of retrieval.
+        inhibition: H of equation R2.
+        memory: For alternation. With "recall" there is a minicolumn for each place, and a circuit that recalls the
+            last action there; its votes are recorded as `memory_values`. "none" has the places alone. With "maze",
+            the side visited last is handed over as part of the state.
+
+    Raises:
+        InputError: If the task is no `Maze`.
+
+    >>> ThresholdMinicolumns(Maze.figure_of_eight(), memory="recall", exploration=0.05).memory
+    'recall'
     """
 
     task: Maze = eqx.field(default_factory=Maze.field)
-    retrieval_steps: int | None = eqx.field(static=True, default=None)  # R; by default 2 × the shortest path + 3
-    gated: Any = fraction(1.0)  # 1 encodes by E1b, only where the spread from the goal has arrived; 0 by E1
-    exploration: Any = fraction(0.0)  # the chance of a random move in spite of retrieval
-    inhibition: Any = parameter(0.4, low=0)  # H (R2)
+    retrieval_steps: int | None = eqx.field(static=True, default=None)
+    gated: Any = fraction(1.0)
+    exploration: Any = fraction(0.0)
+    inhibition: Any = parameter(0.4, low=0)
+    memory: str = eqx.field(static=True, default="maze")
 
     def __check_init__(self) -> None:
         if not isinstance(self.task, Maze):
             raise InputError("The threshold-unit model plays a Maze.")
         check_count("retrieval_steps", self._depth, at_most=10_000)
+        if self.memory not in _MEMORIES:
+            raise unknown("memory", self.memory, _MEMORIES)
+
+    @property
+    def _columns(self) -> np.ndarray:
+        """The minicolumn that each of the maze's states drives."""
+        places = list(dict.fromkeys(self.task.cells))
+        return (
+            np.arange(self.task.stimuli) if self.memory == "maze" else np.array([*map(places.index, self.task.cells)])
+        )
+
+    @property
+    def _successors(self) -> np.ndarray:
+        """By minicolumn and move; -1 if blocked."""
+        columns, successors = self._columns, np.array(self.task.successors)
+        table = np.full((columns.max() + 1, self.task.actions), -1)
+        np.maximum.at(table, columns, np.where(successors >= 0, columns[successors], -1))
+        return table
 
     @property
     def _depth(self) -> int:
@@ -78,7 +116,9 @@ class ThresholdMinicolumns(Parameters):
 
     @property
     def dims(self) -> dict[str, list[str]]:
-        return {"values": ["move"]} | {name: ["state", "move"] for name in ("g_o", "g_i", "c_o")}
+        return {"values": ["move"], "memory_values": ["move"]} | {
+            name: ["state", "move"] for name in ("g_o", "g_i", "c_o")
+        }
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -86,16 +126,17 @@ class ThresholdMinicolumns(Parameters):
 
     def init(self, key: PRNGKeyArray) -> Rat:
         refuse_gradient(self, "Compare the points of a sweep instead.")
-        states, actions = self.task.stimuli, self.task.actions
+        states, actions = self._successors.shape
         links, wider = jnp.full((states, actions), _WEAK), jnp.full((states, actions + 1), _WEAK)
         synapses = Synapses(
             wider, links, jnp.full((states, actions, actions + 1), _WEAK), links, links, wider, 0 * links
         )
-        return Rat(synapses, Spread(0 * wider, 0 * links, 0 * links), 0 * links, self.task.init(key))
+        recall = Recall.empty(states, actions) if self.memory == "recall" else None
+        return Rat(synapses, Spread(0 * wider, 0 * links, 0 * links), 0 * links, self.task.init(key), recall)
 
     def retrieve(self, w: Synapses) -> Spread:
         """R1 and R2, from silence, with the reward minicolumn's g_o held on."""
-        successors, actions = np.array(self.task.successors), self.task.actions
+        successors, actions = self._successors, self.task.actions
         baseline = _WEAK - self.inhibition  # what each active g_i gives every g_o of its minicolumn
         strengthened = jnp.where(successors >= 0, w.ig_in_action - _WEAK, 0)
         into_state, into_action, in_state = (
@@ -120,12 +161,17 @@ class ThresholdMinicolumns(Parameters):
         return link * _fires(_MU + _MU * weight * go)
 
     def step(self, rat: Rat, key: PRNGKeyArray, t: Array) -> tuple[Rat, dict[str, Array]]:
-        (w, spread, arrived_by, place), task = rat, self.task
-        here, paid = (jnp.arange(task.stimuli) == place.stimulus).astype(float)[:, None], task.at_goal(place)
+        (w, spread, arrived_by, place, recall), task = rat, self.task
+        columns, column_of = jnp.arange(len(arrived_by)), jnp.asarray(self._columns)
+        here, paid = (columns == column_of[place.stimulus]).astype(float)[:, None], task.at_goal(place)
         co = _fires(_MU * here + _MU * spread.gi_state[:, :-1])  # R3
-        values, (chance, tie) = (w.output * co).sum(0), uniforms(key, 2)
-        retrieved = (values.max() > 0) & (chance >= self.exploration)
-        choice = pick(jnp.where(retrieved, values == values.max(), task.allowed(place)).astype(float), tie)  # R4
+        votes = values = (w.output * co).sum(0)
+        if recall is not None:
+            remembered = recall.votes(column_of[place.stimulus])
+            votes = jnp.where(remembered.max() > 0, remembered, values)
+        chance, tie = uniforms(key, 2)
+        retrieved = (votes.max() > 0) & (chance >= self.exploration)
+        choice = pick(jnp.where(retrieved, votes == votes.max(), task.allowed(place)).astype(float), tie)  # R4
         after, reward, _ = task.respond(place, choice, fold_in(key, 1))
 
         # The action, or the reward, follows the state.
@@ -139,7 +185,7 @@ class ThresholdMinicolumns(Parameters):
         )
         # The new state follows the action. After a reward the buffers are empty, so nothing is linked.
         taken = link[:, :-1]
-        arrival = (jnp.arange(task.stimuli) == after.stimulus)[:, None] * taken.sum(0)[None]
+        arrival = (columns == column_of[after.stimulus])[:, None] * taken.sum(0)[None]
         gi_action = self._encoded(arrival, self.retrieve(w).go_state, w.g_into_action)
         w = w._replace(
             g_into_action=jnp.minimum(w.g_into_action + gi_action, 1),
@@ -149,4 +195,6 @@ class ThresholdMinicolumns(Parameters):
         seen = {"stimulus": place.stimulus, "choice": jnp.where(paid, -1, choice), "reward": reward}
         seen |= {"retrieved": retrieved & ~paid, "values": values, "c_o": co > 0}
         seen |= {"g_o": spread.go_state + rat.arrived_by > 0, "g_i": (spread.gi_state + gi)[:, :-1] > 0}
-        return Rat(w, self.retrieve(w), arrival, after), seen
+        if recall is not None:
+            seen["memory_values"], recall = remembered, recall.after(column_of[place.stimulus], taken.sum(0), paid)
+        return Rat(w, self.retrieve(w), arrival, after, recall), seen

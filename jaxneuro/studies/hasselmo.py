@@ -13,13 +13,27 @@ from jaxneuro.learning.actor_critic import ActorCritic
 from jaxneuro.learning.session import Session
 from jaxneuro.minicolumn.threshold import ThresholdMinicolumns
 from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, trend
+from jaxneuro.studies.claims import (
+    Claim,
+    Claims,
+    Findings,
+    Measure,
+    Plate,
+    bounded,
+    broken,
+    mean,
+    near,
+    ours,
+    resampled,
+    trend,
+)
 from jaxneuro.studies.drawing import band
 from jaxneuro.tasks.maze import Maze
 
 TD = ActorCritic(alpha_critic=0.5, alpha_actor=5.0, gamma=0.8, trace_decay=0.0)  # the paper gives no settings
 _ENCODINGS = {"gated": [1, 0]}  # E1b, then E1
 _STEPS, _BIN = 600, 30
+_EXPLORATION = 0.05  # in alternation. The paper has "some small probability" of a random move.
 
 
 def relative_rate(reward: Any, maze: Maze, width: int = _BIN) -> np.ndarray:
@@ -64,14 +78,19 @@ def run(quick: bool, seed: int) -> Findings:
     band(right, np.arange(10, 240, 20), relative_rate(result["reward"], track, 20))
     right.set(xlabel="Step", ylabel="Reward rate over the best possible", title="Mean and middle 80% of rats")
     yield Plate("3", figure)
-    yield near(
-        "Final reward rate on the track, over the best possible",
-        1,
-        mean(relative_rate(result["reward"], track, 40)[:, -1]),
-        0.05,
-    )
+    final = mean(relative_rate(result["reward"], track, 40)[:, -1])
+    yield near("fig. 3", "Final reward rate on the track, over the best possible", 1, final, 0.05, null=0.4)
     yield from _field(rats, seed)
     yield from _alternation(rats, seed)
+    unspread = engine.run(ThresholdMinicolumns(retrieval_steps=1), _STEPS, trials=rats, seed=seed, keep="reward")
+    yield from broken("No spread beyond the goal", _finds_the_way(relative_rate(unspread["reward"], Maze.field())))
+
+
+def _finds_the_way(rates: np.ndarray) -> Claims:
+    final = rates[:, -5:].mean(-1)
+    yield near("fig. 4B", "Final reward rate in the open field with E1b", 1, mean(final), 0.05, null=0.23)
+    # Fifteen of fifteen rule out a share below 0.82.
+    yield bounded("fig. 4B", "Rats on the shortest path with E1b", "all of 15", mean(final > 0.95), 0.82)
 
 
 def _spread(seed: int) -> Plate:
@@ -108,16 +127,10 @@ def _field(rats: int, seed: int) -> Findings:
             xlabel="Step", ylabel="Reward rate over the best", title=f"{name}: mean and middle 80%", ylim=(-0.03, 1.05)
         )
     yield Plate("4", figure)
-    final = rates[:, :, -5:].mean(-1)
-    yield near("Final reward rate in the open field with E1b", 1, mean(final[0]), 0.05)
-    yield bounded("Rats on the shortest path with E1b", "all of 15", mean(final[0] > 0.95), 0.9)
-    yield near("Final reward rate with E1", 0.6, mean(final[1]), 0.1)
-    yield trend(
-        "Reward rate in the first 60 steps, E1 minus E1b",
-        "E1 is faster",
-        mean((rates[1] - rates[0])[:, :2].mean(-1)),
-        0,
-    )
+    yield from _finds_the_way(rates[0])
+    yield near("fig. 4C", "Final reward rate with E1", 0.6, mean(rates[1, :, -5:].mean(-1)), 0.1, null=1)
+    head_start = mean((rates[1] - rates[0])[:, :2].mean(-1))
+    yield trend("fig. 4C", "Reward rate in the first 60 steps, E1 minus E1b", "E1 is faster", head_start, 0)
 
     td = relative_rate(engine.run(Session(TD, field), _STEPS, trials=rats, seed=seed, keep="reward")["reward"], field)
     figure, (ax,) = panels(size=(6, 3.8))
@@ -126,9 +139,13 @@ def _field(rats: int, seed: int) -> Findings:
     ax.set(xlabel="Step", ylabel="Reward rate over the best possible", title="Open field: mean and middle 80% of rats")
     legend(ax)
     yield Plate("5", figure)
-    reach = [np.interp(0.8, np.maximum.accumulate(curve.mean(0)), middles) for curve in (rates[0], td)]
-    yield near(
-        "Steps to 80% of the best rate, over TD's (our TD settings)", 2, Measure(reach[0] / reach[1]), 0.5, (1, 4)
+
+    def slowness(chosen: np.ndarray) -> float:
+        model, peer = (np.interp(0.8, np.maximum.accumulate(own[chosen].mean(0)), middles) for own in (rates[0], td))
+        return float(model / peer)
+
+    yield ours("fig. 5", "Steps to 80% of the best rate, over those of TD", resampled(slowness, rats)).noting(
+        "The paper has about 2, but gives no TD settings, and ours decide this."
     )
 
     gated, stages = result.isel(gated=0), {"first 40 steps": slice(40), "later steps": slice(40, None)}
@@ -149,34 +166,50 @@ def _field(rats: int, seed: int) -> Findings:
     yield Plate("6", figure)
     early, late = (gated["g_o"].isel(step=steps).mean(["step", "state", "move"]) for steps in stages.values())
     yield trend(
-        "Share of steps on which a g_o unit is active, late minus early", "firing spreads", mean(late - early), 0
+        "fig. 6",
+        "Share of steps on which a g_o unit is active, late minus early",
+        "firing spreads",
+        mean(late - early),
+        0,
     )
 
 
 def _alternation(rats: int, seed: int) -> Findings:
     maze = Maze.figure_of_eight()
-    model = ThresholdMinicolumns(maze)
-    rates = relative_rate(engine.run(model, 900, trials=rats, seed=seed, keep="reward")["reward"], maze, 45)
+    model, forgetful = (ThresholdMinicolumns(maze, exploration=_EXPLORATION, memory=own) for own in ("recall", "none"))
+    rates, without = (
+        relative_rate(engine.run(own, 900, trials=rats, seed=seed, keep="reward")["reward"], maze, 45)
+        for own in (model, forgetful)
+    )
     rat = engine.run(model, 900, seed=seed).isel(trial=0)
     figure, axes = panels(2, 3, (4.6, 3))
     _path(axes[0], rat.isel(step=slice(-60, None)), maze, "The first rat's last 60 steps")
-    band(axes[1], np.arange(22, 900, 45), rates)
+    band(axes[1], np.arange(22, 900, 45), rates, label="with recall")
+    band(axes[1], np.arange(22, 900, 45), without, label="without")
+    legend(axes[1])
     axes[1].set(xlabel="Step", ylabel="Reward rate over the best", title="Mean and middle 80% of rats")
-    forks = [state for state, cell in enumerate(maze.cells) if cell == (0, 2)]
-    values = np.array([rat["values"].values[rat["stimulus"].values == state][-1] for state in forks])
-    for offset, move in ((-0.2, "west"), (0.2, "east")):
-        axes[2].bar(np.arange(2) + offset, values[:, maze.moves.index(move)], 0.38, label=f"go {move}")
-    axes[2].set_xticks([0, 1], ["remembering east", "remembering west"])
-    axes[2].set(ylabel="W_o c_o", title="Action values at the fork")
-    legend(axes[2])
+    fork, turns = [state for state, cell in enumerate(maze.cells) if cell == (0, 2)], ("west", "east")
+    visits = rat.isel(step=np.isin(rat["stimulus"], fork)).sel(move=list(turns))
+    recalled = np.roll(np.array(maze.moves)[visits["choice"].values], 1)
+    values = np.array([visits["values"][-1], *(visits["memory_values"][recalled == turn][-1] for turn in turns)])
+    for index, move in enumerate(turns):
+        axes[2].bar(np.arange(3) + 0.4 * index - 0.2, values[:, index], 0.38, label=f"go {move}")
+    axes[2].set_xticks(range(3), ["the place", "recalling west", "recalling east"])
+    axes[2].set(ylabel="Action value", title="At the fork, in the end", ylim=(0, 1.3 * values.max()))
+    legend(axes[2], ncols=2)
     early = rat.isel(step=slice(200))
     for ax, name in zip(axes[3:], ("g_o", "g_i", "c_o"), strict=True):
         activity = early[name].values.reshape(200, -1)
         _map(ax, maze, early, activity[:, activity.sum(0).argmax()], f"The most active {name} unit, first 200 steps")
     yield Plate("7", figure)
+    yield _alternates(rates)
+    claim = "At the fork, the least value of turning the other way than recalled, less that of the same way"
     yield trend(
-        "Final reward rate in spatial alternation (never alternating earns 0)",
-        "learned",
-        mean(rates[:, -2:].mean(-1)),
-        0.9,
+        "fig. 7B", claim, "opposite", Measure(float(min(values[1, 1] - values[1, 0], values[2, 0] - values[2, 1]))), 0
     )
+    yield from broken("No recall", [_alternates(without)])
+
+
+def _alternates(rates: np.ndarray) -> Claim:
+    claim = "Final reward rate in spatial alternation (random turns earn about half)"
+    return trend("fig. 7A", claim, "learned", mean(rates[:, -2:].mean(-1)), 0.9)

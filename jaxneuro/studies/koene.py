@@ -1,219 +1,228 @@
 """Koene & Hasselmo (2005): integrate-and-fire minicolumns in the go/no-go task, and learning by exploration."""
 
-from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxneuro.engine import run as engine
 from jaxneuro.engine.sweep import Linked
-from jaxneuro.minicolumn.circuit import MINICOLUMN, PERIOD
-from jaxneuro.minicolumn.spiking import HOLD, SpikingMinicolumns
+from jaxneuro.minicolumn.circuit import MINICOLUMN, PERIOD, TURN, URGE_AT
+from jaxneuro.minicolumn.network import Scene
+from jaxneuro.minicolumn.spiking import PARTS, SpikingMinicolumns
 from jaxneuro.minicolumn.threshold import ThresholdMinicolumns
 from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, trend
+from jaxneuro.studies import koene_figures
+from jaxneuro.studies.claims import Claim, Claims, Findings, Measure, Plate, bounded, broken, mean, ours, trend
 from jaxneuro.studies.hasselmo import relative_rate
 from jaxneuro.tasks.go_no_go import GoNoGoTask
 from jaxneuro.tasks.maze import Maze
 
-COLUMNS = ["Srm", "Srnm", "Surm", "Go", "NoGo", "Reward"]
 TASK = GoNoGoTask(order=(0, 1, 2, 1, 2, 0))
 TRAINING, TESTS = slice(7), slice(7, 13)
-
-
-def _named(cell: str) -> str:
-    population, *columns = cell.split()
-    return f"{population}({', '.join(COLUMNS[int(i)] for i in columns)})"
-
-
-def _traces(trials: xr.Dataset, cells: Sequence[str], title: str, span: slice = slice(None)) -> Figure:
-    figure, axes = panels(len(cells), 1, (10, 1.05), sharex=True, sharey=True)
-    length = float(trials["time"][-1])
-    time = (np.arange(trials.sizes["step"])[:, None] * length + trials["time"].values).ravel()[span]
-    for ax, cell in zip(axes, cells, strict=True):
-        ax.plot(time / 1000, trials["voltage"].sel(cell=cell).values.ravel()[span], color="0.15", lw=0.5)
-        ax.set_ylabel(f"{_named(cell)}\nmV", rotation=0, ha="right", va="center")
-        for border in np.arange(1, trials.sizes["step"]) * length / 1000:
-            ax.axvline(border, color="C3", lw=0.6)
-    axes[0].set_title(title)
-    axes[-1].set_xlabel("Time (s)")
-    return figure
-
-
-def _events(ax: Axes, trials: xr.Dataset, model: SpikingMinicolumns) -> None:
-    """The task's input trains, and the spikes that the input stage makes of them."""
-    cycle, counts = PERIOD / 1000, trials["spike_count"].sel(cell=[f"relay {i}" for i in range(6)]).values
-    for number in range(trials.sizes["step"]):
-        trial, start = trials.isel(step=number), number * model.cycles
-        events = [(0, trial["stimulus"])] + [(model.delay + 1, 3 + trial["choice"])] * int(trial["choice"] >= 0)
-        for at, column in events + [(model.delay + 1 + HOLD, 5)] * int(trial["reward"] > 0):
-            ax.barh(int(column), 2 * cycle, 0.6, (start + at) * cycle, color="0.65")
-        ax.axvline(start * cycle, color="C3", lw=0.6)
-    when, relay = np.nonzero(counts.reshape(-1, 6))
-    ax.plot((when + 0.3) * cycle, relay, "|", color="black", ms=16)
-    ax.set_yticks(range(6), COLUMNS)
-    ax.set(xlabel="Time (s). Grey: input trains of 40 Hz. Black: spikes of the input stage.", ylim=(5.6, -0.6))
-
-
-def _raster(ax: Axes, trials: xr.Dataset, cell: str, title: str) -> None:
-    for row, counts in enumerate(trials["spike_count"].sel(cell=cell).values):
-        ax.scatter(
-            np.flatnonzero(counts) * PERIOD / 1000,
-            np.full(np.count_nonzero(counts), row),
-            60,
-            "black",
-            marker="|",
-            linewidths=counts[counts > 0],
-        )
-    ax.set_yticks(range(trials.sizes["step"]), [COLUMNS[s] for s in trials["stimulus"].values])
-    ax.set(
-        xlabel="Time in the trial (s)",
-        ylim=(trials.sizes["step"] - 0.5, -0.5),
-        xlim=(-0.1, 3.5),
-        title=f"{_named(cell)}: {title}",
-    )
+TYPES = ("RM", "RNM", "URM")
+# An event reaches the minicolumns three cycles after it begins.
+INSTRUCTION, BEFORE_REWARD, AT_REWARD = slice(3, 7), slice(7, 11), slice(11, 12)
+_PUBLISHED_COUNTS = {
+    "at the instruction": (INSTRUCTION, "37 of 328: 21 in RM or RNM, 10 in URM, 3 in RM+URM"),
+    "before the reward": (BEFORE_REWARD, "75: 40 in RM, RNM or both, 11 in URM, 17 in RM+URM"),
+    "at the reward": (AT_REWARD, "57: 20 in RM+RNM, 14 in RM, 21 in RNM"),
+}
+_EXPERIENCED = [[s, a] for s in range(3) for a in (3, 4)] + [[3, 0], [3, 1], [3, 5], [4, 5]]
+_CHUNK = 8  # lesions and robustness then share compiled code
 
 
 def run(quick: bool, seed: int) -> Findings:
     model = SpikingMinicolumns(TASK, record="voltage")
     animal = engine.run(model, 13, seed=seed).isel(trial=0)
-    training, tests, per_cycle = animal.isel(step=TRAINING), animal.isel(step=TESTS), round(PERIOD / model.dt)
-    for number, trials, title in (
-        ("2", training, "The seven guided trials"),
-        ("10", tests, "Six test trials: the network responds"),
-    ):
-        figure, (ax,) = panels(size=(10, 3))
-        _events(ax, trials, model)
-        ax.set_title(title)
-        yield Plate(number, figure)
-    cells, span = (
-        [f"{stage} {i}" for stage in ("newest", "previous") for i in (0, 3, 5)][:5],
-        slice(14 * per_cycle, 27 * per_cycle),
-    )
-    yield Plate(
-        "6",
-        _traces(
-            animal.isel(step=[2]),
-            cells,
-            "The buffer persists by its ADP, and each new item pushes out the oldest",
-            span,
-        ),
-    )
-    thalamic = [f"a {i}" for i in range(6)]
-    yield Plate("7", _traces(training, thalamic, "The a cells in training"))
-    yield Plate("8", _traces(tests, thalamic, "The a cells in the test trials"))
-    span = slice(4 * per_cycle, 7 * per_cycle)
-    yield Plate(
-        "9",
-        _traces(animal.isel(step=[9]), ["a 2", "g_i 2 3", "c_o 2 3", "motor 3"], "Convergence in a Surm trial", span),
-    )
-    shown = {
-        "11": {"a 0": "the instruction", "c_o 0 3": "the chosen action", "a 5": "the reward"},
-        "12": {
-            "a 3": "movement",
-            "g_i 3 5": "the goal's spread",
-            "g_i 2 3": "a longer path",
-            "g_o_specific 0 3": "end-stopped in Srm",
-        },
-    }
-    for number, roles in shown.items():
-        figure, axes = panels(1, len(roles), (4.2, 2.8))
-        for ax, (cell, title) in zip(axes, roles.items(), strict=True):
-            _raster(ax, tests, cell, title)
-        yield Plate(number, figure)
-    yield bounded("Correct responses in the six test trials", "6", Measure(float(tests["correct"].sum())), 6, 6)
-    yield from _selective(tests, model)
-    yield from _robustness(1 if quick else 24, seed)
-    yield from _exploration(4 if quick else 100, seed)
+    tests = animal.isel(step=TESTS)
+    yield from koene_figures.plates(animal.isel(step=TRAINING), tests, model)
+    yield _answers(animal)
+    yield from _buffer(model)
+    yield from _single_cells(tests)
+    yield from _selective(tests)
+    yield from _lesions(seed)
+    yield from _robustness(2 if quick else 100, seed)
+    yield from _exploration(2 if quick else 24, seed)
 
 
-def _selective(tests: xr.Dataset, model: SpikingMinicolumns) -> Findings:
-    """A response is half a spike a cycle more than with empty buffers, in some kind of trial."""
+def _answers(animal: xr.Dataset) -> Claim:
+    correct = Measure(float(animal["correct"][TESTS].sum()))
+    return bounded("fig. 10", "Correct responses in the six test trials", "6", correct, 6, 6)
+
+
+def buffer_voltages(model: SpikingMinicolumns, inputs: dict[int, int], cycles: int) -> np.ndarray:
+    """Over (cycle, step, minicolumn), when single items are sent at these cycles."""
+    network, key, none = model._network, jax.random.key(0), jnp.int32(-1)
+    cells = np.flatnonzero([name.startswith("buffer") for name in model.coords["cell"]])
+
+    def cycle(brain: Any, item: Any) -> Any:
+        brain, _, seen = network.cycle(brain, Scene(item, jnp.array(False), dict.fromkeys(URGE_AT, none)), key)
+        return brain, seen["voltage"][:, cells]
+
+    items = np.array([inputs.get(number, -1) for number in range(cycles)])
+    return np.asarray(jax.jit(lambda: jax.lax.scan(cycle, network.at_rest(0.0, key), items)[1])())
+
+
+def _buffer(model: SpikingMinicolumns) -> Findings:
+    voltage = buffer_voltages(model, {0: 0, 4: 1, 8: 2}, 80)[..., :3]
+    yield koene_figures.buffer_plate(voltage, model.dt)
+    fires, when = (voltage == 0).any(1), (voltage == 0).argmax(1)
+    orders = [[cell for cell in np.argsort(when[cycle]) if fires[cycle, cell]] for cycle in range(80)]
+    right = [
+        order == ([0, 1] if cycle < 8 else [1, 2])
+        for cycle, order in enumerate(orders[:24])
+        if cycle > 4 and cycle != 8
+    ]
+    claim = "Share of cycles in which the buffer holds the last two items, in order"
+    yield bounded("fig. 6", claim, "all", Measure(float(np.mean(right))), 1, 1)
+    lasted = Measure(float(fires[8:, 2].sum() * PERIOD / 1000))
+    yield ours("fig. 6", "Seconds that an item lasts without input", lasted, high=8.5).noting(
+        "The paper says that it decays gradually. The rate is our choice."
+    )
+
+
+def _by_type(tests: xr.Dataset, cycles: slice, name: str = "spike_count") -> xr.DataArray:
+    """Spikes a cycle, over (stimulus, cell)."""
+    return tests[name].isel(cycle=cycles).mean("cycle").groupby(tests["stimulus"]).mean()
+
+
+def _single_cells(tests: xr.Dataset) -> Claims:
+    def rate(cell: str, cycles: slice, name: str = "spike_count") -> np.ndarray:
+        return _by_type(tests, cycles, name).sel(cell=cell).values
+
+    instructed, chosen, paid, moved = (
+        rate("a 0", INSTRUCTION),
+        rate("c_o 0 3", slice(3, 11)),
+        rate("a 5", AT_REWARD),
+        rate("a 3", BEFORE_REWARD),
+    )
+    stopped, ahead, private = (
+        rate(c, INSTRUCTION, "retrieval_count") for c in ("g_o_specific 0 3", "c_i 3 0", "c_i 3 2")
+    )
+    contrasts = [
+        ("fig. 11D", "a(Srm) at the instruction, RM less any other", "selective", instructed[0] - instructed[1:].max()),
+        ("fig. 11E", "c_o(Srm, Go) before the reward, in URM", "fires", chosen[2]),
+        ("fig. 11E", "c_o(Srm, Go) before the reward, RM less URM", "higher", chosen[0] - chosen[2]),
+        ("fig. 11F", "a(Reward) at the reward, RM or RNM less URM", "selective", paid[:2].min() - paid[2]),
+        ("fig. 12A", "a(Go), RM or URM less RNM", "movement", moved[::2].min() - moved[1]),
+        ("fig. 12C", "g_o(Srm) in retrieval, RNM less RM", "end-stopped", stopped[1] - stopped[0]),
+        ("Results", "c_i(Go, Srm) in retrieval, the less of RM and URM", "fires in both", ahead[::2].min()),
+        ("Results", "c_i(Go, Surm) in retrieval, URM less any other", "selective", private[2] - private[:2].max()),
+    ]
+    for place, what, published, value in contrasts:
+        yield trend(place, f"Spikes a cycle of {what}", published, Measure(float(value)), 0)
+
+    cycles, phases = koene_figures.spike_phases(tests.isel(step=0), "c_i 3 0")
+    before, after = phases[cycles < BEFORE_REWARD.start], phases[cycles >= BEFORE_REWARD.start]
+    shifted = Measure(float(np.mean([*(before >= TURN), *(after < TURN)])))
+    claim = "Share of c_i(Go, Srm)'s spikes that fall in retrieval before the movement, and in encoding after it"
+    yield bounded("Results", claim, "all", shifted, 1, 1)
+    degrees = Measure(float(360 * (before.mean() - after.mean()) / PERIOD))
+    yield ours("Results", "That shift, in degrees", degrees).noting("The paper has 180. The phases are our choice.")
+    spreading = [cell for cell in tests["cell"].values if cell.startswith("g_")]
+    always = (tests["retrieval_count"].sel(cell=spreading) > 0).mean("cycle").min("step") >= 0.5
+    claim = "Cells of g_i and g_o that fire in most retrieval phases of every trial"
+    yield trend("fig. 12B", claim, "some: 24 of 328", Measure(float(always.sum())), 0)
+
+
+def _selective(tests: xr.Dataset) -> Claims:
+    """A response is half a spike a cycle more than with empty buffers. It is filed by the trial types with it."""
     parts = [cell.split() for cell in tests["cell"].values]
-    counted = [name in MINICOLUMN and len(set(columns)) == len(columns) for name, *columns in parts]
-    counts = tests["spike_count"].isel(cell=counted).astype(float)
-    idle, action = counts.isel(cycle=-1)[tests["ends"].values].mean("step"), model.delay + 2
-    phases = {
-        "at the instruction": (1, action, 37),
-        "before the reward": (action, action + HOLD, 75),
-        "at the reward": (action + HOLD, -1, 57),
+    tests = tests.isel(cell=[name in MINICOLUMN and len(set(columns)) == len(columns) for name, *columns in parts])
+    cleared = tests["ends"].shift(step=1, fill_value=False).values
+    idle = tests["spike_count"].isel(step=cleared, cycle=slice(1, 3)).mean(["step", "cycle"])
+    counts = {}
+    for phase, (cycles, published) in _PUBLISHED_COUNTS.items():
+        responds = (_by_type(tests, cycles) - idle >= 0.5).transpose("cell", ...).values
+        kinds, numbers = np.unique(
+            ["+".join(np.array(TYPES)[row]) for row in responds if row.any()], return_counts=True
+        )
+        counts[phase] = dict(zip(kinds, numbers, strict=True))
+        listed = ", ".join(f"{number} in {kind}" for kind, number in counts[phase].items())
+        yield ours("Results", f"Responses {phase}, among {len(responds)} cells", Measure(float(numbers.sum()))).noting(
+            f"Ours: {listed}. The paper has {published}. It calls such counts arbitrary, as they follow the cells used."
+        )
+    for phase, kind, published, low, high in (
+        ("before the reward", "RNM+URM", "none", 0, 0),
+        ("before the reward", "RM+URM", "some", 1, np.inf),
+        ("at the reward", "RM+RNM", "some", 1, np.inf),
+    ):
+        found = Measure(float(counts[phase].get(kind, 0)))
+        yield bounded("Results", f"Responses {phase} in just {kind}", published, found, low, high)
+
+
+def _varied(cases: list[dict[str, float]], animals: int, seed: int) -> xr.Dataset:
+    usual = {f"lesion.{part}": 0.0 for part in PARTS} | {"noise": 0.0, "jitter": 0.0, "stdp": 0.5, "adp": 0.85}
+    fields = {name: [case.get(name, value) for case in cases] for name, value in usual.items()}
+    model, sweep = SpikingMinicolumns(TASK, record="spikes"), {"case": Linked(range(len(cases)), fields)}
+    return engine.run(model, 13, trials=animals, seed=seed, sweep=sweep, chunk=_CHUNK)
+
+
+def failures(animal: xr.Dataset) -> list[str]:
+    """What an animal cannot do, of the things that an intact one does in its first test trial and after."""
+    fired = animal["retrieval_count"].isel(step=TESTS.start, cycle=INSTRUCTION.start)
+    filters = [cell for cell in animal["cell"].values if cell.startswith("filter")]
+    abilities = {
+        "responses": animal["correct"][TESTS].all(),
+        "associations": np.argwhere(animal["W_g"].values[-1] > 0).tolist() == _EXPERIENCED,
+        "forward spread to the action": fired.sel(cell="c_i 3 0") == 1,
+        "prediction of the reward": fired.sel(cell="c_o 3 5") == 1,
+        "end-stopping": fired.sel(cell="g_o_specific 0 3") == 0,
+        "one item through the filter": animal["spike_count"][TESTS.start, 8].sel(cell=filters).sum() == 1,
+        "a single winner": fired.sel(cell=[f"c_o 0 {i}" for i in range(6)]).sum() <= 1,
+        "a single movement": animal["retrieval_count"].sel(cell=["motor 3", "motor 4"]).sum("cell").max() <= 1,
     }
-    for phase, (first, last, published) in phases.items():
-        responds = (counts.isel(cycle=slice(first, last)).mean("cycle") - idle).groupby(tests["stimulus"]).mean() >= 0.5
-        selective = float((responds.any("stimulus") & ~responds.all("stimulus")).sum())
-        claim = f"Selective responses {phase} (of {sum(counted)} cells; the paper has 328)"
-        yield near(claim, published, Measure(selective), round(published / 5), (published / 3, published * 3))
-    spreading = [cell for cell in counts["cell"].values if cell.startswith("g_")]
-    always = (counts.sel(cell=spreading).isel(cycle=slice(1, model.delay)) > 0).all(["step", "cycle"])
-    yield near("Cells of g_i and g_o that fire throughout every trial", 24, Measure(float(always.sum())), 5, (8, 72))
-    stopped = (
-        counts.sel(cell="g_o_specific 0 3")
-        .isel(cycle=slice(2, model.delay))
-        .mean("cycle")
-        .groupby(tests["stimulus"])
-        .mean()
+    return [name for name, holds in abilities.items() if not holds]
+
+
+def _lesions(seed: int) -> Claims:
+    others = {"No STDP": {"stdp": 0.0}, "No ADP": {"adp": 0.0}}
+    result = _varied([{}, *({f"lesion.{part}": 1.0} for part in PARTS), *others.values()], 1, seed).isel(trial=0)
+    yield ours(
+        "fig. 3",
+        "Of eight abilities, those that an intact animal lacks",
+        Measure(len(failures(result.isel(case=0)))),
+        0,
+        0,
     )
-    yield trend(
-        "Spikes a cycle of g_o(Srm), in Srnm minus Srm trials",
-        "end-stopped",
-        Measure(float(stopped[1] - stopped[0])),
-        0.5,
-    )
+    for case, part in enumerate(PARTS, 1):
+        lost = failures(result.isel(case=case))
+        yield ours("fig. 3", f"Those lost without {part}", Measure(len(lost)), 1).noting("; ".join(lost))
+    for case, how in enumerate(others, 1 + len(PARTS)):
+        yield from broken(how, [_answers(result.isel(case=case))])
 
 
 def _robustness(animals: int, seed: int) -> Findings:
-    levels = {"noise": [0, 0.25, 0.5, 0.75, 1, 1.5], "jitter": [0, 0.025, 0.05, 0.1, 0.15, 0.2]}
-    fields = {"noise": levels["noise"] + [0] * 6, "jitter": [0] * 6 + levels["jitter"]}
-    sweep = {"case": Linked(range(12), fields)}
-    result = engine.run(SpikingMinicolumns(TASK), 13, trials=animals, seed=seed, sweep=sweep, keep="correct")
-    tests = result["correct"].isel(step=TESTS).values.reshape(2, 6, animals, -1)
-    figure, axes = panels(1, 2, (5, 3.5), sharey=True)
-    for ax, values, right, label in zip(
-        axes, levels.values(), tests, ("Membrane noise (mV)", "SD of each cell's conductances (share)"), strict=True
-    ):
-        ax.errorbar(
-            values, *np.transpose([mean(level.mean(-1)) for level in right]), fmt="o-", label="test trials correct"
+    aim = {"1 mV of noise": {"noise": 1.0}, "10% jitter": {"jitter": 0.1}, "both": {"noise": 1.0, "jitter": 0.1}}
+    beyond = {"2 mV of noise": {"noise": 2.0}, "20% jitter": {"jitter": 0.2}}
+    right: Any = _varied([*aim.values(), *beyond.values()], animals, seed)["correct"].values[..., TESTS].all(-1)
+    for name, own in zip(aim | beyond, right, strict=True):
+        yield ours(
+            "Methods", f"Animals with all six tests correct, with {name}", mean(own), 0.9 if name in aim else -np.inf
         )
-        ax.plot(values, right.all(-1).mean(-1), "s--", label="animals with all six correct")
-        ax.set(xlabel=label, ylabel="Share", ylim=(-0.03, 1.03))
-    legend(axes[0])
-    yield Plate("robustness", figure)
-    yield trend("Test trials correct with 0.5 mV of noise", "not tested", mean(tests[0, 2].mean(-1)), 0.8)
-    yield trend("Test trials correct with 5% jitter", "not tested", mean(tests[1, 2].mean(-1)), 0.8)
 
 
 def _exploration(animals: int, seed: int) -> Findings:
-    track, steps, width = Maze.track(3), 48, 6
-    models: dict[str, Any] = {
-        "integrate-and-fire": SpikingMinicolumns(track, delay=HOLD - 1, explore=1),
-        "threshold units, E1": ThresholdMinicolumns(track, gated=0),
-        "threshold units, E1b": ThresholdMinicolumns(track),
-        "no learning": ThresholdMinicolumns(track, exploration=1),
-    }
-    figure, (ax,) = panels(size=(6.2, 3.9))
-    for name, model in models.items():
-        spiking = isinstance(model, SpikingMinicolumns)
-        reward = engine.run(model, steps, trials=animals if spiking else 10 * animals, seed=seed, keep="reward")[
-            "reward"
-        ]
-        rates = relative_rate(reward, track, width)
-        ax.errorbar(
-            np.arange(width / 2, steps, width), *np.transpose([mean(x) for x in rates.T]), fmt="o-", ms=3, label=name
-        )
-        if spiking:
-            yield trend(
-                "Final reward rate on a track, learning by its own exploration",
-                "too slow to try",
-                mean(rates[:, -2:].mean(-1)),
-                0.9,
-            )
-    ax.set(
-        xlabel="Step",
-        ylabel="Reward rate over the best possible",
-        title="Learning a track of three places by exploration",
-    )
-    legend(ax)
+    mazes = {"a track of five moves": (Maze("S....G"), 240, 24), "the 3 × 3 field": (Maze.field(), 120, 12)}
+    figure, axes = panels(1, 2, (5.4, 3.7), sharey=True)
+    for ax, (name, (maze, steps, width)) in zip(axes, mazes.items(), strict=True):
+        models: dict[str, Any] = {
+            "integrate-and-fire": SpikingMinicolumns(maze, explore=1),
+            "threshold units, E1b": ThresholdMinicolumns(maze),
+            "no learning": ThresholdMinicolumns(maze, exploration=1),
+        }
+        for label, model in models.items():
+            spiking = isinstance(model, SpikingMinicolumns)
+            reward = engine.run(model, steps, trials=animals if spiking else 400, seed=seed, keep="reward")["reward"]
+            rates = relative_rate(reward, maze, width)
+            means, errors, _ = np.transpose([mean(own) for own in rates.T])
+            ax.errorbar(np.arange(width / 2, steps, width), means, errors, fmt="o-", ms=3, label=label)
+            if spiking:
+                claim = f"Final reward rate on {name}, learning by its own exploration"
+                yield ours("Discussion", claim, mean(rates[:, -2:].mean(-1)), 0.85)
+        ax.set(xlabel="Step", ylabel="Reward rate over the best possible", title=f"Learning {name}")
+    legend(axes[0])
     yield Plate("exploration", figure)

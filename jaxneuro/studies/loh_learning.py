@@ -13,7 +13,7 @@ from jaxneuro.learning.associative import Associative
 from jaxneuro.learning.learner import Trial, softmax
 from jaxneuro.learning.session import Session
 from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, ratio, trend
+from jaxneuro.studies.claims import Claim, Findings, Measure, Plate, bounded, broken, mean, near, ours, ratio, trend
 from jaxneuro.studies.drawing import heat_map
 from jaxneuro.tasks.mapping import MappingTask
 
@@ -23,6 +23,7 @@ BRASTED = MappingTask(corrections=-1)
 MURRAY = MappingTask(corrections=2)
 ASAAD = MappingTask(stimuli=4, actions=2, familiar=2, reverse_every=100)
 LESION = {"alpha_hebb": [0.4, 0.1]}
+_OR_NONE = {"alpha_hebb": [0.4, 0.1, 0.0]}
 CONDITIONS = ["errorless,\nnext trial", "errorless,\nlater", "error,\nnext trial", "error,\nlater"]
 
 
@@ -86,11 +87,12 @@ def _over_plane(task: MappingTask, steps: int, summary: Any, runs: int, seed: in
 
 
 def run(quick: bool, seed: int) -> Findings:
-    runs, grid = (300, 4) if quick else (4000, 11)
+    runs, grid = 200 if quick else 4000, 11
     yield from _second_trial(runs, seed)
     yield from _parameter_planes(runs, grid, seed)
     yield from _sessions(runs, seed)
     yield from _strategies(runs, seed)
+    yield from _less_learning(runs, seed)
     figure, (ax,) = panels(size=(5.5, 3.8))
     strengths, learner = np.linspace(0, 1, 41), Associative.published()
     for actions in (2, 3, 4, 8):
@@ -107,24 +109,30 @@ def run(quick: bool, seed: int) -> Findings:
 
 
 def _second_trial(runs: int, seed: int) -> Findings:
-    result = _play(BRASTED, 80, second_presentations, 5 * runs, seed, LESION)
-    bars = [[ratio(result["hits"][g, :, c], result["total"][g, :, c]) for c in range(4)] for g in range(2)]
+    result = _play(BRASTED, 80, second_presentations, 5 * runs, seed, _OR_NONE)
+    bars = [[ratio(result["hits"][g, :, c], result["total"][g, :, c]) for c in range(4)] for g in range(3)]
     figure, (ax,) = panels(size=(6.5, 4))
     for group, (label, shade) in enumerate([("α_hebb = 0.4 (control)", "0.85"), ("α_hebb = 0.1 (lesion)", "0.45")]):
-        heights, errors = np.transpose(bars[group])
+        heights, errors, _ = np.transpose(bars[group])
         ax.bar(np.arange(4) + 0.4 * group - 0.2, heights, 0.38, yerr=errors, color=shade, ec="black", label=label)
     ax.set_xticks(range(4), CONDITIONS)
     ax.set(ylabel="Share correct", ylim=(0, 1), title="Second presentation, by the outcome of the first")
     legend(ax)
     yield Plate("5.1", figure)
     control = bars[0]
-    yield near("Second presentation correct after an errorless first", 0.9, control[0], 0.05)
-    yield near("Second presentation correct after an error", 0.6, control[2], 0.05, (0.4, 0.8))
-    yield near("Cost of intervening trials, errorless", 0.1, control[0].minus(control[1]), 0.05, (0.02, 1))
-    yield near("Cost of intervening trials, after an error", 0.1, control[2].minus(control[3]), 0.05, (0.02, 1))
-    yield trend(
-        "Loss on the errorless second presentation with α_hebb = 0.1", "impaired", control[0].minus(bars[1][0]), 0.05
-    )
+    target = "A target taken from the monkeys. The thesis sought no exact fit."
+    yield _errorless(control[0])
+    yield near("§5.2", "Second presentation correct after an error", 0.6, control[2], 0.05, 1 / 3).noting(target)
+    for first, words in ((0, "errorless"), (2, "after an error")):
+        cost = control[first].minus(control[first + 1])
+        yield trend("fig. 5.2", f"Cost of intervening trials, {words}", "a cost; 0.1 in the monkeys", cost, 0)
+    loss = control[2].minus(bars[1][2])
+    yield trend("fig. 5.1", "Loss on the second presentation after an error, α_hebb = 0.1", "impaired", loss, 0)
+    yield from broken("No Hebbian learning", [_errorless(bars[2][0])])
+
+
+def _errorless(correct: Measure) -> Claim:
+    return near("§5.2", "Second presentation correct after an errorless first", 0.9, correct, 0.05, 1 / 3)
 
 
 def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
@@ -140,28 +148,31 @@ def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
     heat_map(axes[2], decay[0] - decay[1], "Cost of intervening trials, errorless", (0.05, 0.7))
     heat_map(axes[3], decay[2] - decay[3], "Cost of intervening trials, after an error", (0.05, 0.7))
     yield Plate("5.2", figure)
-    yield trend(
-        "Correct after an error with no reward learning, α_hebb = 0.5",
-        "above chance",
-        Measure(float(learning[2][-1, 0])),
-        0.4,
-    )
+    unrewarded = _play(BRASTED, 80, second_presentations, runs, seed, {"alpha_corr": [0.0]}).isel(alpha_corr=0)
+    correct = ratio(unrewarded["hits"][:, 2], unrewarded["total"][:, 2])
+    yield trend("fig. 5.2", "Correct after an error, with no learning from reward", "above chance", correct, 1 / 3)
 
     errors = accuracy(alpha_res=whole, alpha_hebb=half)
-    reset = _over_plane(ASAAD, 1500, _reversals, runs // 40, seed, alpha_res=whole, alpha_hebb=half)
+    reset = _over_plane(ASAAD, 1500, _reversals, max(runs // 40, 4), seed, alpha_res=whole, alpha_hebb=half)
     cost, recovery = errors[0] - errors[2], reset["recovered"] / reset["after"].where(reset["after"] > 0)
     figure, axes = panels(1, 2)
     heat_map(axes[0], cost, "Errorless minus error (data: 0.3)", (0.4, 0.7))
     heat_map(axes[1], recovery, "Correct after an error, 2:2 task (data: 0.5)", (0.4, 0.7))
     yield Plate("5.3", figure)
-    both = Measure(float(((abs(cost - 0.3) < 0.05) & (abs(recovery - 0.5) < 0.05)).sum()))
-    yield trend("Grid points that fit both the cost of errors and the reset, to 0.05", "none", both, 0, 0)
+    misfit: Any = np.maximum(abs(cost - 0.3), abs(recovery - 0.5))
+    best = misfit.isel(misfit.argmin(...))
+    noise = 0.5 / np.sqrt(float(reset["after"].sel(best.coords)))  # of the less precise of the two measures
+    claim = "Least misfit, anywhere on the plane, to both the cost of errors and the reset"
+    yield trend("fig. 5.3", claim, "incompatible", Measure(float(best), float(noise)), 0.05)
 
 
 def _sessions(runs: int, seed: int) -> Findings:
-    errors = _play(BRASTED, 8000, _errors_to_criterion, runs // 2, seed, LESION)["errors"]
-    yield near("Errors to criterion", 12.2, mean(errors[0]), 2)
-    yield near("Errors to criterion with α_hebb = 0.1", 140, mean(errors[1]), 25)
+    errors = _play(BRASTED, 8000, _errors_to_criterion, runs // 2, seed, _OR_NONE)["errors"]
+    # The thesis's means are of 100 runs, whose SDs are about 9 and 127.
+    usual, _, none = (near("§5.2", "Errors to criterion", 12.2, mean(own), 1.8) for own in errors)
+    yield usual
+    yield near("§5.2", "Errors to criterion with α_hebb = 0.1", 140, mean(errors[1]), 25, null=12.2)
+    yield from broken("No Hebbian learning", [none])
     result = _play(ASAAD, 1500, _reversals, runs // 4, seed, None)
     curve = (result["hits"].sum("trial") / result["total"].sum("trial")).values
     figure, (ax,) = panels(size=(5.5, 3.8))
@@ -169,34 +180,62 @@ def _sessions(runs: int, seed: int) -> Findings:
     ax.axhline(0.5, color="0.6", ls=":")
     ax.set(xlabel="Novel trials since the reversal", ylabel="Share correct", ylim=(0, 1), title="Reversal, 2:2 task")
     yield Plate("5.4", figure)
-    yield near(
-        "Plateau before a reversal", 0.9, ratio(*(result[n][:, 80:].sum(axis=1) for n in ("hits", "total"))), 0.03
-    )
+    plateau = ratio(*(result[n][:, 80:].sum(axis=1) for n in ("hits", "total")))
+    yield near("fig. 5.4", "Plateau before a reversal", 0.9, plateau, 0.025, null=1)
     early = ratio(*(result[n][:, 2:6].sum(axis=1) for n in ("hits", "total")))
-    yield trend("Correct on trials 3 to 6 after a reversal", "no reset to chance", early, high=0.45)
+    yield trend("fig. 5.4", "Correct on trials 3 to 6 after a reversal", "no reset to chance", early, high=0.5)
+
+
+def _error_rate(part: xr.Dataset, kind: Any, trials: slice) -> Measure:
+    return ratio(
+        *(part[n].values[:, kind, trials].reshape(part.sizes["trial"], -1).sum(1) for n in ("errors", "total"))
+    )
+
+
+def _score(part: xr.Dataset) -> Measure:
+    """Errors on change trials less those on repeat trials, over what a perfect strategy gives."""
+    return _error_rate(part, 0, slice(1, 8)).minus(_error_rate(part, 1, slice(1, 8))).times(1 / 0.5)
+
+
+def _final_errors(part: xr.Dataset) -> Measure:
+    return _error_rate(part, slice(2), slice(39, 50))
+
+
+def _less_learning(runs: int, seed: int) -> Findings:
+    weights = [1, 0.75, 0.5, 0.25]
+    result = _play(MURRAY, 150, _strategy, runs, seed, {"sc": [0.3], "lc": weights}).isel(sc=0)
+    scores, errors = ([measure(result.sel(lc=weight)) for weight in weights] for measure in (_score, _final_errors))
+    figure, (ax,) = panels(size=(5.5, 3.8))
+    ax.errorbar(weights, *np.transpose(scores)[:2], fmt="o-", label="strategy score, trials 2 to 8")
+    ax.plot(weights, [1 - own.value for own in errors], "o-", label="correct, trials 40 to 50")
+    ax.set(xlabel="Weight of learning, lc", ylim=(0, 1), title="Less learning beside the strategy, sc = 0.3")
+    legend(ax)
+    yield Plate("lc", figure)
+    yield trend(
+        "§5.2", "Strategy score at lc = 0.5 minus that at 1", "increases", scores[2].minus(scores[0]), 0
+    ).noting("The text says lc < 1, and gives no sc. We take the 0.3 of figure 5.6.")
+    yield trend("§5.2", "Late errors at lc = 0.5 minus those at 1", "performance falls", errors[2].minus(errors[0]), 0)
 
 
 def _strategies(runs: int, seed: int) -> Findings:
     weights = np.linspace(0, 0.6, 13).round(2)
     result = _play(MURRAY, 150, _strategy, runs, seed, LESION | {"sc": weights})
-
-    def error_rate(part: xr.Dataset, kind: Any, trials: slice) -> Measure:
-        return ratio(*(part[n].values[:, kind, trials].reshape(runs, -1).sum(1) for n in ("errors", "total")))
-
     control = [result.sel(alpha_hebb=0.4, sc=weight) for weight in weights]
-    gaps = [error_rate(part, 0, slice(1, 8)).minus(error_rate(part, 1, slice(1, 8))) for part in control]
-    scores = [Measure(gap.value / 0.5, gap.error / 0.5) for gap in gaps]
+    scores = list(map(_score, control))
     figure, (ax,) = panels(size=(5.5, 3.8))
-    ax.errorbar(weights, *np.transpose(scores), label="strategy score, trials 2 to 8")
-    ax.plot(
-        weights, [1 - error_rate(p, slice(2), slice(39, 50)).value for p in control], label="correct, trials 40 to 50"
-    )
+    ax.errorbar(weights, *np.transpose(scores)[:2], label="strategy score, trials 2 to 8")
+    ax.plot(weights, [1 - _final_errors(p).value for p in control], label="correct, trials 40 to 50")
     ax.axhline(0.55, color="0.5", ls=":", label="monkeys' score")
     ax.set(xlabel="Weight of the strategy, sc", ylim=(0, 1), title="Strategy on top of learning")
     legend(ax)
     yield Plate("5.5", figure)
-    yield near("Strategy score without the strategy", 0.15, scores[0], 0.05)
-    yield near("Strategy score at its plateau (sc = 0.5)", 0.55, scores[10], 0.05, (0.4, 0.7))
+    yield near("fig. 5.5", "Strategy score without the strategy", 0.15, scores[0], 0.05)  # ± 2 SE of its 1,000 runs
+    yield near("fig. 5.5", "Strategy score at its plateau (sc = 0.5)", 0.55, scores[10], 0.05, null=0.15)
+    for index in (0, 2, 6):
+        claim = f"Trials unresolved after two corrections, sc = {weights[index]:g}"
+        yield ours("§5.2", claim, mean(control[index]["unresolved"])).noting(
+            "The thesis has 0.09, but does not say at which sc." * (index == 0)
+        )
 
     normal, lesion = (result.sel(alpha_hebb=rate, sc=0.3) for rate in LESION["alpha_hebb"])
     figure, (ax,) = panels(size=(6, 3.8))
@@ -208,12 +247,7 @@ def _strategies(runs: int, seed: int) -> Findings:
     legend(ax, ncols=2)
     yield Plate("5.6", figure)
     late = slice(39, 50)
-    yield near("Trials unresolved after two corrections", 0.09, mean(normal["unresolved"]), 0.02)
-    lesion_cost = error_rate(lesion, 1, slice(1, 50)).minus(error_rate(normal, 1, slice(1, 50)))
-    yield bounded("Extra errors on repeat trials after the lesion", "none", lesion_cost, -0.02, 0.02)
-    yield trend(
-        "Late errors, change minus repeat trials",
-        "still apart",
-        error_rate(normal, 0, late).minus(error_rate(normal, 1, late)),
-        0.02,
-    )
+    lesion_cost = _error_rate(lesion, 1, slice(1, 50)).minus(_error_rate(normal, 1, slice(1, 50)))
+    yield bounded("fig. 5.6", "Extra errors on repeat trials after the lesion", "none", lesion_cost, -0.02, 0.02)
+    apart = _error_rate(normal, 0, late).minus(_error_rate(normal, 1, late))
+    yield trend("fig. 5.6", "Late errors, change minus repeat trials", "has not reached their level", apart, 0)

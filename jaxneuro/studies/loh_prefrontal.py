@@ -1,5 +1,7 @@
 """Loh (2007), chapter 3: a direction input from the basal ganglia selects an association in prefrontal cortex."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -9,7 +11,8 @@ from jaxneuro.attractor.meanfield.search import phase_diagram
 from jaxneuro.attractor.presets import EXTERNAL_SYNAPSES, prefrontal
 from jaxneuro.attractor.simulate import simulate
 from jaxneuro.plot.style import colour, legend, panels
-from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, trend
+from jaxneuro.studies.claims import Claim, Findings, Measure, Plate, bounded, broken, mean, near, resampled, trend
+from jaxneuro.studies.loh_visuomotor import DT
 
 _INPUT = "Direction input λ_dir (Hz a synapse)"
 
@@ -24,13 +27,21 @@ def _selectivity(rate: xr.DataArray) -> xr.DataArray:
 
 
 def run(quick: bool, seed: int) -> Findings:
-    yield from _slices(6 if quick else 41)
-    inputs = np.array([0, 0.05, 0.06, 0.1]) if quick else np.arange(11) / 100
-    trials, sweep = 10 if quick else 200, {"direction.rate": inputs * EXTERNAL_SYNAPSES}
-    result = simulate(*prefrontal(), trials=trials, seed=seed, bin_width=20, sweep=sweep)
+    yield from _slices()
+    inputs = np.arange(11) / 100
+    trials, sweep = 8 if quick else 200, {"direction.rate": inputs * EXTERNAL_SYNAPSES}
+    result = simulate(*prefrontal(), trials=trials, seed=seed, dt=DT, bin_width=20, sweep=sweep)
     result = result.rename({"direction.rate": "input"}).assign_coords(input=inputs)
-    identified, after_cue = _only_al(mean_rates(result, 1500, 2000)), result["time"] - 500
+    identified = _only_al(mean_rates(result, 1500, 2000))
+    yield from _time_courses(result, identified)
+    yield from _around_the_cue(result)
+    yield from _identification(result, identified)
+    unstructured = simulate(*prefrontal(w_plus=1.0, w_m=1.0), trials=16, seed=seed, dt=DT, bin_width=20)
+    yield from broken("All weights 1", [_nearly_always(mean(_only_al(mean_rates(unstructured, 1500, 2000))))])
 
+
+def _time_courses(result: xr.Dataset, identified: xr.DataArray) -> Findings:
+    after_cue = result["time"] - 500
     rate, hit = result["rate"].sel(input=0.06), identified.sel(input=0.06).values
     curves = {
         name: _selectivity(rate[chosen]) for name, chosen in (("identified", hit), ("missed", ~hit)) if chosen.sum() > 1
@@ -44,12 +55,20 @@ def run(quick: bool, seed: int) -> Findings:
     )
     legend(ax)
     yield Plate("3.2", figure)
-    gap = curves["identified"] - curves["missed"] if len(curves) == 2 else after_cue * np.nan
-    early, late = (
-        Measure(float(gap.sel(time=span).mean(skipna=False))) for span in (slice(500, 1500), slice(1500, 2000))
-    )
-    yield trend("Selectivity, identified minus missed, in the first second", "almost identical", early, -0.1, 0.1)
-    yield trend("Selectivity, identified minus missed, in the last 500 ms", "separate", late, 0.1)
+
+    def gap(span: slice) -> Measure:
+        def of(chosen: np.ndarray) -> float:
+            kinds = [chosen[hit[chosen]], chosen[~hit[chosen]]]
+            if min(len(np.unique(kind)) for kind in kinds) < 2:
+                return np.nan
+            first, second = (float(_selectivity(rate[kind].sel(time=span)).mean()) for kind in kinds)
+            return first - second
+
+        return resampled(of, len(hit))
+
+    claim = "Selectivity, identified minus missed,"
+    yield trend("fig. 3.2", f"{claim} in the first second", "almost identical", gap(slice(500, 1500)), -0.1, 0.1)
+    yield trend("fig. 3.2", f"{claim} in the last 500 ms", "separate", gap(slice(1500, 2000)), 0.1)
 
     figure, axes = panels(2, 3, (3.8, 2.6), sharex=True, sharey=True)
     for name, chosen in (("identified", identified.sel(input=0.05)), ("missed", ~identified.sel(input=0.05))):
@@ -61,50 +80,57 @@ def run(quick: bool, seed: int) -> Findings:
     legend(axes[1])
     yield Plate("3.4", figure)
 
-    cue = mean_rates(result, 600, 900)
+
+def _around_the_cue(result: xr.Dataset) -> Findings:
+    cue, inputs = mean_rates(result, 600, 900), result["input"].values
     figure, (ax,) = panels(size=(5.5, 3.8))
     for pool in ("AL", "AR"):
-        ax.errorbar(inputs, *np.transpose([mean(row) for row in cue.sel(pool=pool)]), fmt="o-", label=pool)
+        ax.errorbar(inputs, *np.transpose([mean(row)[:2] for row in cue.sel(pool=pool)]), fmt="o-", label=pool)
     ax.set(xlabel=_INPUT, ylabel="Rate, 100 to 400 ms after cue onset (Hz)", title="Activity around the cue")
     legend(ax)
     yield Plate("3.5", figure)
     al, ar = (mean((cue[-1] - cue[0]).sel(pool=pool)) for pool in ("AL", "AR"))
-    yield trend("Rise of AL's cue rate from λ_dir = 0 to 0.1, in Hz", "steady increase", al, 3)
-    yield trend(
-        "Change of AR's cue rate, as a share of AL's rise",
-        "stays level",
-        Measure(ar.value / al.value, ar.error / al.value),
-        -0.2,
-        0.2,
-    )
+    yield trend("fig. 3.5", "Rise of AL's cue rate from λ_dir = 0 to 0.1, in Hz", "steady increase", al, 0)
+    claim = "Change of AR's cue rate, as a share of AL's rise"
+    yield trend("fig. 3.5", claim, "stays level", ar.times(1 / al.value), -0.2, 0.2)
 
-    selectivity = _selectivity(result["rate"].sel(time=slice(600, 900))).mean("time")
+    def selectivity_in(chosen: Any) -> xr.DataArray:
+        return _selectivity(result["rate"].sel(time=slice(600, 900)).isel(trial=chosen)).mean("time")
+
+    selectivity = selectivity_in(slice(None))
     figure, (ax,) = panels(size=(5.5, 3.8))
     ax.plot(
         inputs, selectivity, "o", inputs, np.polyval(np.polyfit(inputs, selectivity, 1), inputs), "--", color=colour(0)
     )
     ax.set(xlabel=_INPUT, ylabel="Variance explained by direction", title="Selectivity around the cue")
     yield Plate("3.6", figure)
-    yield trend(
-        "Correlation of cue selectivity with λ_dir",
-        "about linear",
-        Measure(np.corrcoef(inputs, selectivity)[0, 1]),
-        0.95,
-    )
+    straightness = resampled(lambda chosen: np.corrcoef(inputs, selectivity_in(chosen))[0, 1], result.sizes["trial"])
+    yield trend("fig. 3.6", "Correlation of cue selectivity with λ_dir", "about linear", straightness, 0.95)
 
+
+def _identification(result: xr.Dataset, identified: xr.DataArray) -> Findings:
+    inputs, trials = result["input"].values, result.sizes["trial"]
     shares = dict(zip(inputs, map(mean, identified), strict=True))
     figure, (ax,) = panels(size=(5.5, 3.8))
-    ax.errorbar(inputs, *np.transpose(list(shares.values())), fmt="o-", label=f"{trials} trials each")
+    ax.errorbar(inputs, *np.transpose(list(shares.values()))[:2], fmt="o-", label=f"{trials} trials each")
     ax.plot([0, 0.06, 0.1], [0, 0.69, 1], "kx", label="thesis")
     ax.set(xlabel=_INPUT, ylabel="Share of trials identified", title="Identification")
     legend(ax)
     yield Plate("3.7", figure)
-    yield near("Identified at λ_dir = 0", 0, shares[0], 0.02)
-    yield near("Identified at λ_dir = 0.06", 0.69, shares[0.06], 0.1)  # two standard errors of the thesis's 100 trials
-    yield bounded("Identified at λ_dir = 0.1", "almost 1", shares[0.1], 0.9)
+    yield bounded("fig. 3.7", "Identified at λ_dir = 0", "none of 100", shares[0], high=0.03)
+    al_high = float((mean_rates(result, 1500, 2000).sel(input=0.06, pool="AL") > 10).mean())
+    yield near("fig. 3.2", "Identified at λ_dir = 0.06", 0.69, shares[0.06], 0.1).noting(  # two SEs of its 100 trials
+        f"Ruled out: asking only that AL is high gives {al_high:.2f}. Not ruled out: the caption says 'performance', "
+        f"and if missed trials count as guesses, as §3.3 allows, that is {(1 + shares[0.06].value) / 2:.2f}."
+    )
+    yield _nearly_always(shares[0.1])
 
 
-def _slices(grid: int) -> Findings:
+def _nearly_always(identified: Measure) -> Claim:
+    return bounded("fig. 3.7", "Identified at λ_dir = 0.1", "almost all", identified, 0.9)
+
+
+def _slices(grid: int = 41) -> Findings:
     sweep = {"w_m": np.arange(5, 11) / 10, "direction": np.linspace(0, 320, grid), "w_plus": np.linspace(1, 3, grid)}
     points = phase_diagram(prefrontal, sweep, starts=[{"AL": 40, "AR": 40}])
     selective = (_only_al(points["rate"]) & points["converged"]).isel(start=0)
@@ -117,11 +143,5 @@ def _slices(grid: int) -> Findings:
     yield Plate("3.3", figure)
     w_a = (1 - 0.1 * (points["w_plus"] + points["w_m"])) / 0.8
     ordered = selective & (points["w_plus"] > w_a) & (w_a > points["w_m"])
-    yield bounded(
-        "Share of selective networks with w+ > w_a > w_m",
-        "all",
-        Measure(float(ordered.sum() / selective.sum())),
-        1,
-        1,
-        (0.9, 1),
-    )
+    share = Measure(float(ordered.sum() / selective.sum()))
+    yield near("fig. 3.3", "Share of selective networks with w+ > w_a > w_m", 1, share, 0, null=0.5)

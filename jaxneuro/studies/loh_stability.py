@@ -1,5 +1,6 @@
 """Loh (2007), chapter 4: less NMDA or GABA conductance makes working memory unstable."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,40 +9,53 @@ import xarray as xr
 from jaxneuro.analysis.rates import mean_rates
 from jaxneuro.attractor.meanfield.landscape import flow
 from jaxneuro.attractor.network import Network
-from jaxneuro.attractor.presets import working_memory
+from jaxneuro.attractor.presets import preset
 from jaxneuro.attractor.protocol import Protocol, Stimulus
 from jaxneuro.attractor.simulate import simulate
 from jaxneuro.attractor.weights import balanced_weights
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot import meanfield
 from jaxneuro.plot.style import colour, legend, panels
-from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, trend
+from jaxneuro.studies.claims import Claim, Claims, Findings, Measure, Plate, broken, mean, near, ours, resampled, trend
+from jaxneuro.studies.loh_visuomotor import DT
 
 NAMES = ["normal", "less NMDA", "less GABA", "less of both"]
 SCALES = {"nmda_scale": [1, 0.955, 1, 0.955], "gaba_scale": [1, 1, 0.91, 0.91]}
 CONDITIONS = {"condition": Linked(NAMES, SCALES)}
 
 
-def _change(claim: str, sign: int, values: list[Measure], condition: int) -> Any:
-    """The claim that a condition raises (+1) or lowers (-1) a value, by more than twice the standard error."""
-    gap = values[condition].minus(values[0])
-    margin = float(f"{2 * gap.error:.2g}")
-    limits = (margin, np.inf) if sign > 0 else (-np.inf, -margin)
-    return trend(f"{claim}, {NAMES[condition]} minus normal", "higher" if sign > 0 else "lower", gap, *limits)
+_DISTRACTED = Protocol(
+    3000, [Stimulus("S1", 120, 0, 500, name="cue"), Stimulus("S2", 0, 1000, 1500, name="distractor")]
+)
+_EDGE = "w+ = 2.1 lies at the edge of persistence. Our observations show how this moves with w+."
+
+
+def _change(place: str, claim: str, sign: int, values: list[Measure], condition: int) -> Claim:
+    """The claim that a condition raises (+1) or lowers (-1) a value."""
+    words, limits = ("higher", (0, np.inf)) if sign > 0 else ("lower", (-np.inf, 0))
+    return trend(place, f"{claim}, {NAMES[condition]} minus normal", words, values[condition].minus(values[0]), *limits)
 
 
 def run(quick: bool, seed: int) -> Findings:
     yield from _flow()
-    network, protocol = working_memory()
-    trials = 10 if quick else 1000
+    yield from _stability(12 if quick else 1000, seed)
+    network = preset("working-memory").network
+    yield from _wandering(network, 60_000, 2 if quick else 20, seed)
+    yield from _distraction(network, [0, 20, 80] if quick else [0, 20, 40, 60, 80], 8 if quick else 200, seed)
+    yield from _across_cohesion(4 if quick else 300, seed)
+    unstructured = simulate(*preset("working-memory", w_plus=1.0), trials=8, seed=seed, dt=DT)
+    yield from broken("w+ = 1", [_keeps_the_cue(unstructured), *_has_two_states(_landscape(w_plus=1.0))])
+
+
+def _keeps_the_cue(cued: xr.Dataset) -> Claim:
+    rate = mean(mean_rates(cued, 2000).sel(pool="S1"))
+    return trend("§4.2.3", "Mean rate of S1 in the last second of cued trials, in Hz", "persists, above 10", rate, 10)
+
+
+def _stability(trials: int, seed: int) -> Findings:
+    sweep = {"cue.rate": [0, 120]} | CONDITIONS
     result = simulate(
-        network,
-        protocol,
-        trials=trials,
-        seed=seed,
-        bin_width=50,
-        currents=True,
-        sweep={"cue.rate": [0, 120]} | CONDITIONS,
+        *preset("working-memory"), trials=trials, seed=seed, dt=DT, bin_width=50, currents=True, sweep=sweep
     )
     uncued, cued = (result.isel({"cue.rate": i}) for i in range(2))
     quiet = (mean_rates(uncued, 2000).sel(pool=["S1", "S2"]) < 10).all("pool")
@@ -51,7 +65,7 @@ def run(quick: bool, seed: int) -> Findings:
     shares = {"spontaneous": list(map(mean, quiet)), "persistent": list(map(mean, holding))}
     figure, (ax,) = panels(size=(6, 3.8))
     for offset, (state, values) in zip((-0.2, 0.2), shares.items(), strict=True):
-        heights, errors = 100 * np.transpose([value.minus(values[0]) for value in values[1:]])
+        heights, errors = 100 * np.transpose([value.minus(values[0]) for value in values[1:]])[:2]
         ax.bar(
             np.arange(3) + offset,
             heights,
@@ -64,43 +78,61 @@ def run(quick: bool, seed: int) -> Findings:
     ax.set(ylabel="Change in trials that stay (points)", title="Stability against the normal network")
     legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.1))
     yield Plate("4.4", figure)
-    yield near("Cued trials that persist, normal", 0.9, shares["persistent"][0], 0.07)
-    yield near(
-        "Rate of S1 in those trials, in Hz", 30, mean(mean_rates(cued, 2000).sel(pool="S1")[0][holding[0].values]), 5
+    yield _keeps_the_cue(cued.isel(condition=0))
+    yield near("§4.2.5", "Cued trials that persist, normal", 0.9, shares["persistent"][0], 0.06).noting(_EDGE)
+    held = mean(mean_rates(cued, 2000).sel(pool="S1")[3][holding[3].values])
+    yield ours("fig. 4.2", "Rate of S1 in cued trials that persist, less of both, in Hz", held).noting(
+        "The thesis's 'approximately 30 Hz' describes one example trial."
     )
     for state, signs in (("persistent", (-1, 1, -1)), ("spontaneous", (1, -1, -1))):
         for condition, sign in enumerate(signs, 1):
-            yield _change(f"Stability of the {state} state", sign, shares[state], condition)
-
-    yield from _wandering(network, 6_000 if quick else 60_000, 4 if quick else 20, seed)
-    yield from _distraction(network, [0, 80] if quick else [0, 20, 40, 60, 80], 6 if quick else 200, seed)
+            yield _change("fig. 4.4", f"Stability of the {state} state", sign, shares[state], condition)
     yield from _signal_to_noise(uncued, cued)
 
 
-def _flow() -> Findings:
+def _landscape(w_plus: float = 1.6, **changes: Any) -> xr.Dataset:
     pools = {"S": 80, "NS": 320}
-    network = Network(pools, 100, balanced_weights(pools, 1.6))
+    return flow(Network(pools, 100, balanced_weights(pools, w_plus), **changes), "S", np.linspace(0, 42, 421))
+
+
+def _depth(landscape: xr.Dataset) -> Measure:
+    """Of the persistent state's basin: the area under the flow that leads up to it, in Hz²."""
+    return Measure(float(landscape["flow"].sel(held=slice(3, None)).clip(min=0).integrate("held")))
+
+
+def _peak(landscape: xr.Dataset) -> Measure:
+    return Measure(float(landscape["flow"].sel(held=slice(10, None)).max()))
+
+
+def _has_two_states(landscape: xr.Dataset) -> Claims:
+    yield trend("fig. 4.1", "Peak flow above 10 Hz, normal", "positive: a persistent state", _peak(landscape), 0)
+
+
+def _flow() -> Findings:
     figure, (left, right) = panels(1, 2, (5.2, 3.8))
-    high, barrier = [], []
-    for name, nmda, gaba in zip(NAMES, *SCALES.values(), strict=True):
-        landscape = flow(network.replace(nmda_scale=nmda, gaba_scale=gaba), "S", np.linspace(0, 42, 421))
+    landscapes = [_landscape(nmda_scale=nmda, gaba_scale=gaba) for nmda, gaba in zip(*SCALES.values(), strict=True)]
+    for name, landscape in zip(NAMES, landscapes, strict=True):
         meanfield.flow(landscape, left, label=name)
         meanfield.flow(landscape.sel(held=slice(0, 8)), right, label=name)
-        high.append(Measure(float(landscape["flow"].sel(held=slice(10, None)).max())))
-        barrier.append(Measure(float(landscape["flow"].sel(held=slice(0, 10)).min())))
     left.set_title("Flow along one selective pool")
     right.set_title("The same, near the spontaneous state")
     yield Plate("4.1", figure)
-    for condition, sign in enumerate((-1, 1, -1), 1):
-        yield _change("Peak flow towards the persistent state in Hz", sign, high, condition)
-    for condition, sign in ((1, -1), (3, 1)):
-        yield _change("Lowest flow above the spontaneous state in Hz", sign, barrier, condition)
-    yield trend(
-        "Lowest flow above the spontaneous state in Hz, normal",
-        "negative: a stable state near 2 Hz",
-        barrier[0],
-        high=0,
+    yield from _has_two_states(landscapes[0])
+    depths, (normal, _, less_gaba, _) = list(map(_depth, landscapes)), landscapes
+    onto_pyramids = _depth(_landscape(g_gaba_e=0.91 * Network({"E": 400}, 100).explicit().g_gaba_e))
+    readings = (
+        f"Ruled out: the peak flow as the depth changes by {_peak(less_gaba).minus(_peak(normal)).value:.2f} Hz. "
+        f"With less GABA onto excitatory cells alone the area changes by {onto_pyramids.minus(depths[0]).value:+.0f}, "
+        "but the text lowers the conductance as such."
     )
+    for condition, sign in enumerate((-1, 1, -1), 1):
+        claim = _change("fig. 4.1", "Area under the flow into the persistent state in Hz²", sign, depths, condition)
+        yield claim.noting(readings * (condition == 2))
+    barrier = [Measure(float(own["flow"].sel(held=slice(0, 10)).min())) for own in landscapes]
+    claim_of_rest = "Lowest flow above the spontaneous state in Hz"
+    for condition, sign in ((1, -1), (3, 1)):
+        yield _change("fig. 4.1", claim_of_rest, sign, barrier, condition)
+    yield trend("fig. 4.1", f"{claim_of_rest}, normal", "negative: a stable state near 2 Hz", barrier[0], high=0)
 
 
 def _examples(uncued: xr.Dataset, cued: xr.Dataset, holding: xr.DataArray) -> Findings:
@@ -118,7 +150,7 @@ def _examples(uncued: xr.Dataset, cued: xr.Dataset, holding: xr.DataArray) -> Fi
 
 
 def _wandering(network: Network, duration: int, trials: int, seed: int) -> Findings:
-    result = simulate(network, Protocol(duration), trials=trials, seed=seed, bin_width=100, sweep=CONDITIONS)
+    result = simulate(network, Protocol(duration), trials=trials, seed=seed, dt=DT, bin_width=100, sweep=CONDITIONS)
     rate = result["rate"].sel(pool=["S1", "S2"]).rolling(time=10, center=True, min_periods=1).mean()
     figure, axes = panels(4, 1, (9, 1.8), sharex=True, sharey=True)
     for name, ax in zip(NAMES, axes, strict=True):
@@ -129,19 +161,19 @@ def _wandering(network: Network, duration: int, trials: int, seed: int) -> Findi
     yield Plate("4.5", figure)
     visits_both = (rate.sel(condition=NAMES[3]) > 10).any("time").all("pool")
     yield trend(
-        "Uncued long trials that visit both attractors, less of both", "wanders between them", mean(visits_both), 0.5
+        "fig. 4.5", "Uncued trials of 60 s that visit both attractors, less of both", "wanders", mean(visits_both), 0.5
     )
 
 
 def _distraction(network: Network, strengths: list[int], trials: int, seed: int) -> Findings:
-    protocol = Protocol(3000, [Stimulus("S1", 120, 0, 500), Stimulus("S2", 0, 1000, 1500, name="distractor")])
-    result = simulate(
-        network, protocol, trials=trials, seed=seed, bin_width=50, sweep={"distractor.rate": strengths} | CONDITIONS
-    )
+    sweep = {"distractor.rate": strengths} | CONDITIONS
+    result = simulate(network, _DISTRACTED, trials=trials, seed=seed, dt=DT, bin_width=50, sweep=sweep)
     shares = [list(map(mean, row)) for row in mean_rates(result, 2000).sel(pool="S1") > 10]
     figure, (ax,) = panels(size=(6, 3.8))
     for index, name in enumerate(NAMES):
-        ax.errorbar(strengths, *np.transpose([row[index] for row in shares]), fmt="o-", color=colour(index), label=name)
+        ax.errorbar(
+            strengths, *np.transpose([row[index][:2] for row in shares]), fmt="o-", color=colour(index), label=name
+        )
     ax.set(
         xlabel="Distractor on S2 (Hz)",
         ylabel="Share of trials in which S1 persists",
@@ -150,27 +182,62 @@ def _distraction(network: Network, strengths: list[int], trials: int, seed: int)
     )
     legend(ax)
     yield Plate("4.6", figure)
-    yield trend(
-        "Persistence lost to a distractor of 80 Hz, less of both",
-        "more distractible",
-        shares[0][3].minus(shares[-1][3]),
-        0.1,
+    lost = shares[0][3].minus(shares[-1][3])
+    yield trend("fig. 4.6", "Persistence lost to a distractor of 80 Hz, less of both", "distractible", lost, 0)
+    yield _change("fig. 4.6", "Persistence with a distractor of 20 Hz", 1, shares[1], 2)
+    gap = shares[-1][2].minus(shares[-1][0])
+    yield trend("fig. 4.6", "Persistence at 80 Hz, less GABA minus normal", "coincides", gap, -0.1, 0.1).noting(_EDGE)
+
+
+def _ratios(uncued: xr.Dataset, cued: xr.Dataset) -> list[Measure]:
+    # As in models of the BOLD signal, the total is the sum of the currents' sizes: with signs they nearly cancel.
+    baseline, signal = (
+        abs(part["current"].sel(pool="S1").mean("time")).sum("receptor").values for part in (uncued, cued)
     )
-    yield _change("Persistence with a distractor of 20 Hz", 1, shares[1], 2)
-    yield bounded(
-        "Persistence at 80 Hz, less GABA minus normal", "equal", shares[-1][2].minus(shares[-1][0]), -0.1, 0.1
-    )
+
+    def ratio(condition: int, chosen: np.ndarray) -> float:
+        index = signal[condition, chosen] - baseline[condition, chosen].mean()
+        return index.mean() / (index.std(ddof=1) or np.nan)
+
+    return [resampled(functools.partial(ratio, condition), signal.shape[1]) for condition in range(len(signal))]
 
 
 def _signal_to_noise(uncued: xr.Dataset, cued: xr.Dataset) -> Findings:
-    # As in models of the BOLD signal, the total is the sum of the currents' sizes: with signs they nearly cancel.
-    baseline, signal = (abs(part["current"].sel(pool="S1").mean("time")).sum("receptor") for part in (uncued, cued))
-    index = signal - baseline.mean("trial")
-    values, count = (index.mean("trial") / index.std("trial", ddof=1)).values, index.sizes["trial"]
-    ratios = [Measure(float(value), float(np.sqrt((1 + value**2 / 2) / count))) for value in values]
+    ratios = _ratios(uncued, cued)
     figure, (ax,) = panels(size=(5.5, 3.8))
-    ax.bar(NAMES, values, yerr=[ratio.error for ratio in ratios], color=[colour(i) for i in range(4)])
+    heights, errors, _ = np.transpose(ratios)
+    ax.bar(NAMES, heights, yerr=errors, color=[colour(i) for i in range(4)])
     ax.set(ylabel="Mean over SD across trials", title="Signal-to-noise ratio of S1's synaptic current")
     yield Plate("4.7", figure)
     for condition in (1, 2, 3):
-        yield _change("Signal-to-noise ratio", -1, ratios, condition)
+        yield _change("fig. 4.7", "Signal-to-noise ratio", -1, ratios, condition).noting(_EDGE * (condition == 2))
+
+
+def _across_cohesion(trials: int, seed: int) -> Findings:
+    """The three claims that depend on how firmly the normal network persists."""
+    protocols = Linked(["uncued", "cued", "distracted"], {"cue.rate": [0, 120, 120], "distractor.rate": [0, 0, 80]})
+    sweep, cohesions = {"protocol": protocols, "gaba_scale": [1, 0.91]}, (2.1, 2.15, 2.2, 2.25)
+    measures: dict[tuple[str, str, float], list[Measure]] = {
+        ("§4.2.5", "Cued trials that persist, normal", 0.9): [],
+        ("fig. 4.6", "Persistence at 80 Hz, less GABA minus normal", 0): [],
+        ("fig. 4.7", "Signal-to-noise ratio, less GABA minus normal", 0): [],
+    }
+    for w_plus in cohesions:
+        network = preset("working-memory", w_plus=w_plus).network
+        result = simulate(
+            network, _DISTRACTED, trials=trials, seed=seed, dt=DT, bin_width=50, currents=True, sweep=sweep
+        )
+        _, cued, distracted = ([*map(mean, own)] for own in mean_rates(result, 2000).sel(pool="S1") > 10)
+        ratios = _ratios(result.sel(protocol="uncued"), result.sel(protocol="cued"))
+        found = cued[0], distracted[1].minus(distracted[0]), ratios[1].minus(ratios[0])
+        for series, measure in zip(measures.values(), found, strict=True):
+            series.append(measure)
+    figure, axes = panels(1, 3, (4.4, 3.4))
+    for ax, ((place, claim, published), series) in zip(axes, measures.items(), strict=True):
+        ax.errorbar(cohesions, *np.transpose(series)[:2], fmt="o-")
+        ax.axhline(published, color="0.5", ls=":")
+        ax.set(xlabel="w+", xticks=cohesions, title=claim.replace(", ", ",\n"))
+        for w_plus, measure in zip(cohesions[1:], series[1:], strict=True):
+            yield ours(place, f"At w+ = {w_plus}: {claim}", measure)
+    figure.suptitle("Dotted: the thesis has almost 0.9, no difference, and a ratio below 0", fontsize="medium")
+    yield Plate("w-plus", figure)

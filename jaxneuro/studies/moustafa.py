@@ -13,7 +13,7 @@ from jaxneuro.engine.fields import get_field
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.learning.basal_ganglia import LESIONS, DelayedResponseSession
 from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, ratio, trend
+from jaxneuro.studies.claims import Claims, Findings, Measure, Plate, bounded, broken, mean, near, ratio, trend
 from jaxneuro.studies.drawing import band
 
 CONDITIONS: dict[str, dict[str, float]] = {
@@ -27,7 +27,7 @@ CONDITIONS: dict[str, dict[str, float]] = {
 LATE = slice(25, None)  # the last 250 trials
 _STAGES = {"trials 1 to 50": slice(1), "trials 151 to 200": slice(3, 4), "last 250 trials": LATE}
 _CUE, _REWARD = 1, 10  # places of time steps 2 and 11
-_DIMS = dict.fromkeys(["motor", "gating", "waiting", "R1", "R2", "rewarded", "wrong"], ("block",))
+_DIMS = dict.fromkeys(["motor", "gating", "waiting", "R1", "R2", "rewarded", "wrong", "last_correct"], ("block",))
 _DIMS |= dict.fromkeys(["rewarded_error", "wrong_error"], ("block", "time_step")) | {
     "actor": ("block", "unit", "input")
 }  # type: ignore[arg-type]
@@ -39,7 +39,8 @@ def _by_block(_: Any, records: dict[str, Array]) -> dict[str, Array]:
     kept |= {"R1": records["response"] == 0, "R2": records["response"] == 1}
     kept |= {f"{name}_error": jnp.where(chosen[:, None], records["td_error"], 0) for name, chosen in kinds.items()}
     return {name: x.reshape(30, 50, *x.shape[1:]).mean(1) for name, x in kept.items()} | {
-        "actor": records["actor"][49::50]
+        "actor": records["actor"][49::50],
+        "last_correct": records["correct"][49::50],
     }
 
 
@@ -148,83 +149,87 @@ def run(quick: bool, seed: int) -> Findings:
     legend(axes[1], outside=True)
     yield Plate("3", figure)
 
-    weights = intact["actor"][:, -1].sel(input="DLPFC A")
-    yield near("Block in which the intact model reaches 90%", 10, block_reaching(intact), 2)
-    yield bounded("Correct in the first block", "below 0.5", mean(intact["motor"][:, 0]), high=0.5)
-    yield bounded("Correct in the last 250 trials", "near perfect", late(intact, "motor"), 0.95)
-    yield near("Share of response R1 after learning", 0.5, late(intact, "R1"), 0.05)
-    yield trend("Change of the weight from DLPFC A to D1", "rises", mean(weights.sel(unit="D1") - 0.3), 0)
-    yield trend("Change of the weight from DLPFC A to T1", "falls", mean(weights.sel(unit="T1") - 0.3), high=0)
-    yield trend(
-        "Weight from DLPFC A to T1 minus that to T2",
-        "positive",
-        mean(weights.sel(unit="T1") - weights.sel(unit="T2")),
-        0,
+    yield from _learning(intact)
+    yield from _intact(intact)
+    yield from _lesions(critic, negative, {"D-unit": d_units, "DLPFC": dlpfc})
+    yield from _rewards(intact, dict(zip(names[5:10], varied, strict=True)))
+    yield from _extinction(extinction)
+    yield from _reversal(reversal)
+    yield from broken("No critic learning", _learning(critic))
+
+
+def _learning(part: xr.Dataset) -> Claims:
+    yield near("§3.1", "First block with 90% correct", 10, block_reaching(part), 1)
+    yield bounded("fig. 2", "Correct in the last 250 trials", "near perfect", late(part, "motor"), 0.95)
+    yield trend("fig. 4", "Late TD error at the cue", "moves to the cue", error(part, _CUE), 0.5)
+    yield trend("fig. 4", "Late TD error at the reward", "vanishes", error(part, _REWARD), -0.1, 0.1)
+
+
+def _intact(part: xr.Dataset) -> Claims:
+    d1, t1, t2 = (part["actor"][:, -1].sel(input="DLPFC A", unit=unit) for unit in ("D1", "T1", "T2"))
+    yield bounded("§3.1", "Correct in the first block", "below 0.5", mean(part["motor"][:, 0]), high=0.5)
+    yield near("fig. 2", "Share of response R1 after learning", 0.5, late(part, "R1"), 0.025)
+    yield trend("fig. 3", "Change of the weight from DLPFC A to D1", "rises", mean(d1 - 0.3), 0)
+    yield trend("fig. 3", "Change of the weight from DLPFC A to T1", "falls", mean(t1 - 0.3), high=0)
+    yield trend("fig. 3", "Weight from DLPFC A to T1 minus that to T2", "positive", mean(t1 - t2), 0)
+    dip = error(part, _REWARD, kind="wrong")
+    yield trend("fig. 4", "Late TD error when a wrong response goes unrewarded", "a deep dip", dip, high=-0.5)
+
+
+def _lesions(critic: xr.Dataset, negative: xr.Dataset, others: dict[str, xr.Dataset]) -> Claims:
+    yield near("§3.2.1", "No critic learning: waits", 0.5, late(critic, "waiting"), 0.05)
+    yield bounded("§3.2.1", "No critic learning: runs that perseverate", "all", perseverating(critic), 0.95)
+    gained = late(critic, "gating").minus(mean(critic["gating"][:, 0]))
+    yield trend("§3.2.1", "No critic learning: gating gained since the first block", "none", gained, high=0.05)
+    yield bounded("§3.2.1", "No positive reward: waits", "over 0.9", late(negative, "waiting"), 0.9)
+    responds = mean((negative["R1"] + negative["R2"])[:, LATE].mean("block"))
+    yield near("§3.2.1", "No positive reward: responds", 0.4, responds, 0.05).noting(
+        "The paper describes one typical run."
     )
-    yield trend("Late TD error at the cue", "moves to the cue", error(intact, _CUE), 0.8)
-    yield trend("Late TD error at the reward", "vanishes", error(intact, _REWARD), -0.1, 0.1)
-    yield trend(
-        "Late TD error when a wrong response goes unrewarded",
-        "a deep dip",
-        error(intact, _REWARD, kind="wrong"),
-        high=-0.5,
-    )
-    yield near("No critic learning: waits", 0.5, late(critic, "waiting"), 0.1)
-    yield bounded("No critic learning: runs that perseverate", "all", perseverating(critic), 0.95)
-    yield trend("No critic learning: gates", "does not learn to", late(critic, "gating"), high=0.25)
-    yield bounded("No positive reward: waits", "over 0.9", late(negative, "waiting"), 0.9)
-    yield near(
-        "No positive reward: responds",
-        0.4,
-        mean((negative["R1"] + negative["R2"])[:, LATE].mean("block")),
-        0.05,
-        (0.2, 0.6),
-    )
-    for name, part in (("D-unit", d_units), ("DLPFC", dlpfc)):
-        yield trend(f"{name} lesion: runs that perseverate", "typical", perseverating(part), 0.5)
-        yield bounded(f"{name} lesion: gates", "near zero", late(part, "gating"), high=0.05)
-    for name, part, richer in zip(names[5:8], varied, [intact, *varied], strict=False):
-        yield trend(
-            f"Accuracy at {name}, minus the next higher",
-            "lower",
-            late(part, "motor").minus(late(richer, "motor")),
-            high=0,
-        )
-        yield trend(
-            f"Cue TD error at {name}, minus the next higher",
-            "lower",
-            error(part, _CUE).minus(error(richer, _CUE)),
-            high=0,
-        )
-        yield trend(
-            f"Reward TD error at {name}, minus the next higher",
-            "higher",
-            error(part, _REWARD).minus(error(richer, _REWARD)),
-            0,
-        )
-    for name, part, richer in zip(names[8:10], varied[3:], [intact, varied[3]], strict=True):
-        yield trend(
-            f"Extra blocks to 90% at {name}, against twice that",
-            "slower",
-            block_reaching(part).minus(block_reaching(richer)),
-            0,
-        )
-        yield trend(
-            f"Cue TD error at {name}, minus twice that", "lower", error(part, _CUE).minus(error(richer, _CUE)), high=0
-        )
-    yield near("Late accuracy at reward size 0.25", 0.9, late(varied[4], "motor"), 0.05)
-    yield near("Correct 200 trials into extinction", 0, mean(extinction["motor"][:, 24]), 0.05)
-    yield trend(
-        "Gating lost in extinction", "impaired", mean(extinction["gating"][:, 19] - extinction["gating"][:, 29]), 0.05
-    )
-    yield bounded("Correct in the first block of a reversal", "over 0.8", mean(reversal["motor"][:, 20]), 0.8)
+    for name, part in others.items():
+        yield trend("fig. 6", f"{name} lesion: runs that perseverate", "typical", perseverating(part), 0.5)
+        yield bounded("fig. 6", f"{name} lesion: gates", "near zero", late(part, "gating"), high=0.05)
+
+
+def _rewards(intact: xr.Dataset, varied: dict[str, xr.Dataset]) -> Claims:
+    for kind in ("probability", "size"):
+        richer = intact
+        for name, part in ((name, part) for name, part in varied.items() if kind in name):
+            step, cue = f"at {name}, minus the next higher", error(part, _CUE).minus(error(richer, _CUE))
+            if kind == "probability":
+                yield trend(
+                    "fig. 7", f"Accuracy {step}", "lower", late(part, "motor").minus(late(richer, "motor")), high=0
+                )
+                surprise = error(part, _REWARD).minus(error(richer, _REWARD))
+                yield trend("fig. 8", f"Reward TD error {step}", "higher", surprise, 0)
+            else:
+                yield trend(
+                    "fig. 9", f"Blocks to 90% {step}", "slower", block_reaching(part).minus(block_reaching(richer)), 0
+                )
+            yield trend("fig. 8" if kind == "probability" else "fig. 10", f"Cue TD error {step}", "lower", cue, high=0)
+            richer = part
+    yield near("fig. 9", "Late accuracy at reward size 0.25", 0.9, late(richer, "motor"), 0.025, null=1)
+
+
+def _extinction(part: xr.Dataset) -> Claims:
+    after, gating = part["motor"].values[:, 20:], part["gating"]
     yield bounded(
-        "Correct in its second block, the other reading of that claim", "over 0.8", mean(reversal["motor"][:, 21]), 0.8
+        "§3.3.3", "Correct 200 trials into extinction", "zero", mean(part["last_correct"][:, 23]), high=0.05
+    ).noting(
+        f"Ruled out: one lucky run, as {(after[:, :5].min(1) == 0).mean():.1%} have a block at zero by then; and more "
+        f"time, as the last block has {after[:, -1].mean():.2f}. The text rules out punishing the response."
     )
-    yield bounded("Correct in its third block", "near perfect", mean(reversal["motor"][:, 22]), 0.95)
-    yield trend(
-        "Gating lost in the first block of a reversal",
-        "drops",
-        mean(reversal["gating"][:, 19] - reversal["gating"][:, 20]),
-        0.05,
+    yield trend("§3.3.3", "Gating lost in extinction", "impaired", mean(gating[:, 19] - gating[:, 29]), 0)
+
+
+def _reversal(part: xr.Dataset) -> Claims:
+    (first, second), gating = part["last_correct"].values[:, 20:22].T, part["gating"].values
+    yield bounded("§3.3.3", "Correct on the 50th trial of a reversal", "over 0.8", mean(first), 0.8).noting(
+        "'Within one 50-trial block' is read as the level reached by its end."
+    )
+    yield bounded("§3.3.3", "Correct on its 100th trial", "near perfect", mean(second), 0.95)
+    lost = gating[:, 19, None] - gating[:, 20:23]
+    yield trend("§3.3.3", "Gating lost in the first block of a reversal", "drops", mean(lost[:, 0]), 0).noting(
+        f"Ruled out: a later dip, as the next two blocks lose {lost[:, 1].mean():.3f} and {lost[:, 2].mean():.3f}; and "
+        f"one lucky run, as {(lost.max(1) > 0.1).mean():.1%} lose over 0.1 in any of the three."
     )

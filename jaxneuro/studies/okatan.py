@@ -13,8 +13,21 @@ from jaxneuro.fitting.td_cells import cell_rates, fit_cell
 from jaxneuro.learning.td_cells import ChangingCells, LocationSceneSession
 from jaxneuro.plot import learning
 from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, near, trend
+from jaxneuro.studies.claims import (
+    Claims,
+    Findings,
+    Measure,
+    Plate,
+    bounded,
+    broken,
+    mean,
+    near,
+    ours,
+    resampled,
+    trend,
+)
 from jaxneuro.studies.drawing import band
+from jaxneuro.studies.okatan_fields import place_cells
 from jaxneuro.tasks.location_scene import DELAY, SCENE, LocationSceneTask
 
 TRIALS = np.arange(1, 56)  # the paper does not state the length of a session
@@ -44,7 +57,7 @@ def first_lasting(holds: np.ndarray) -> np.ndarray:
 
 
 def run(quick: bool, seed: int) -> Findings:
-    sessions = 100 if quick else 1000
+    sessions = 60 if quick else 1000
     result = engine.run(LocationSceneSession(_CELLS, _TASK), len(TRIALS), trials=sessions, seed=seed)
     curves = learning_curve(result["correct"].values, chance=0.25)
     yield from _single_cells(result.isel(trial=0))
@@ -61,7 +74,22 @@ def run(quick: bool, seed: int) -> Findings:
     yield Plate("5", figure)
     yield from _decisions(result, curves)
     yield from _changes(result, curves)
+    yield from place_cells(len(TRIALS))
     yield from _ideal_observer(8 if quick else 100, seed)
+    yield from _learns(result)
+    still = LocationSceneSession(_CELLS.replace(alpha=np.zeros(4)), _TASK)
+    yield from broken("No TD learning", _learns(engine.run(still, len(TRIALS), trials=sessions, seed=seed)))
+
+
+def _learns(result: xr.Dataset) -> Claims:
+    yield bounded(
+        "fig. 6", "Correct in the last five trials", "learns", mean(result["correct"][:, -5:].mean("step")), 0.9
+    )
+    for cell, words, limits in ((0, "increases", (5, np.inf)), (1, "decreases", (-np.inf, -5))):
+        rates = in_period(result["rate"].values[:, :, cell], cell).mean(-1)
+        yield trend(
+            "fig. 3", f"Change of neuron {cell + 1}'s rate in Hz", words, mean(rates[:, -1] - rates[:, 0]), *limits
+        )
 
 
 def _single_cells(session: xr.Dataset) -> Findings:
@@ -87,13 +115,8 @@ def _single_cells(session: xr.Dataset) -> Findings:
             )
         ax.set(xlabel="Trial (filled: correct)", ylabel="Rate (Hz)", title=f"Simulated neuron {cell + 1}")
         legend(ax)
-        gain = Measure(2 * (table["log_likelihood"][published] - table["log_likelihood"]["outcome"]))
-        yield trend(
-            f"Simulated neuron {cell + 1}: likelihood ratio of '{published}' over 'outcome'",
-            "significant, for a recorded cell",
-            gain,
-            3.84,
-        )
+        gain = Measure(round(2 * (table["log_likelihood"][published] - table["log_likelihood"]["outcome"]), 1))
+        yield ours("fig. 2", f"Simulated neuron {cell + 1}: likelihood ratio of '{published}' over 'outcome'", gain)
     figure.suptitle("The paper's recordings are not available: these cells are simulated")
     yield Plate("2", figure)
 
@@ -144,7 +167,7 @@ def _quartiles(result: xr.Dataset) -> Findings:
         )
     figure.suptitle("Mean and middle 80% of sessions")
     yield Plate("4", figure)
-    yield bounded("Sessions in which learning is detected, starting at chance", "all", mean(usable), 0.99)
+    yield bounded("fig. 4", "Sessions in which learning is detected, starting at chance", "all", mean(usable), 0.99)
 
 
 def _decisions(result: xr.Dataset, curves: xr.Dataset) -> Findings:
@@ -172,15 +195,25 @@ def _decisions(result: xr.Dataset, curves: xr.Dataset) -> Findings:
     axes[3].hist((estimated - true)[both], np.arange(-40.5, 20), color="0.5")
     axes[3].set(xlabel="Estimated minus true learning trial", ylabel="Sessions", title="All sessions")
     yield Plate("6", figure)
-    yield near("True learning trial", 38.8, mean(true[true <= TRIALS[-1]]), 1, (33, 45))
-    yield near("Estimated learning trial", 30.5, mean(estimated[found]), 1, (25, 36))
-    yield near("Estimated minus true learning trial", -8.2, mean((estimated - true)[both]), 1, (-16, -1))
-    yield near("Sessions with no learning detected", 0.037, mean(~found), 0.015, (0, 0.1))
-    yield near("Probability correct at the true learning trial", 0.95, mean(correct[both, true[both] - 1]), 0.01)
-    at_estimate = curves["probability"].values[found, estimated[found].astype(int) - 1]
-    yield near(
-        "Estimated probability correct at the estimated learning trial", 0.67, mean(at_estimate), 0.03, (0.5, 0.85)
+    # Two of the paper's standard errors and two of ours come to about half a trial.
+    yield near("fig. 6", "True learning trial", 38.8, mean(true[true <= TRIALS[-1]]), 0.5).noting(
+        "The session's length and the step of the reward are not stated, and move these trials."
     )
+    yield near("fig. 6", "Estimated learning trial", 30.5, mean(estimated[found]), 0.5)
+    yield near("fig. 6", "Estimated minus true learning trial", -8.2, mean((estimated - true)[both]), 0.5)
+    yield near("fig. 6", "Sessions with no learning detected", 0.037, mean(~found), 0.017).noting(
+        "This depends on the session's length, which is not stated."
+    )
+    at_true = mean(correct[both, true[both] - 1])
+    yield near("fig. 6", "Probability correct at the true learning trial", 0.95, at_true, 0.005, null=1)
+    at_estimate = mean(curves["probability"].values[found, estimated[found].astype(int) - 1])
+    yield near("fig. 6", "Estimated probability correct at the estimated learning trial", 0.67, at_estimate, 0.01, 0.25)
+
+
+def _changed_at(raw: np.ndarray) -> int:
+    """The first trial from which 95% of sessions differ, the same way, from their own first trial."""
+    low, high = np.quantile(raw - raw[:, :1], [0.025, 0.975], axis=0)
+    return int(first_lasting((low > 0) | (high < 0)))
 
 
 def _changes(result: xr.Dataset, curves: xr.Dataset) -> Findings:
@@ -190,7 +223,7 @@ def _changes(result: xr.Dataset, curves: xr.Dataset) -> Findings:
         counts = result["count"].values[:, :, cell]
         raw, filtered = (in_period(x, cell).mean(-1) for x in (10 * counts, adaptive_rate(counts, bin_width=100)))
         low, high = np.quantile(raw - raw[:, :1], [0.025, 0.975], axis=0)
-        true, name = int(first_lasting((low > 0) | (high < 0))), f"neuron {cell + 1}"
+        true, name = _changed_at(raw), f"neuron {cell + 1}"
         course, *histograms = axes[3 * cell : 3 * cell + 3]
         course.plot(TRIALS, raw[0], ".", color="C3", label="raw")
         course.plot(TRIALS, filtered[0], color="C0", label="filtered")
@@ -201,25 +234,24 @@ def _changes(result: xr.Dataset, curves: xr.Dataset) -> Findings:
         course.axvline(true, color="0.3", ls=":")
         course.set(xlabel="Trial", ylabel="Rate (Hz)", title=f"{name.capitalize()}: changed at trial {true}")
         legend(course, fontsize="x-small")
-        yield near(f"Neural change trial of {name}", change, Measure(true), 1, (change - 4, change + 4))
+        changed = resampled(lambda chosen, raw=raw: _changed_at(raw[chosen]), len(raw))  # type: ignore[misc]
+        yield near("fig. 7", f"Neural change trial of {name}", change, changed, 1)
         for ax, kind, rates, published in zip(
             histograms, ("raw", "filtered"), (raw, filtered), (by_raw, by_filter), strict=True
         ):
             points = change_point(rates).trial
             ax.hist(points - true, np.arange(-8.5, 18), color="0.5")
             ax.set(xlabel="Estimated minus true change trial", ylabel="Sessions", title=f"Change point of {kind} rates")
-            yield near(f"Change point of {name}, {kind} rates", published, mean(points), 1, (change, published + 4))
+            yield near("fig. 7", f"Change point of {name}, {kind} rates", published, mean(points), 0.5)
         tested = np.flatnonzero(curves["learning_trial"].values > 8)[:40]
         before = curves["learning_trial"].values[tested]
         tests = [
-            slope_test(in_period(counts[i], cell).sum(-1), k, degree=degree, permutations=500)
+            slope_test(in_period(counts[i], cell).sum(-1), k, degree=degree, lower_terms=False, permutations=500)
             for i, k in zip(tested, before, strict=True)
         ]
-        yield trend(
-            f"Sessions with a significant slope before learning, {name}",
-            "significant in one session",
-            mean([t.p_value < 0.05 for t in tests]),
-            0.5,
+        claim, found = f"Sessions with a significant slope before learning, {name}", [t.p_value < 0.05 for t in tests]
+        yield trend("fig. 7", claim, "significant in the one shown", mean(found), 0.5).noting(
+            "The model is b0 + b2 k², with the 'quadratic slope' as its only slope." * (degree == 2)
         )
     yield Plate("7", figure)
 
@@ -241,6 +273,9 @@ def _ideal_observer(repeats: int, seed: int) -> Findings:
     axes[3].set(xscale="log", xlabel="Sessions pooled, M", ylabel="Learning trial", title="Mean and 95% range")
     yield Plate("9", figure)
     means = [mean(row[~np.isnan(row)]) for row in found]
-    for row, draw in ((0, 23), (4, 14)):  # single draws in the paper, so the tolerance is two of our SDs
-        yield near(f"Learning trial with M = {pooled[row]}", draw, means[row], round(2 * float(np.nanstd(found[row]))))
-    yield trend("Learning trial at M = 1,000 minus that at M = 100", "earlier", means[-1].minus(means[4]), high=0)
+    for earlier, later in ((0, 4), (4, 6)):
+        claim = f"Learning trial at M = {pooled[later]:,} minus that at M = {pooled[earlier]}"
+        yield trend("fig. 9", claim, "earlier", means[later].minus(means[earlier]), high=0)
+    for row, draw in ((0, 23), (4, 14)):
+        claim = f"Share of our draws at M = {pooled[row]} that are no later than the paper's one, trial {draw}"
+        yield ours("fig. 9", claim, mean(found[row] <= draw))

@@ -13,6 +13,7 @@ from jaxneuro.files import PathLike, atomic, check_format, check_readable, check
 from jaxneuro.io.export import FORMAT_VERSION, write_table
 from jaxneuro.plot.style import save
 from jaxneuro.studies.claims import Plate
+from jaxneuro.studies.table import as_markdown
 
 STUDIES = (
     "loh-visuomotor",
@@ -25,6 +26,7 @@ STUDIES = (
     "koene",
     "roitman",
 )
+_LATER_COLUMNS = {"place": "", "kind": "paper", "note": ""}  # which tables of the first releases lack
 _NEEDS_DATA = "roitman"
 _WHERE_DATA = "It needs as data (--data) the file roitman_rts.csv, from doc/downloads of github.com/mwshinn/PyDDM."
 
@@ -41,7 +43,7 @@ def reproduce(
     """Run the named studies, or all for None, and return their claims.
 
     The folder `out` gets a PNG for each figure, `claims.csv` and `claims.md`. Claims of other studies that are
-    already there are kept. `quick` uses far fewer trials, so its verdicts are noisy. The study "roitman"
+    already there are kept. `quick` uses far fewer trials, so many verdicts are "too few trials". The study "roitman"
     needs as `data` the file roitman_rts.csv, and without it is left out of all.
     """
     names = [studies] if isinstance(studies, str) else list(dict.fromkeys(studies or STUDIES))
@@ -90,24 +92,7 @@ def _earlier(path: Path) -> dict[str, pd.DataFrame]:
     try:
         table = pd.read_csv(path, dtype={"published": str})
         check_format(table.pop("format_version").max(), FORMAT_VERSION, path)
+        table = table.assign(**{name: own for name, own in _LATER_COLUMNS.items() if name not in table})
         return {str(name): rows for name, rows in table.groupby("study")}
     except (KeyError, UnicodeDecodeError, pd.errors.ParserError, pd.errors.EmptyDataError):
         raise InputError(f"{path} is not a table of claims, and would be overwritten. Choose another folder.") from None
-
-
-def as_markdown(claims: pd.DataFrame) -> str:
-    lines = [
-        "# Published claims",
-        "",
-        "Written by `jaxneuro reproduce`. Values are simulated, unless said to be of data; ± is the standard error.",
-        "The verdict is computed from the ranges in the last column. Outside them, the claim `differs`.",
-    ]
-    for study, rows in claims.groupby("study", sort=False):
-        lines += ["", f"## {study}" + " (quick run)" * bool(rows["quick"].any()), ""]
-        lines += ["| Claim | Published | Measured | Verdict | Tolerance |", "| --- | --- | --- | --- | --- |"]
-        for row in rows.to_dict("records"):
-            measured = f"{row['measured']:g}" + f" ± {row['standard_error']:g}" * (row["standard_error"] > 0)
-            lines.append(
-                f"| {row['claim']} | {row['published']} | {measured} | {row['verdict']} | {row['tolerance']} |"
-            )
-    return "\n".join(lines) + "\n"

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxneuro.attractor.presets import decision
+from jaxneuro.analysis.rates import mean_rates
+from jaxneuro.attractor.presets import decision, preset
 from jaxneuro.attractor.protocol import Protocol, Stimulus
 from jaxneuro.attractor.setup import Setup
+from jaxneuro.attractor.simulate import simulate
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.parameters import Free
 from jaxneuro.files import PathLike
@@ -17,11 +19,10 @@ from jaxneuro.io.coded import Trials
 from jaxneuro.io.trials import read_trials
 from jaxneuro.learning.collapsing import CollapsingDDM
 from jaxneuro.plot.behaviour import circuit_fit
-from jaxneuro.studies.claims import Findings, Measure, Plate, bounded, mean, trend
+from jaxneuro.studies.claims import Findings, Measure, Plate, broken, mean, ours, trend
 
 READING: dict[str, Any] = {"pools": {"A": 1, "B": 0}, "conditions": {"coherence": "coh"}}
 URGENT = {"input": Free(0, 50), "gain": Free(30, 120), "urgency": Free(5, 60), "noise": Free(0, 40)}
-_OURS = "not published: our own test"
 
 
 def with_urgency(
@@ -40,6 +41,7 @@ def read(path: PathLike, *monkeys: int) -> Trials:
 
 
 def run(quick: bool, seed: int, data: PathLike) -> Findings:
+    yield from _winner_takes_all(seed)
     sizes: dict[str, Any] = {"simulations": 1000, "fresh_trials": 400} if quick else {"fresh_trials": 8000}
     diffusion = fit(CollapsingDDM(), both := read(data, 1, 2), seed=seed, intervals="wald").table["bic"]
     fitted = fit_circuit("decision", both, seed=seed, **READING, **sizes)
@@ -47,11 +49,22 @@ def run(quick: bool, seed: int, data: PathLike) -> Findings:
         yield from _slow_errors(fitted, monkey)
         yield from _claims(fitted, monkey, "five parameters", diffusion[monkey])
         yield Plate(f"monkey-{monkey}", circuit_fit(fitted, [monkey]))
-    sizes |= {} if quick else {"simulations": 20_000, "fresh_trials": 16_000}
+    sizes |= {} if quick else {"fresh_trials": 12_000}
     free = URGENT | {"threshold": Free(4, 16)}
     fitted = fit_circuit(with_urgency, read(data, 2), parameters=free, seed=seed, **READING, **sizes)
     yield from _claims(fitted, 2, "with urgency and input noise in place of inhibition", diffusion[2])
     yield Plate("monkey-2-urgency", circuit_fit(fitted))
+
+
+def _winner_takes_all(seed: int) -> Findings:
+    result = simulate(*preset("decision", coherence=0), trials=16, seed=seed, dt=0.25, sweep={"w_plus": [1.7, 1.0]})
+    late = mean_rates(result, 3500).sel(pool=["A", "B"])
+    claim = "At zero coherence, the Hz by which one pool leads after the stimulus"
+    intact, flat = (
+        trend("Wang, abstract", claim, "a winner", mean(own), 5) for own in late.max("pool") - late.min("pool")
+    )
+    yield intact
+    yield from broken("w+ = 1", [flat])
 
 
 def _lag_of_errors(responses: pd.DataFrame) -> Measure:
@@ -68,17 +81,18 @@ def _slow_errors(fitted: CircuitFit, monkey: int) -> Findings:
     sources = {"observed": "in the data", "fresh": "in the fitted circuit"}
     for source, words in sources.items():
         lag = _lag_of_errors(fitted.responses.query(f"subject == {monkey} and source == {source!r}"))
-        published = "slower (Roitman & Shadlen)" if source == "observed" else "slower (Wang)"
-        yield trend(
-            f"Monkey {monkey}: errors take longer than correct choices {words} (ms)", published, lag, 2 * lag.error
-        )
+        claim = f"Monkey {monkey}: errors take longer than correct choices {words} (ms)"
+        yield trend("Roitman & Shadlen, Results" if source == "observed" else "Wang, Results", claim, "slower", lag, 0)
 
 
 def _claims(fitted: CircuitFit, monkey: int, model: str, diffusion_bic: float) -> Findings:
     check, row, title = fitted.check.loc[monkey], fitted.table.loc[monkey], f"Monkey {monkey}, {model}"
     for measure, what, scale, most in (("accuracy", "accuracy", 1, 0.05), ("rt", "mean time (ms)", 1000, 35)):
-        gap = scale * (check[f"{measure}_fresh"] - check[f"{measure}_observed"]).abs().max()
-        yield bounded(f"{title}: largest miss in {what}, on fresh spiking trials", _OURS, Measure(gap), high=most)
+        gaps = scale * (check[f"{measure}_fresh"] - check[f"{measure}_observed"]).abs()
+        fresh = fitted.responses.query(f"subject == {monkey} and source == 'fresh' and coherence == {gaps.idxmax()}")
+        samples = fresh["rt"].dropna() if measure == "rt" else fresh["correct"].to_numpy(bool)
+        miss = Measure(gaps.max(), scale * mean(samples).error)
+        yield ours("the data", f"{title}: largest miss in {what}, on fresh spiking trials", miss, high=most)
     fresh_bic = len(fitted.parameters) * np.log(row["trials"]) - 2 * row["log_likelihood_fresh"]
     claim = f"{title}: BIC on fresh spiking trials, less that of a collapsing diffusion"
-    yield bounded(claim, _OURS, Measure(fresh_bic - diffusion_bic, 2 * row["fresh_scatter"]), high=0)
+    yield ours("the data", claim, Measure(fresh_bic - diffusion_bic, 2 * row["fresh_scatter"]), high=0)
