@@ -16,7 +16,7 @@ from gpu_compiler import Program, card, compiled_text
 import jaxneuro as jn
 from jaxneuro.attractor.recording import Recording
 from jaxneuro.engine.batch import Batch
-from jaxneuro.engine.run import Trial
+from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid
 from jaxneuro.fitting.by_condition import ByCondition
 from jaxneuro.fitting.gradient import Gradient
@@ -54,7 +54,7 @@ def spiking() -> str:
 
 
 def stepped(name: str) -> str:
-    return batched(Trial(20), MODELS[name](), 64)
+    return batched(Rollout(20), MODELS[name](), 64)
 
 
 def mean_field() -> str:

@@ -65,7 +65,7 @@ def main() -> None:
     report.add("phase_diagram: seconds compiling", compiling)
     report.add("8,000 Euler steps: seconds", euler * len(starts))
     report.add("8,000 Euler steps: seconds compiling", euler_compiling)
-    report.add("speed over Euler", euler * len(starts) / seconds, at_least=10)
+    report.add("speed over Euler", euler * len(starts) / seconds, at_least=50)
 
     solve, gradient = (
         scan(f, SOLVER_CHUNK, weights[::4], starts[::4], repeats=3)[0] for f in (solved, jax.grad(solved))

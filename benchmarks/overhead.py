@@ -1,4 +1,7 @@
-"""What a user waits for: help, the README's first command, a repeated command, and 200 calls with new values."""
+"""What a user waits for: help, the README's first command, a repeated command, and 200 calls with new values.
+
+The argument "commands" leaves out the last.
+"""
 
 import gc
 import os
@@ -15,6 +18,23 @@ from common import Report, timed
 import jaxneuro as jn
 
 CALLS = 200
+COMMANDS = {
+    "simulate working-memory --trials 200 --plot run.png": 3.3,
+    "meanfield working-memory": 2.7,
+    "fit example": 1.3,
+}
+START_UP = "import jax, xarray, matplotlib.pyplot; jax.numpy.zeros(1)"
+TIMED = """
+import time, jax, jaxneuro as jn
+net = jn.preset("working-memory").network
+began = time.perf_counter()
+jax.block_until_ready({})
+print(time.perf_counter() - began)
+"""
+FIRST_CALLS = {
+    "fixed_point": "jn.fixed_point(net, {'S1': 30})",
+    "gradient of it": "jax.grad(lambda net: jn.fixed_point(net, {'S1': 30}).rates[0])(net)",
+}
 
 
 def commands(report: Report) -> None:
@@ -30,11 +50,19 @@ def commands(report: Report) -> None:
             program = Path(sys.executable).with_name("jaxneuro")
             return timed(lambda: subprocess.run([program, *line.split()], **settings), repeats)[0]
 
+        def python(code: str) -> subprocess.CompletedProcess:
+            return subprocess.run([sys.executable, "-c", code], **settings)
+
+        start_up = timed(lambda: python(START_UP), 3)[0]
+        report.add("starting JAX, xarray and matplotlib: seconds", start_up)
+        for name, call in FIRST_CALLS.items():
+            report.add(f"a first {name}: seconds from the import", float(python(TIMED.format(call)).stdout), at_most=5)
         report.add("--help: seconds", seconds("--help", 7), at_most=0.5)
-        for line in ("simulate working-memory --trials 200 --plot run.png", "meanfield working-memory", "fit example"):
+        for line, most in COMMANDS.items():
             earlier = set(Path(folder).rglob("*-cache"))
             first, cached = seconds(line), set(Path(folder).rglob("*-cache")) - earlier
-            report.add(f"{line}: seconds", first, at_most=60)
+            report.add(f"{line}: seconds", first)
+            report.add(f"{line}: times the start-up", first / start_up, at_most=most)
             report.add(f"{line}, again: seconds", seconds(line), at_most=first)
             report.add(f"{line}: programs added to the cache", len(cached), at_least=1)
 
@@ -67,5 +95,6 @@ def repeated_calls(report: Report) -> None:
 if __name__ == "__main__":
     results = Report("Overhead")
     commands(results)
-    repeated_calls(results)
+    if "commands" not in sys.argv:
+        repeated_calls(results)
     results.finish()

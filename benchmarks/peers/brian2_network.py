@@ -67,6 +67,12 @@ def start(job: dict) -> None:
     b2.defaultclock.dt = job["dt"] * b2.ms
 
 
+def plain(equations: str) -> str:
+    """Forward Euler as it comes, which is Brian2's fastest."""
+    equations = equations.replace("\n    / (1 + (g_leak + g_gaba + excitation) * per_c * dt / ms / 2)", "")
+    return equations.replace(" * (1 - nmda_alpha * x * dt / ms / 2)", "")
+
+
 def cell_group(net: dict, kind: str, size: int, equations: str, dt: float, on_spike: str = "") -> b2.NeuronGroup:
     """Excitatory ("e") or inhibitory ("i") cells, with their background."""
     constants = {name: value for name, value in net.items() if isinstance(value, float)} | {
@@ -88,7 +94,8 @@ def cell_group(net: dict, kind: str, size: int, equations: str, dt: float, on_sp
     cells.v = "v_leak + rand() * (v_threshold - v_leak)"
     cells.external = net["background"] / 1000 * net["tau_ampa"]
     mean = net["background"] * dt / 1000
-    cumulative = np.cumsum([np.exp(-mean) * mean**k / math.factorial(k) for k in range(4)])
+    cumulative = np.cumsum([np.exp(-mean) * mean**k / math.factorial(k) for k in range(12)])
+    cumulative = cumulative[cumulative < 1 - 1e-4 * mean]
     # One uniform and an inverse CDF: much faster than PoissonInput.
     cells.run_regularly("u = rand(); external += " + " + ".join(f"int(u > {level})" for level in cumulative))
     return cells
@@ -109,7 +116,7 @@ def add_ring(net: dict, cue: dict, cells: b2.NeuronGroup) -> b2.NeuronGroup:
 
 def build(job: dict, folder: Path) -> str:
     """Compile one trial, and return the name of the file in which a run leaves its spike counts."""
-    net, protocol = corrected(job["network"], job["dt"]), job["protocol"]
+    net, protocol = job["network"] if job.get("plain") else corrected(job["network"], job["dt"]), job["protocol"]
     names, sizes = [*net["pools"], "IH"], [*net["pools"].values(), net["inhibitory"]]
     last, pool_of, first = len(sizes) - 1, np.repeat(np.arange(len(sizes)), sizes), np.cumsum([0, *sizes])
 
@@ -118,6 +125,7 @@ def build(job: dict, folder: Path) -> str:
     objects, groups = [pools], {}
     for kind, members in (("e", pool_of[: first[last]]), ("i", pool_of[first[last] :])):
         equations = CELLS if kind == "i" else (RING_CELLS if "wiring" in net else CELLS) + NMDA_GATES
+        equations = plain(equations) if job.get("plain") else equations
         cells = groups[kind] = cell_group(net, kind, len(members), equations, job["dt"], "; x += 1" * (kind == "e"))
         for name in ("g_ampa", "g_nmda", "g_gaba"):
             setattr(cells, name, b2.linked_var(pools, name, index=members))

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads its slow parts on first use
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-from scipy import stats
 
 from jaxneuro.attractor.constants import cell_numbers
 from jaxneuro.attractor.matrix import Matrix
@@ -43,7 +43,7 @@ def row_width(network: Network, part: Any) -> int:
         return part._weights.shape[-1]
     senders, receivers = counts(network, part)
     chance = part.in_degree / max(senders - 1, 1) if part.probability is None else np.max(part.probability)
-    return int(np.clip(stats.binom.isf(_OVERFLOW, receivers, min(chance, 1)), 1, receivers))
+    return int(np.clip(scipy.stats.binom.isf(_OVERFLOW, receivers, min(chance, 1)), 1, receivers))
 
 
 def connect(network: Network, part: Any, width: int, key: PRNGKeyArray | None) -> tuple[Connections, Any]:

@@ -11,10 +11,11 @@ from jaxneuro.attractor.cells import Adaptation, Cells, Plasticity
 from jaxneuro.attractor.matrix import Matrix
 from jaxneuro.attractor.network_checks import check_joint_values, check_structure
 from jaxneuro.attractor.origin import Origin
-from jaxneuro.attractor.part import Part, Pools, check_constants, constant, switch, voltage
+from jaxneuro.attractor.part import Part, PoolSizes, constant, switch, voltage
 from jaxneuro.attractor.wiring import Ring, SharedInput, Sparse
 from jaxneuro.engine.checks import as_real_array, check_count, is_traced
 from jaxneuro.engine.labels import in_order
+from jaxneuro.engine.parameters import check_fields
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
 
@@ -31,7 +32,7 @@ def _recurrent() -> Any:
 
 
 def _as_inhibitory(given: Any) -> Any:
-    return Pools(given) if isinstance(given, Mapping) else check_count("inhibitory", given)
+    return PoolSizes(given) if isinstance(given, Mapping) else check_count("inhibitory", given)
 
 
 def _listed(*kinds: type) -> Any:
@@ -73,7 +74,7 @@ class Network(eqx.Module):
     (130, 240, 90, 18)
     """
 
-    pools: Mapping[str, int] = eqx.field(static=True, converter=Pools)
+    pools: Mapping[str, int] = eqx.field(static=True, converter=PoolSizes)
     inhibitory: Any = eqx.field(static=True, converter=_as_inhibitory)
     weights: Any = None
     nmda_scale: Any = constant(1.0, Plausible(0, 10))  # multiplies both NMDA conductances
@@ -125,7 +126,7 @@ class Network(eqx.Module):
     _origin: Origin = eqx.field(static=True, default=Origin(), repr=False)
 
     def __post_init__(self) -> None:
-        self.pools, self.inhibitory = Pools(self.pools), _as_inhibitory(self.inhibitory)
+        self.pools, self.inhibitory = PoolSizes(self.pools), _as_inhibitory(self.inhibitory)
         for name in _TABLES:
             if (table := getattr(self, name)) is not None:
                 setattr(self, name, as_real_array(name, in_order(name, table, *self._labels(name, table))))
@@ -135,7 +136,7 @@ class Network(eqx.Module):
         self._check_values(scalar=True)
 
     def _check_values(self, scalar: bool = False) -> None:
-        check_constants(self, scalar=scalar, shared=self._senders)
+        check_fields(self, scalar=scalar, shared=self._senders)
         for part in () if scalar else self._parts:
             part._check_values()
         check_joint_values(self)

@@ -6,16 +6,19 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxneuro.engine.checks import as_real, check_count, check_number, is_traced
+from jaxneuro.engine.parameters import check_fields
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown
 
 MAX_SEED = 2**31 - 1
+PerPool = Float[Array, " pools"]
 Names = Any  # given as one pool's name or a list, and kept as a tuple
 
 
-class Pools(Mapping[str, int]):
+class PoolSizes(Mapping[str, int]):
     """Pool names and sizes, in order. Unlike a dict, it can be part of a compiled function's signature."""
 
     def __init__(self, sizes: Mapping[str, int]) -> None:
@@ -82,16 +85,6 @@ def as_names(pools: Any) -> Any:
     return tuple(map(str, names))
 
 
-def check_constants(module: Any, of: str = "", scalar: bool = False, shared: Mapping[str, int] | None = None) -> None:
-    """Check each `constant`. The usual range of a field in `shared` is for its sum over so many synapses."""
-    for field in dataclasses.fields(module):
-        value = getattr(module, field.name)
-        if "limits" in field.metadata and not (value is None and field.default is None):
-            check_number(field.name + of, value, scalar=scalar, **field.metadata["limits"])
-            (low, high, unit), count = field.metadata["usual"], (shared or {}).get(field.name, 1)
-            Plausible(low / count, high / count, unit).check(field.name + of, value)
-
-
 def check_seed(of: str, seed: Any, scalar: bool = False) -> None:
     if seed is not None and not is_traced(seed):
         check_number(f"The seed{of}", seed, at_least=0, at_most=MAX_SEED, scalar=scalar)
@@ -116,7 +109,7 @@ class Part(eqx.Module):
         return f" of {type(self).__name__} {self._name!r}"
 
     def _check_values(self, scalar: bool = False) -> None:
-        check_constants(self, self._of, scalar)
+        check_fields(self, self._of, scalar)
         check_seed(self._of, getattr(self, "seed", None), scalar)
 
     def _check_pools(self, names: Sequence[str]) -> None:

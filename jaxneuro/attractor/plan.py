@@ -184,7 +184,7 @@ def _polynomial_terms(network: Network, protocol: Protocol) -> int:
     # Results saved in format 1 rerun only if the networks that it could hold keep their choice: five terms or none.
     reaches_far = network._parts or any(isinstance(stimulus, Current) for stimulus in protocol.stimuli)
     for terms in () if jax.config.read("jax_enable_x64") else (5, 6, 7, 8) if reaches_far else (5,):
-        with np.errstate(all="ignore"):  # an extreme block overflows, and then the comparison rightly fails
+        with np.errstate(all="ignore"):  # an extreme slab overflows, and then the comparison rightly fails
             if BlockPolynomial.fit(network, protocol, terms, np).error(network, np) <= POLYNOMIAL_TOLERANCE:
                 return terms
     return 0

@@ -5,16 +5,16 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxneuro.attractor.origin import Origin
-from jaxneuro.attractor.part import Names, as_names, check_constants, constant
+from jaxneuro.attractor.part import Names, PerPool, as_names, constant
 from jaxneuro.engine.checks import as_real_array, check_number
 from jaxneuro.engine.labels import in_order
+from jaxneuro.engine.parameters import check_fields
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown
 
-Pools = Float[Array, " pools"]
 _BY_POOL = ("bias", "a", "b", "d", "tau", "gamma", "saturation", "start")
 
 
@@ -74,7 +74,7 @@ class RateCircuit(eqx.Module):
         self._check_values()
 
     def _check_values(self) -> None:
-        check_constants(self)
+        check_fields(self)
         check_number("coupling", self.coupling)
         check_number("fast_coupling", 0 if self.fast_coupling is None else self.fast_coupling)
         Plausible(-20, 20, "nA").check("A coupling", self.coupling)
@@ -93,7 +93,7 @@ class RateCircuit(eqx.Module):
     def explicit(self) -> "RateCircuit":
         return self
 
-    def rates(self, gates: Pools, current: Pools) -> Pools:
+    def rates(self, gates: PerPool, current: PerPool) -> PerPool:
         """In Hz, given the nA that stimuli, currents and noise add."""
         x = (gates[:, None] * self.coupling).sum(0) + self.bias + current
         drive = self.a * x - self.b
@@ -101,11 +101,11 @@ class RateCircuit(eqx.Module):
             drive -= (jnp.where(x > 0.4, 106 - 276 * x, 0)[:, None] * self.fast_coupling).sum(0)
         return _soft_ramp(self.d * drive) / self.d
 
-    def flow(self, gates: Pools, rates: Pools) -> Pools:
+    def flow(self, gates: PerPool, rates: PerPool) -> PerPool:
         """dS/dt in 1/ms."""
         return self.gamma * (1 - self.saturation * gates) * rates / 1000 - gates / self.tau
 
-    def _first_gates(self) -> Pools:
+    def _first_gates(self) -> PerPool:
         return jnp.zeros(len(self.pools)) + self.start
 
 

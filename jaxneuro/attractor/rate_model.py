@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads its slow parts on first use
 from jaxtyping import Array, PRNGKeyArray
-from scipy import stats
 
 from jaxneuro.attractor.constants import delay_table
 from jaxneuro.attractor.inputs import Schedule, longest_hold, noisy_kinds, stays_quiet, targets_of
@@ -97,7 +97,7 @@ class RateModel(eqx.Module):
             longest_delay = math.ceil(np.max(delay_table(varied.network, np)) / dt)
             self._past = check_count("delay / dt", longest_delay, at_least=0, at_most=1000)
             step = 1.5 * np.max(varied.network.nmda_alpha * varied.network.tau_nmda_rise)  # room for a gradient step
-            self._terms = min(int(stats.poisson.isf(_SERIES_TAIL, step + 1e-3)) + 1, 32)
+            self._terms = min(int(scipy.stats.poisson.isf(_SERIES_TAIL, step + 1e-3)) + 1, 32)
 
     def init(self, key: PRNGKeyArray) -> State:
         (network, protocol), dt = in_current_precision((self.network, self.protocol)), self.step_ms

@@ -26,7 +26,7 @@ from jaxneuro.attractor.spike_stream import spike_chunks
 from jaxneuro.attractor.spiking import SpikingModel
 from jaxneuro.attractor.variation import by_trial, check_variable
 from jaxneuro.attractor.working_set import lane_bytes
-from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
+from jaxneuro.engine.batch import Batch, TrialNumbers, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.engine.collect import collect
 from jaxneuro.engine.devices import use_device
@@ -50,7 +50,7 @@ def simulate(
     network: Network | RateCircuit,
     protocol: Protocol,
     *,
-    trials: Trials = 1,
+    trials: TrialNumbers = 1,
     seed: int = 0,
     sweep: Sweep | None = None,
     each: Mapping[str, Any] | None = None,

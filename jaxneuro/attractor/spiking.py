@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.attractor.constants import magnesium_block
 from jaxneuro.attractor.inputs import Schedule
-from jaxneuro.attractor.layout import ByBlock
+from jaxneuro.attractor.layout import BySlab
 from jaxneuro.attractor.magnesium import BlockPolynomial
 from jaxneuro.attractor.mechanisms.assembly import assemble
 from jaxneuro.attractor.mechanisms.mechanism import Context, Drive, Mechanism, Spikes, Window, combined
@@ -34,10 +34,10 @@ _USE_INSTEAD = "Differentiate RateModel, or the mean field with fixed_point; or 
 
 
 class State(NamedTuple):
-    cells: ByBlock  # V in mV, or the refractory clock
+    cells: BySlab  # V in mV, or the refractory clock
     mechanisms: tuple[Mechanism, ...]
     schedule: Schedule
-    membranes: ByBlock
+    membranes: BySlab
     polynomial: BlockPolynomial | None
     in_plan: Array
 
@@ -94,7 +94,7 @@ class SpikingModel(eqx.Module):
         plan = self.plan
         voltage_key, noise_key = jax.random.split(key)
         context, layout = Context(network, protocol, plan, key), plan.layout
-        membranes = {b: Membrane.build(context, b) for b in range(len(layout.blocks))}
+        membranes = {b: Membrane.build(context, b) for b in range(len(layout.slabs))}
         share = jax.random.uniform(voltage_key, (sum(network.sizes),), jnp.float32)
         return State(
             cells={
@@ -119,7 +119,7 @@ class SpikingModel(eqx.Module):
         mechanisms = [own.open_window(schedule, t) for own in state.mechanisms]
         held = {b: combined(own.held(b) for own in mechanisms) for b in state.cells}
 
-        def tick(carry: tuple[ByBlock, list[Mechanism], Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        def tick(carry: tuple[BySlab, list[Mechanism], Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
             (cells, mechanisms, so_far), (bits, now) = carry, inputs
             mechanisms = [own.before_step(bits) for own in mechanisms]
             drives = {b: combined([*(own.drive(b) for own in mechanisms), held[b]]) for b in cells}

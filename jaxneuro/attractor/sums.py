@@ -1,4 +1,9 @@
-"""Sums that do not depend on the chunk size. A float sum depends on its order, which XLA chooses anew for each."""
+"""Sums that do not depend on how many trials are computed together.
+
+One would expect `.sum()`. But a float sum depends on its order, which XLA chooses anew for each shape, and a chaotic
+network turns the last bit into another trial. So cells are summed as integers, whose order cannot matter, and pools in
+a fixed order. Trial k of a seed is then the same on any number of cores, and a run can be resumed with other chunks.
+"""
 
 from typing import Any
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxneuro.attractor.part import Pools
+from jaxneuro.attractor.part import PoolSizes
 from jaxneuro.engine.checks import check_number
 from jaxneuro.errors import InputError, unknown
 
@@ -18,7 +18,7 @@ def balanced_weights(pools: Mapping[str, int], w_plus: Any, selective: Iterable[
     >>> balanced_weights({"S1": 40, "S2": 40, "NS": 320}, 2.1).round(3)[0]
     array([2.1  , 0.878, 1.   ])
     """
-    pools = Pools(pools)
+    pools = PoolSizes(pools)
     selective = (
         list(pools)[:-1] if selective is None else [selective] if isinstance(selective, str) else list(selective)
     )

@@ -22,7 +22,7 @@ from jaxneuro.engine.devices import (
     current_platform,
     free_bytes,
     from_first_process,
-    gather,
+    gather_processes,
     local_devices,
     over_devices,
 )
@@ -43,10 +43,10 @@ _ACCELERATOR_CHUNK = 65_536
 _CHUNK_BYTES = 256e6  # ceiling on one chunk's output
 
 TrialFunction = Callable[[Any, PRNGKeyArray], dict[str, Array]]
-Trials = int | Sequence[int]
+TrialNumbers = int | Sequence[int]
 
 
-def trial_numbers(trials: Trials) -> Sequence[int]:
+def trial_numbers(trials: TrialNumbers) -> Sequence[int]:
     """The first `trials` numbers, or the ones listed."""
     if isinstance(trials, range | list | tuple | np.ndarray) and np.ndim(trials) == 1:
         numbers = [check_count("a trial's number", n, at_least=0, at_most=MAX_TRIALS) for n in trials]
@@ -227,7 +227,7 @@ class Batch:
             on_cores = current_platform() == "cpu"
             parts = map_on_cores(whole, spans, self._threads) if on_cores else one_ahead(begin, finish, spans)
             for lanes, part in parts:
-                results = {name: gather(array)[: len(lanes)] for name, array in part.items()}
+                results = {name: gather_processes(array)[: len(lanes)] for name, array in part.items()}
                 self._check_for_nan(lanes, results)
                 advance(len(lanes))
                 yield lanes, results

@@ -93,7 +93,7 @@ def over_devices(function: Callable[..., Any], split: tuple[bool, ...], devices:
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=PartitionSpec("lanes"), check_vma=False)
 
 
-def gather(part: np.ndarray) -> np.ndarray:
+def gather_processes(part: np.ndarray) -> np.ndarray:
     """Join one array of the same shape from each process. Every process must call this, in the same order."""
     if jax.process_count() == 1:
         return part
@@ -103,4 +103,4 @@ def gather(part: np.ndarray) -> np.ndarray:
 
 
 def from_first_process(number: int) -> int:
-    return int(gather(np.array([number]))[0])
+    return int(gather_processes(np.array([number]))[0])

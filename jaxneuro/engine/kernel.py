@@ -1,4 +1,8 @@
-"""Compile a whole loop as one CPU kernel, as Numba would, in place of one dispatch for each operation."""
+"""Compile a whole loop as one CPU kernel, as Numba would.
+
+One would expect `jit` to do so. But XLA dispatches each fused operation of each trip apart, which costs more than a
+learner's arithmetic. It marks only its tiniest loops for compiling whole, and here ours get the same mark.
+"""
 
 import os
 from collections.abc import Callable

@@ -1,9 +1,9 @@
 """A `vmap` that keeps the mapped axis last in every intermediate value.
 
-A learner's arrays hold two or three numbers each. `jax.vmap` moves the batch to the front, so a CPU ends up
-vectorising over those few, and turns indexing into gathers. Here the lanes stay innermost and small indexing
-becomes selection, which is several times faster. Any operation without a rule falls back to `jax.vmap`, so rules
-affect speed alone. Differentiate first: custom derivative rules do not survive this.
+One would expect `jax.vmap`. But a learner's arrays hold two or three numbers each, and it moves the batch to the
+front. A CPU then vectorises over those few, and indexing becomes a gather. Here the batch's members, or *lanes*, stay
+innermost, and small indexing becomes selection, which is several times faster. Any operation without a rule falls back
+to `jax.vmap`, so rules affect speed alone. Differentiate first: custom derivative rules do not survive this.
 """
 
 import functools

@@ -51,11 +51,15 @@ def check_memory(needed: float, what: str, advice: str) -> None:
         raise InputError(f"{what} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {advice}")
 
 
-@functools.cache
 def compiler_options(platform: str) -> dict[str, Any]:
-    """The tuned options that the installed XLA knows. They change speed alone, so the rest can be dropped."""
+    return known_options(tuple(_CPU_OPTIONS.items())) if platform == "cpu" else {}
+
+
+@functools.cache
+def known_options(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those that the installed XLA knows. They change speed alone, so the rest can be dropped."""
     known = {}
-    for name, value in (_CPU_OPTIONS if platform == "cpu" else {}).items():
+    for name, value in options:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
             known[name] = value

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -38,9 +39,8 @@ def parameter(
     usual: Plausible | None = None,
 ) -> Any:
     """A field with a default, the bounds it gets when freed, and the limits that no value may pass."""
-    return eqx.field(
-        default=default, converter=as_real, metadata={"free": free, "at_least": low, "at_most": high, "usual": usual}
-    )
+    metadata = {"free": free, "limits": {"at_least": low, "at_most": high}, "usual": usual}
+    return eqx.field(default=default, converter=as_real, metadata=metadata)
 
 
 def fraction(default: Free | float, free: Free | None = None) -> Any:
@@ -52,6 +52,25 @@ def is_off(value: Any) -> bool:
     return isinstance(value, float) and value == 0
 
 
+def check_fields(module: Any, of: str = "", scalar: bool = False, shared: Mapping[str, int] | None = None) -> None:
+    """Refuse any field that is past its "limits", and query one outside its "usual" range.
+
+    `of` follows the field's name in messages. The usual range of a field in `shared` is for its sum over so many.
+    """
+    for field in dataclasses.fields(module):
+        value, limits = getattr(module, field.name), field.metadata.get("limits")
+        if limits is None or (value is None and field.default is None):
+            continue
+        if isinstance(value, Free) and isinstance(module, Parameters):
+            free = completed(field.name, value, _usual(field))
+            check_number(f"Each bound of {field.name}", [free.low, free.high], **limits)
+            continue
+        check_number(field.name + of, value, scalar=scalar, **limits)
+        if usual := field.metadata.get("usual"):
+            count = (shared or {}).get(field.name, 1)
+            Plausible(usual.low / count, usual.high / count, usual.unit).check(field.name + of, value)
+
+
 class Parameters(eqx.Module):
     """A module whose fields are checked against their limits and may be `Free`."""
 
@@ -59,15 +78,7 @@ class Parameters(eqx.Module):
         self._check_values()
 
     def _check_values(self) -> None:
-        free = self._free()
-        for field in dataclasses.fields(self):
-            limits = {key: field.metadata[key] for key in ("at_least", "at_most") if key in field.metadata}
-            if field.name in free:
-                check_number(f"Each bound of {field.name}", [free[field.name].low, free[field.name].high], **limits)  # type: ignore[arg-type]
-            elif limits:
-                check_number(field.name, getattr(self, field.name), **limits)
-                if usual := field.metadata.get("usual"):
-                    usual.check(field.name, getattr(self, field.name))
+        check_fields(self)
 
     def _free(self) -> dict[str, Free]:
         """The parameters to be fitted, with everything filled in."""

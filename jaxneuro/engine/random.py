@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads its slow parts on first use
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
-from scipy import optimize, special
+from scipy import special
 
 from jaxneuro.engine.checks import check_count
 
@@ -107,7 +108,7 @@ def poisson_levels(mean: float) -> int:
 @functools.cache
 def poisson_capacity(levels: int) -> float:
     """The largest mean that so many levels serve."""
-    return optimize.bisect(lambda mean: levels + 0.5 - poisson_levels(mean), 1e-9, 2 * MAX_POISSON_MEAN)
+    return scipy.optimize.bisect(lambda mean: levels + 0.5 - poisson_levels(mean), 1e-9, 2 * MAX_POISSON_MEAN)
 
 
 def poisson_thresholds(mean: Float[Array, "..."], levels: int) -> UInt32[Array, "levels ..."]:

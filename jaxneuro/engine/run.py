@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxneuro.engine.batch import Batch, Trials, byte_size, trial_numbers
+from jaxneuro.engine.batch import Batch, TrialNumbers, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_values
 from jaxneuro.engine.collect import Dims, collect
 from jaxneuro.engine.fields import spread_fields
@@ -25,8 +25,8 @@ Summary = Callable[[Any, dict[str, Array]], dict[str, Array]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Trial:
-    """One rollout, reduced on the device to what is kept."""
+class Rollout:
+    """One trial, reduced on the device to what is kept."""
 
     steps: int
     every: int = 1
@@ -52,7 +52,7 @@ def run(
     model: Model,
     steps: int,
     *,
-    trials: Trials = 1,
+    trials: TrialNumbers = 1,
     seed: int = 0,
     sweep: Sweep | None = None,
     each: Mapping[str, Any] | None = None,
@@ -93,7 +93,7 @@ def run(
     if not (callable(getattr(model, "init", None)) and callable(getattr(model, "step", None))):
         raise InputError("A model needs the methods init(key) and step(state, key, t).")
     kept = None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
-    trial = Trial(check_count("steps", steps, at_most=2**31 - 1), check_count("every", every), summary, kept)
+    trial = Rollout(check_count("steps", steps, at_most=2**31 - 1), check_count("every", every), summary, kept)
     state_bytes = byte_size(eqx.filter(eqx.filter_eval_shape(model.init, seed_key(seed)), _has_shape))
     numbers, grid = trial_numbers(trials), Grid(model, sweep)
     own_values = values_by_trial(model, each, len(numbers), grid)

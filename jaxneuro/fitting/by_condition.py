@@ -94,18 +94,18 @@ def _forecast(form: Form, fixed: Any, theta: Array, row: Row) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _program(form: Form, platform: str) -> Any:
-    def terms(theta: Array, fixed: Any, firsts: Row, cell: Array, rows: Row) -> tuple[Array, Array]:
+    def terms(theta: Array, fixed: Any, firsts: Row, cell: Array, rows: Row) -> Array:
         forecasts = jax.vmap(functools.partial(_forecast, form, fixed, theta))(firsts)
 
         def term(cell: Array, row: Row) -> Array:
             learner = form.learner(fixed, tuple(theta), row)
             return form.score(learner, _rows_at(forecasts, cell), row, jnp.ones(()))[1]
 
-        return (jax.vmap(term)(cell, rows),) * 2
+        return jax.vmap(term)(cell, rows)
 
     def sums(fixed: Any, theta: Array, *data: Any) -> Array:
         if not len(theta):
-            return terms(theta, fixed, *data)[0].sum()[None]
+            return terms(theta, fixed, *data).sum()[None]
         scores, values = jax.jacfwd(terms, has_aux=True)(theta, fixed, *data)
         return jnp.concatenate(
             [values.sum()[None], scores.sum(0), jnp.matmul(scores.T, scores, precision="highest").ravel()]

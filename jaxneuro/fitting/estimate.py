@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxneuro.engine.devices import gather
+from jaxneuro.engine.devices import gather_processes
 from jaxneuro.engine.machine import count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import InputError, warn
@@ -65,7 +65,7 @@ def estimate(
         ):
             parts.append(part)
             advance(len(part.theta))
-    return Estimate(*(gather(np.concatenate(field))[: len(sizes)] for field in zip(*parts, strict=True)))
+    return Estimate(*(gather_processes(np.concatenate(field))[: len(sizes)] for field in zip(*parts, strict=True)))
 
 
 def _estimate_share(

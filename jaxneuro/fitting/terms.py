@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -13,6 +12,7 @@ from jaxtyping import Array
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.machine import turn_taking
 from jaxneuro.fitting.estimate import estimate, summarise, warn_of_doubts
+from jaxneuro.fitting.scores import summed_with_scores
 from jaxneuro.fitting.space import Space
 
 # Parameters, what all subjects share, and one subject's data, to independent terms of the log-likelihood.
@@ -24,8 +24,7 @@ _BATCH = 8
 @functools.lru_cache(maxsize=64)
 def _program(terms: Terms) -> Any:
     def one(theta: Array, shared: Any, own: Any) -> tuple[Array, Array, Array]:
-        scores, values = jax.jacfwd(lambda x: (terms(x, shared, own).ravel(),) * 2, has_aux=True)(theta)
-        return values.sum(), scores.sum(0), jnp.matmul(scores.T, scores, precision="highest")
+        return summed_with_scores(lambda x: terms(x, shared, own), theta)
 
     return jax.jit(jax.vmap(one, (0, None, 0)))
 

@@ -24,7 +24,7 @@ class Bandit(Task):
     probabilities: Any = eqx.field(
         default=(0.8, 0.2),
         converter=lambda values: as_real_array("probabilities", values),
-        metadata={"at_least": 0, "at_most": 1},
+        metadata={"limits": {"at_least": 0, "at_most": 1}},
     )
     reverse_every: Any = parameter(0.0, low=0)
 

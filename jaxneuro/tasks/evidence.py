@@ -27,7 +27,7 @@ class EvidenceTask(Task):
     strengths: Any = eqx.field(
         default=(0.032, 0.064, 0.128, 0.256, 0.512),
         converter=lambda values: as_real_array("strengths", values),
-        metadata={"at_least": 0},
+        metadata={"limits": {"at_least": 0}},
     )
 
     stimuli: ClassVar[int] = 1

@@ -71,7 +71,7 @@ def test_the_layout_holds_each_neuron_once(sizes):
     assert len(numbers) <= 2 * sum(sizes) + 32 * len(sizes)
     with jax.disable_jit():
         assert (
-            layout.in_pool_order({b: (layout.neurons(b) >= 0).sum(1) for b in range(len(layout.blocks))}).tolist()
+            layout.in_pool_order({b: (layout.neurons(b) >= 0).sum(1) for b in range(len(layout.slabs))}).tolist()
             == sizes
         )
 

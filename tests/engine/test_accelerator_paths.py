@@ -9,7 +9,7 @@ import jaxneuro as jn
 from jaxneuro.attractor.recording import Recording
 from jaxneuro.engine import batch as batching
 from jaxneuro.engine.machine import one_ahead
-from jaxneuro.engine.run import Trial
+from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid
 from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
@@ -26,7 +26,7 @@ def card(monkeypatch):
 
 def batch_of(**options):
     model = jn.Session(jn.QLearning(alpha=0.3, beta=5), jn.Bandit())
-    return batching.Batch(Trial(10), model, Grid(model, None), range(100_000), 0, lane_bytes=8000, **options)
+    return batching.Batch(Rollout(10), model, Grid(model, None), range(100_000), 0, lane_bytes=8000, **options)
 
 
 def test_chunks_fit_the_cache_and_the_memory_of_the_card(card):

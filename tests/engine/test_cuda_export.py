@@ -7,7 +7,7 @@ import pytest
 import jaxneuro as jn
 from jaxneuro.attractor.recording import Recording
 from jaxneuro.engine.batch import Batch
-from jaxneuro.engine.run import Trial
+from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid
 from jaxneuro.fitting.gradient import Gradient
 from jaxneuro.fitting.problem import Problem
@@ -40,7 +40,7 @@ def check(program, *arguments):
 @pytest.mark.slow
 def test_batched_steps(name):
     model = MODELS[name]()
-    trial = Recording(10, True, (0,), 1000) if name == "attractor" else Trial(10)
+    trial = Recording(10, True, (0,), 1000) if name == "attractor" else Rollout(10)
     batch = Batch(trial, model, Grid(model, None), range(100_000), 0, lane_bytes=32_000)
     check(batch.program("gpu"), *batch.arguments(range(4096), 4096))
 

@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from jaxneuro.attractor.meanfield.family import Family, Source
-from jaxneuro.attractor.meanfield.fixed_point import ByPool, FixedPoint, assess, warn_of_failures
+from jaxneuro.attractor.meanfield.fixed_point import FEW_POOLS, ByPool, FixedPoint, assess, warn_of_failures
 from jaxneuro.attractor.meanfield.line import line_through
 from jaxneuro.attractor.meanfield.search import labelled, search, stacked
 from jaxneuro.attractor.meanfield.transfer import MeanField
 from jaxneuro.engine.checks import check_count, check_number, check_order
+from jaxneuro.engine.hasty import hasty_jit
 from jaxneuro.engine.progress import show_progress
 
 # A point is asinh of the rates, followed by the parameter, scaled so that its range is this long.
@@ -57,7 +58,7 @@ def branches(
         return low + (high - low) * point[..., -1] / _RANGE
 
     def evaluate(point: np.ndarray) -> tuple[Any, Any, FixedPoint, Any]:
-        return _linearised(*build(value_of(point)), point[:-1])
+        return _linearised(*build(value_of(point)), point[:-1], small=len(example.names) <= FEW_POOLS)
 
     def system(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, jacobian, _, tau = jax.device_get(evaluate(point))
@@ -87,7 +88,7 @@ def branches(
     )
 
 
-@jax.jit
+@hasty_jit
 def _linearised(built: Any, slopes: Any, scaled_rates: Any) -> tuple[Any, Any, FixedPoint, Any]:
     """The residual and its Jacobian by a point, given the network and drive there and their `slopes`."""
     field, rates = MeanField.of(*built), jnp.sinh(scaled_rates)

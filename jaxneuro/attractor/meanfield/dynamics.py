@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxneuro.attractor.constants import by_pool, delay_table, is_common, is_inhibitory
-from jaxneuro.attractor.meanfield.transfer import Gates, MeanField, Pools, Steady
+from jaxneuro.attractor.meanfield.transfer import Gates, MeanField, PerPool, Steady
 from jaxneuro.attractor.mechanisms.kernel import has_rise
 from jaxneuro.attractor.network import Network
 from jaxneuro.engine.elementary import computed_once
@@ -26,13 +26,13 @@ _TIMES = ("tau_ampa", "tau_ampa_rise", "tau_gaba", "tau_gaba_rise")
 
 
 class Dynamics(NamedTuple):
-    rates: Pools
-    voltage: Pools
-    wander: Pools  # the slow part of the fluctuations, in Hz
+    rates: PerPool
+    voltage: PerPool
+    wander: PerPool  # the slow part of the fluctuations, in Hz
     stages: tuple[Array, ...]  # the fast gates in Hz, [from, to]: their rise, if any, and then their decay
     nmda: Array
-    calcium: tuple[Pools, ...]  # in Hz
-    release: tuple[tuple[Pools, Pools], ...]  # u and x
+    calcium: tuple[PerPool, ...]  # in Hz
+    release: tuple[tuple[PerPool, PerPool], ...]  # u and x
     sent: tuple[Array, ...]  # what the pools sent at earlier steps, newest first: fast and NMDA
     field: MeanField
     follow: tuple[Array, ...]  # the share of the way that each stage goes in a step
@@ -65,7 +65,7 @@ class Dynamics(NamedTuple):
             lags=jnp.maximum(1 - jnp.abs(np.arange(past + 1)[:, None, None] - delay_table(network)[None] / dt), 0),
         )
 
-    def advance(self, drive: Steady, noise: Pools, dt: float) -> tuple["Dynamics", Any]:
+    def advance(self, drive: Steady, noise: PerPool, dt: float) -> tuple["Dynamics", Any]:
         """One step later, and whether the approximation held. `noise` is standard normal, or 0 for large pools."""
         field, network = self.field.under(drive), self.field.network
         inputs = field.inputs(self.rates, Gates(jnp.maximum(self.stages[-1], 0), jnp.maximum(self.nmda, 0)))
@@ -104,7 +104,7 @@ class Dynamics(NamedTuple):
         )
         return after, response.valid.all()
 
-    def _opening(self, rates: Pools, share: Pools | None) -> Any:
+    def _opening(self, rates: PerPool, share: PerPool | None) -> Any:
         """What 1 Hz adds to ds/dt of a closed NMDA gate, in 1/ms, so that the gate settles at ψ."""
         network = self.field.network
         if not network.nmda_saturates:
@@ -124,7 +124,7 @@ def _approach(dt: float, tau: Any) -> Array:
     return -jnp.expm1(-dt / jnp.maximum(tau, 1e-6))
 
 
-def _advance_release(part: Any, u: Pools, x: Pools, rates: Pools, dt: float) -> tuple[Pools, Pools]:
+def _advance_release(part: Any, u: PerPool, x: PerPool, rates: PerPool, dt: float) -> tuple[PerPool, PerPool]:
     """Implicit steps of the means of u and x, which also serve time constants of 0."""
     spikes = rates * dt / 1000
     u = (part.facilitation * (u + part.release * spikes) + part.release * dt) / (

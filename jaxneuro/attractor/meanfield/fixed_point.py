@@ -1,6 +1,7 @@
 """The attractor that a network reaches from a start, differentiable in every parameter."""
 
 import copy
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,21 +9,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxneuro.attractor.constants import by_pool, pool_index
 from jaxneuro.attractor.meanfield.linear import solve_linear
 from jaxneuro.attractor.meanfield.scope import check_network
 from jaxneuro.attractor.meanfield.solver import is_settled, settle
-from jaxneuro.attractor.meanfield.transfer import MeanField, Pools, Steady
+from jaxneuro.attractor.meanfield.transfer import MeanField, PerPool, Steady
 from jaxneuro.attractor.network import Network
 from jaxneuro.engine.checks import as_real_array, check_number, is_traced
+from jaxneuro.engine.hasty import can_hurry, hasty_jit, is_staging
 from jaxneuro.engine.labels import labels_along
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
 
 ByPool = Mapping[str, Any] | Any | None
 
+FEW_POOLS = 12  # up to which compiling takes longer than solving
 LIMITS = (
     "The mean field needs noisy external input, an effective membrane time constant above tau_ampa, a drive not far "
     "past threshold, and nmda_alpha * tau_nmda_rise of at most 10."
@@ -32,8 +36,8 @@ LIMITS = (
 class FixedPoint(NamedTuple):
     """Arrays are in pool order, with the inhibitory ones last."""
 
-    rates: Pools  # Hz
-    voltages: Pools  # the mean voltage in mV
+    rates: PerPool  # Hz
+    voltages: PerPool  # the mean voltage in mV
     residual: Array  # the largest |φ - ν| in Hz
     converged: Array
     stable: Array
@@ -60,31 +64,81 @@ def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None, cu
     Plausible(-4.9, 4.9, "nA").check("current", currents)
     steady = Steady.of(drive_rates(network, drive), currents)
     network = jax.tree.map(copy.copy, network.explicit())  # JAX remembers the precision it first gave a NumPy array
-    point = solve(network, start, steady)
+    if len(network.names) <= FEW_POOLS and not is_staging():
+        point = _solve_at_once(network, start, steady)
+    else:
+        point = _solve(network, start, steady, small=False)
     if not is_traced(point):
         warn_of_failures(point.converged, point.valid)
     return point
 
 
-@jax.jit
-def solve(network: Network, start: Pools, drive: Steady) -> FixedPoint:
+def solve(network: Network, start: PerPool, drive: Steady) -> FixedPoint:
     field = MeanField.of(network, drive)
     return assess(field, _attractor(field, start))
 
 
+_solve = hasty_jit(solve)
+
+
 @jax.custom_jvp
-def _attractor(field: MeanField, start: Pools) -> Pools:
+def _solve_at_once(*arguments: Any) -> FixedPoint:
+    """Outside `jit`. A first derivative then needs only two small programs, which compile in a hurry."""
+    return _solve(*_as_arrays(arguments))
+
+
+@_solve_at_once.defjvp
+def _derivative_at_once(primals: Any, tangents: Any) -> tuple[FixedPoint, FixedPoint]:
+    if not can_hurry(primals):
+        return jax.jvp(functools.partial(_solve, small=False), primals, tangents)
+    network, start, drive = _as_arrays(primals)
+    point, pools = _solve(network, start, drive), len(start)
+    by_rates, by_fields = jax.device_get(_partial_derivatives(point.rates, (network, drive)))
+    by_fields = np.hstack([leaf.reshape(2 * pools, -1) for leaf in jax.tree.leaves(by_fields)])
+    try:
+        of_rates = -np.linalg.solve(by_rates[:pools], by_fields[:pools])
+    except np.linalg.LinAlgError:  # exactly at a fold
+        of_rates = np.full_like(by_fields[:pools], np.nan)
+    rates, voltages = _moved(np.stack([of_rates, by_fields[pools:] + by_rates[pools:] @ of_rates]), tangents[::2])
+    return point, jax.tree.map(jax.custom_derivatives.zero_from_primal, point)._replace(rates=rates, voltages=voltages)
+
+
+@hasty_jit
+def _partial_derivatives(rates: PerPool, fields: tuple[Network, Steady]) -> Any:
+    """Of the residuals and then the voltages."""
+
+    def response(rates: PerPool, fields: tuple[Network, Steady]) -> Array:
+        field = MeanField.of(*fields)
+        found = field.respond(field.inputs(rates))
+        return jnp.concatenate([found.rate - rates, found.voltage])
+
+    return jax.jacrev(response, (0, 1))(rates, fields)
+
+
+@jax.jit
+def _moved(slopes: Array, tangents: Any) -> tuple[PerPool, ...]:
+    return tuple((slopes * ravel_pytree(tangents)[0][None, None]).sum(-1))
+
+
+def _as_arrays(tree: Any) -> Any:
+    """Of one type, so that all calls share a program."""
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf, dtype), tree)
+
+
+@jax.custom_jvp
+def _attractor(field: MeanField, start: PerPool) -> PerPool:
     return settle(field, start)
 
 
 @_attractor.defjvp
-def _attractor_derivative(primals: Any, tangents: Any) -> tuple[Pools, Pools]:
+def _attractor_derivative(primals: Any, tangents: Any) -> tuple[PerPool, PerPool]:
     field, rates = primals[0], _attractor(*primals)
     shift = jax.jvp(lambda varied: varied.residual(rates), (field,), (tangents[0],))[1]
     return rates, -solve_linear(field.linearise(rates)[1], shift)
 
 
-def assess(field: MeanField, rates: Pools) -> FixedPoint:
+def assess(field: MeanField, rates: PerPool) -> FixedPoint:
     response, jacobian = field.linearise(rates)
     residual = response.rate - rates
     flow = jax.lax.stop_gradient(jnp.nan_to_num(jacobian / response.tau[:, None]))
@@ -123,14 +177,14 @@ def warn_of_failures(converged: Any, valid: Any) -> None:
             warnings.warn(f"{share} {message}", stacklevel=3)
 
 
-def start_rates(network: Network, start: ByPool) -> Pools:
+def start_rates(network: Network, start: ByPool) -> PerPool:
     check_network(network)
     rates = _by_pool(network, "start", start, 3.0, 9.0)
     check_number("Each rate in start", rates, at_least=0, at_most=1e4)
     return rates
 
 
-def drive_rates(network: Any, drive: ByPool) -> Pools:
+def drive_rates(network: Any, drive: ByPool) -> PerPool:
     rates = _by_pool(network, "drive", drive, 0.0, 0.0)
     check_number("drive", rates)
     if isinstance(network, Network) and not is_traced(network, rates):

@@ -14,9 +14,10 @@ from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.meanfield.family import Family, Source
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, start_rates, warn_of_failures
 from jaxneuro.attractor.meanfield.solver import is_settled, settle
-from jaxneuro.attractor.meanfield.transfer import MeanField, Pools, Steady
+from jaxneuro.attractor.meanfield.transfer import MeanField, PerPool, Steady
 from jaxneuro.attractor.network import Network
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
+from jaxneuro.engine.hasty import hasty_jit
 from jaxneuro.engine.run import run
 from jaxneuro.engine.units import DURATION
 from jaxneuro.errors import InputError
@@ -26,15 +27,17 @@ class Relaxation(eqx.Module):
     """The thesis's method: Euler steps of A.34, each with one pass through A.29."""
 
     network: Network
-    start: Pools
+    start: PerPool
     drive: Steady
     dt: float = 0.2
 
-    def init(self, key: PRNGKeyArray) -> tuple[MeanField, Pools, Pools]:
+    def init(self, key: PRNGKeyArray) -> tuple[MeanField, PerPool, PerPool]:
         field, rates = MeanField.of(self.network, self.drive), jnp.asarray(self.start)
         return field, rates, field.respond(field.inputs(rates)).voltage
 
-    def step(self, state: tuple[MeanField, Pools, Pools], key: PRNGKeyArray, t: Array) -> tuple[Any, dict[str, Array]]:
+    def step(
+        self, state: tuple[MeanField, PerPool, PerPool], key: PRNGKeyArray, t: Array
+    ) -> tuple[Any, dict[str, Array]]:
         field, rates, voltage = state
         response = field.respond(field.inputs(rates), voltage)
         after = rates + self.dt / response.tau * (response.rate - rates)
@@ -71,12 +74,12 @@ def relax(
     )
 
 
-@jax.jit
+@hasty_jit
 def clamped(network: Network, drive: Steady, starts: Array, held: Array) -> tuple[Array, Array, Array, Array]:
     """For each start: the rates once the pools that are not held have settled, φ - ν, `converged` and `valid`."""
     field = MeanField.of(network, drive)
 
-    def one(start: Pools) -> tuple[Array, Array, Array, Array]:
+    def one(start: PerPool) -> tuple[Array, Array, Array, Array]:
         rates = settle(field, start, held)
         response = field.respond(field.inputs(rates))
         residual = response.rate - rates
@@ -109,7 +112,9 @@ def flow(
     held = np.arange(len(network.names)) == pool_index(network, pool)
     with jax.enable_x64(True):
         starts = np.where(held, levels[:, None], start_rates(network, start))
-        settled, residual, converged, valid = jax.device_get(clamped(network, steady, starts, held))
+        settled, residual, converged, valid = jax.device_get(
+            clamped(network, steady, starts, held, small=starts.size <= 8192)
+        )
     force = residual[:, held][:, 0]
     warn_of_failures(converged, valid)
     potential = -integrate.cumulative_trapezoid(force, levels, initial=0)

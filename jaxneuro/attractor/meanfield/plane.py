@@ -64,7 +64,7 @@ def phase_plane(
             _, _, flow, _, converged = jax.device_get(balance(built, steady, starts, held))
             flow, valid = 1000 * flow, converged
         else:
-            _, flow, converged, valid = jax.device_get(clamped(built, steady, starts, held))
+            _, flow, converged, valid = jax.device_get(clamped(built, steady, starts, held, small=False))
     warn_of_failures(converged, valid)
     grids: dict[str, Any] = {"flow": (("x", "y", "pool"), flow[:, pair].reshape(points, points, 2))}
     grids |= {

@@ -12,13 +12,22 @@ import xarray as xr
 
 from jaxneuro.attractor.meanfield.circuit_points import circuit_points
 from jaxneuro.attractor.meanfield.family import Family, Source
-from jaxneuro.attractor.meanfield.fixed_point import ByPool, FixedPoint, assess, solve, start_rates, warn_of_failures
+from jaxneuro.attractor.meanfield.fixed_point import (
+    FEW_POOLS,
+    ByPool,
+    FixedPoint,
+    assess,
+    solve,
+    start_rates,
+    warn_of_failures,
+)
 from jaxneuro.attractor.meanfield.solver import newton, settle
 from jaxneuro.attractor.meanfield.transfer import MeanField, Steady
 from jaxneuro.attractor.network import Network
 from jaxneuro.attractor.rate_circuit import RateCircuit
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.hasty import hasty_jit
 from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.sweep import as_labels
@@ -46,7 +55,7 @@ def are_same(a: Any, b: Any) -> np.ndarray:
     return (np.abs(a - b) <= _SAME * (a + 1)).all(-1)
 
 
-@jax.jit
+@hasty_jit
 def _roots(network: Network, starts: Any, drive: Steady) -> FixedPoint:
     field = MeanField.of(network, drive)
     ends = jax.vmap(lambda start: jnp.stack([settle(field, start), newton(field, start)]))(starts)
@@ -66,7 +75,7 @@ def search(network: Network, drive: Steady, count: int, seed: int) -> FixedPoint
     found: list[FixedPoint] = []
     for _ in range(3):
         for batch in np.resize(starts, (-(-len(starts) // _BATCH), _BATCH, size)):
-            points = jax.device_get(_roots(network, batch, drive))
+            points = jax.device_get(_roots(network, batch, drive, small=size <= FEW_POOLS and count <= 1024))
             for point in itertools.starmap(FixedPoint, zip(*points, strict=True)):
                 if point.converged and not any(are_same(point.rates, other.rates) for other in found):
                     found.append(point)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxneuro.attractor.meanfield.linear import invert_quickly, solve_linear
-from jaxneuro.attractor.meanfield.transfer import MeanField, Pools
+from jaxneuro.attractor.meanfield.transfer import MeanField, PerPool
 from jaxneuro.engine.elementary import computed_once
 from jaxneuro.engine.iterate import iterate
 
@@ -26,26 +26,26 @@ _LOW_RATE = 0.5  # Hz, below which errors are judged in absolute terms
 
 class _Problem(NamedTuple):
     field: MeanField
-    start: Pools
+    start: PerPool
     held: Bool[Array, " pools"] | None
 
 
 class _Path(NamedTuple):
-    rates: Pools
-    residual: Pools
+    rates: PerPool
+    residual: PerPool
     jacobian: Array
-    tau: Pools
-    voltage: Pools
+    tau: PerPool
+    voltage: PerPool
     step: Array  # ms
     tries: Array
 
 
-def is_settled(rates: Pools, residual: Pools, slack: float = 1) -> Array:
+def is_settled(rates: PerPool, residual: PerPool, slack: float = 1) -> Array:
     tolerance = 1e-10 if rates.dtype == jnp.float64 else 2e-5
     return (jnp.abs(residual) <= slack * tolerance * (rates + 1)).all()
 
 
-def settle(field: MeanField, start: Pools, held: Bool[Array, " pools"] | None = None) -> Pools:
+def settle(field: MeanField, start: PerPool, held: Bool[Array, " pools"] | None = None) -> PerPool:
     """The final rates. Pools that are `held` keep their starting rate."""
     return iterate(_begin, _advance, _is_moving, lambda path: path.rates)(_Problem(field, start, held))
 
@@ -68,7 +68,7 @@ def _advance(problem: _Problem, old: _Path) -> _Path:
     identity, mass = np.eye(len(old.rates), dtype=bool), old.tau / old.step
     inverse, outrun = invert_quickly(mass[None] * identity - _GAMMA * old.jacobian)  # a poor one fails the step
 
-    def solve(vector: Pools) -> Pools:
+    def solve(vector: PerPool) -> PerPool:
         return (inverse * computed_once(vector)[None]).sum(1)
 
     first = solve(old.residual)
@@ -94,10 +94,10 @@ def _advance(problem: _Problem, old: _Path) -> _Path:
     return kept._replace(step=step, tries=old.tries + 1)
 
 
-def newton(field: MeanField, start: Pools, steps: int = 40) -> Pools:
+def newton(field: MeanField, start: PerPool, steps: int = 40) -> PerPool:
     """A nearby root of any stability, by limited steps in asinh(ν). The caller checks that it is one."""
 
-    def improve(_: Array, rates: Pools) -> Pools:
+    def improve(_: Array, rates: PerPool) -> PerPool:
         response, jacobian = field.linearise(rates)
         step = -solve_linear(jacobian, response.rate - rates) / jnp.hypot(1, rates)
         return jnp.sinh(jnp.clip(jnp.arcsinh(rates) + step / jnp.maximum(1, 2 * jnp.abs(step).max()), 0, 9))

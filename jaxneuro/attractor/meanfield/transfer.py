@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jaxneuro.attractor.constants import among, by_pool, magnesium_block, pairs, weight_table
 from jaxneuro.attractor.meanfield.special import MAX_NMDA_STEP, nmda_saturation, passage_integral, saturation_weights
 from jaxneuro.attractor.network import Network
+from jaxneuro.attractor.part import PerPool
 from jaxneuro.engine.elementary import computed_once
-
-Pools = Float[Array, " pools"]
 
 _CELL_CONSTANTS = "g_leak refractory v_leak v_threshold v_reset v_inhibitory background tau_ampa".split()
 _NEWTON_STEPS = 5
@@ -46,17 +45,17 @@ class Gates(NamedTuple):
 class Inputs(NamedTuple):
     """All that a pool's response depends on. Conductances are in units of its leak."""
 
-    ampa: Pools  # T_ext ν_ext + T_AMPA n_AMPA
-    nmda: Pools  # J ρ₁ n_NMDA
-    gaba: Pools  # T_I n_GABA
-    rate: Pools  # Hz
-    adaptation: tuple[Pools, ...]
+    ampa: PerPool  # T_ext ν_ext + T_AMPA n_AMPA
+    nmda: PerPool  # J ρ₁ n_NMDA
+    gaba: PerPool  # T_I n_GABA
+    rate: PerPool  # Hz
+    adaptation: tuple[PerPool, ...]
 
 
 class Response(NamedTuple):
-    rate: Pools  # φ in Hz
-    tau: Pools  # τ_x in ms (A.16)
-    voltage: Pools  # ⟨V⟩ in mV (A.29)
+    rate: PerPool  # φ in Hz
+    tau: PerPool  # τ_x in ms (A.16)
+    voltage: PerPool  # ⟨V⟩ in mV (A.29)
     valid: Bool[Array, " pools"]
 
 
@@ -67,10 +66,10 @@ class MeanField(NamedTuple):
     ampa: Float[Array, "excitatory to"]  # a Hz (A.17, A.24)
     nmda: Float[Array, "excitatory to"]  # (A.18, A.25)
     gaba: Float[Array, "inhibitory to"]  # a Hz (A.19, A.28)
-    adaptation: tuple[Pools, ...]  # a Hz
-    cells: dict[str, Pools]
-    kick: Pools  # the area of an external spike's conductance, in ms
-    tau_membrane: Pools
+    adaptation: tuple[PerPool, ...]  # a Hz
+    cells: dict[str, PerPool]
+    kick: PerPool  # the area of an external spike's conductance, in ms
+    tau_membrane: PerPool
     series: Array
     external: Any = None  # T_ext ν_ext (A.23)
     noise: Any = None  # σ² / ((⟨V⟩ - V_E)² τ_x) (A.14)
@@ -118,21 +117,21 @@ class MeanField(NamedTuple):
             series = jax.vmap(saturation_weights)(net.nmda_alpha * net.tau_nmda_rise * release)[:, : len(series)]
         return nmda_saturation(rates / 1000, series, net.nmda_alpha * sent, net.tau_nmda_rise, net.tau_nmda_decay)
 
-    def by_target(self, static: Pools, plastic: list[Pools]) -> Array:
+    def by_target(self, static: PerPool, plastic: list[PerPool]) -> Array:
         """A value for each sending pool, and one for each rule of plasticity, as a table [from, to]."""
         table = static[:, None]
         for part, own in zip(self.network.plasticity, plastic, strict=True):
             table = jnp.where(pairs(self.network, part), own[:, None], table)
         return table
 
-    def gates(self, rates: Pools) -> Gates:
+    def gates(self, rates: PerPool) -> Gates:
         release = [part.mean_release(rates) for part in self.network.plasticity]
         return Gates(
             self.by_target(rates, [rates * share for share in release]),
             self.by_target(self.saturation(rates), [self.saturation(rates, share) for share in release]),
         )
 
-    def inputs(self, rates: Pools, gates: Gates | None = None) -> Inputs:
+    def inputs(self, rates: PerPool, gates: Gates | None = None) -> Inputs:
         ampa, nmda, gaba = (term.sum(0) for term in self._by_sender(self.gates(rates) if gates is None else gates))
         return Inputs(self.external + ampa, nmda, gaba, rates, tuple(own * rates for own in self.adaptation))
 
@@ -140,7 +139,7 @@ class MeanField(NamedTuple):
         count = len(self.ampa)
         return gates.fast[:count] * self.ampa, gates.nmda[:count] * self.nmda, gates.fast[count:] * self.gaba
 
-    def improve_voltage(self, inputs: Inputs, voltage: Pools) -> tuple[Pools, Pools, Pools]:
+    def improve_voltage(self, inputs: Inputs, voltage: PerPool) -> tuple[PerPool, PerPool, PerPool]:
         """One pass through A.13 and A.29, which is a Newton step for ⟨V⟩. Also returns μ and S."""
         net, cells = self.network, self.cells
         unblocked = magnesium_block(net, voltage)
@@ -154,7 +153,7 @@ class MeanField(NamedTuple):
         resets = (cells["v_threshold"] - cells["v_reset"]) * inputs.rate / 1000 * self.tau_membrane / load
         return jnp.clip(mu - resets, -500, net.v_excitatory), mu, load
 
-    def mean_voltage(self, inputs: Inputs, guess: Pools | None = None) -> Pools:
+    def mean_voltage(self, inputs: Inputs, guess: PerPool | None = None) -> PerPool:
         """The self-consistent ⟨V⟩. A good `guess` saves most of the work."""
         field, frozen = jax.lax.stop_gradient((self, inputs))
         if guess is None:
@@ -164,7 +163,7 @@ class MeanField(NamedTuple):
             guess = field.improve_voltage(frozen, guess)[0]
         return self.improve_voltage(inputs, guess)[0]  # one Newton step from a root has the root's derivative
 
-    def respond(self, inputs: Inputs, voltage: Pools | None = None, in_motion: bool = False) -> Response:
+    def respond(self, inputs: Inputs, voltage: PerPool | None = None, in_motion: bool = False) -> Response:
         """The response at this ⟨V⟩, which by default is the self-consistent one. It may lag if it is `in_motion`."""
         net, voltage = self.network, self.mean_voltage(inputs) if voltage is None else voltage
         improved, mu, load = self.improve_voltage(inputs, voltage)
@@ -184,11 +183,11 @@ class MeanField(NamedTuple):
         )
         return Response(rate, tau, improved, valid)
 
-    def residual(self, rates: Pools) -> Pools:
+    def residual(self, rates: PerPool) -> PerPool:
         """φ - ν in Hz."""
         return self.respond(self.inputs(rates)).rate - rates
 
-    def linearise(self, rates: Pools, guess: Pools | None = None) -> tuple[Response, Any]:
+    def linearise(self, rates: PerPool, guess: PerPool | None = None) -> tuple[Response, Any]:
         """The response, and the Jacobian of the residual. Pools respond separately, so one reverse pass gives it."""
         gates, slopes = jax.jvp(self.gates, (rates,), (jnp.ones_like(rates),))
 

@@ -72,5 +72,5 @@ def _wiring(context: Context, covered: np.ndarray, made: list[tuple[Any, Any]]) 
     if not network.autapses:
         single = [pairs(network, part) for part in network.wiring if not isinstance(part, Ring | SharedInput)]
         summed = np.diag(covered & ~np.any([np.zeros_like(covered), *single], 0))
-        finer += [OwnSynapse.build(context, jnp.diag(own), block) for block in plan.layout.holding(summed)]
+        finer += [OwnSynapse.build(context, jnp.diag(own), slab) for slab in plan.layout.holding(summed)]
     return [Pooled.build(context, pooled), *finer]

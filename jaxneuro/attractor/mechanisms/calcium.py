@@ -10,14 +10,14 @@ import jax.numpy as jnp
 
 from jaxneuro.attractor.cells import Adaptation
 from jaxneuro.attractor.constants import among
-from jaxneuro.attractor.layout import ByBlock
+from jaxneuro.attractor.layout import BySlab
 from jaxneuro.attractor.mechanisms.kernel import Term
 from jaxneuro.attractor.mechanisms.mechanism import Context, Drive, Mechanism, Window
 
 
 class Calcium(Mechanism):
-    level: ByBlock  # in jumps
-    conductance: ByBlock  # for one jump, over the coming window
+    level: BySlab  # in jumps
+    conductance: BySlab  # for one jump, over the coming window
     course: Term
     decay: Any
     reversal: Any
@@ -25,21 +25,21 @@ class Calcium(Mechanism):
     @classmethod
     def build(cls, context: Context, part: Adaptation) -> "Calcium":
         layout, span, adapts = context.plan.layout, context.plan.span, among(context.network, part.pools)
-        course, blocks = Term(part.tau), {b: layout.blocks[b] for b in layout.holding(adapts)}
+        course, slabs = Term(part.tau), {b: layout.slabs[b] for b in layout.holding(adapts)}
         conductance = adapts * context.unit * (part.g * part.jump * course.mean(span))
-        level = {b: jnp.zeros(block.shape) for b, block in blocks.items()}
+        level = {b: jnp.zeros(slab.shape) for b, slab in slabs.items()}
         return cls(
             level,
-            {b: block.rows(conductance) for b, block in blocks.items()},
+            {b: slab.rows(conductance) for b, slab in slabs.items()},
             course,
             course.decay(span),
             part.reversal,
         )
 
-    def held(self, block: int) -> Drive:
-        if block not in self.level:
+    def held(self, slab: int) -> Drive:
+        if slab not in self.level:
             return Drive()
-        conductance = self.conductance[block] * self.level[block]
+        conductance = self.conductance[slab] * self.level[slab]
         return Drive(shunt=conductance, pull=conductance * self.reversal)
 
     def close_window(self, window: Window) -> Self:

@@ -20,7 +20,7 @@ from jaxneuro.attractor.ring import waves
 from jaxneuro.attractor.sums import weighted_input
 from jaxneuro.attractor.wiring import Ring
 
-_GROUP = 16  # cells; every row of a block is a whole number of these
+_GROUP = 16  # cells; every row of a slab is a whole number of these
 
 
 class Footprint(Mechanism):
@@ -38,7 +38,7 @@ class Footprint(Mechanism):
     def build(cls, context: Context, ring: Ring, series: Array, in_plan: Array) -> "Footprint":
         network, plan, modes = context.network, context.plan, len(series) - 1
         source, target = (pool_index(network, pools[0]) for pools in (ring.source, ring.target))
-        excites, width = source < len(network.pools), plan.layout.blocks[plan.layout.locate(source)[0]].width
+        excites, width = source < len(network.pools), plan.layout.slabs[plan.layout.locate(source)[0]].width
         receptor = "ampa" if excites else "gaba"
         delay = jnp.round(delay_table(network).at[source, target].get(mode="clip") / plan.dt) * plan.dt
         kernel = jax.tree.map(lambda x: x[target] if jnp.ndim(x) else x, fast_kernel(network, receptor))
@@ -59,9 +59,9 @@ class Footprint(Mechanism):
             layout=plan.layout,
         )
 
-    def held(self, block: int) -> Drive:
+    def held(self, slab: int) -> Drive:
         senders = {self.receptor: self.fast, "nmda": self.slow}
-        if block != self.layout.locate(self.pools[1])[0]:
+        if slab != self.layout.locate(self.pools[1])[0]:
             return Drive()
         return Drive(**{name: self._spread(name, own.mean) for name, own in senders.items() if own is not None})
 

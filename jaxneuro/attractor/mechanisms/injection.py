@@ -16,22 +16,22 @@ _CELLS = 2  # keeps the key of the cells' noise apart from that of the shared no
 
 
 class Injection(Mechanism):
-    push: Array  # mV a step for one nA, over the pool's block
+    push: Array  # mV a step for one nA, over the pool's slab
     cell_noise: Any  # nA
     wander: Array | None  # each cell's noise, in standard deviations
     current: Array  # nA, in this window
     number: int = eqx.field(static=True)  # among the protocol's inputs
-    block: int = eqx.field(static=True)
+    slab: int = eqx.field(static=True)
 
     @classmethod
     def build(cls, context: Context, number: int) -> "Injection":
         layout, given = context.plan.layout, context.protocol.stimuli[number]
         pool = pool_index(context.network, given.pool)
         b = layout.locate(pool)[0]
-        shares = layout.blocks[b].rows(marked(len(layout.sizes), pool))
+        shares = layout.slabs[b].rows(marked(len(layout.sizes), pool))
         if given._is_shaped:
             shares = layout.onto_pool(pool, given._shares(layout.sizes[pool]))
-        wander = None if given.cell_noise is None else jnp.zeros(layout.blocks[b].shape)
+        wander = None if given.cell_noise is None else jnp.zeros(layout.slabs[b].shape)
         current = jnp.zeros(()) if wander is None else wander
         return cls(1000 * context.unit[pool] * shares, given.cell_noise, wander, current, number, b)
 
@@ -44,5 +44,5 @@ class Injection(Mechanism):
         current = schedule.values[i] + schedule.share[i] * self.cell_noise * wander
         return dataclasses.replace(self, wander=wander, current=current)
 
-    def held(self, block: int) -> Drive:
-        return Drive(pull=self.push * self.current) if block == self.block else Drive()
+    def held(self, slab: int) -> Drive:
+        return Drive(pull=self.push * self.current) if slab == self.slab else Drive()

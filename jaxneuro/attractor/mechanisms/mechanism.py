@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from jaxneuro.attractor.cells import SPREAD_LIMIT
 from jaxneuro.attractor.constants import by_pool, cell_numbers, is_common
 from jaxneuro.attractor.inputs import Schedule
-from jaxneuro.attractor.layout import ByBlock
+from jaxneuro.attractor.layout import BySlab
 from jaxneuro.attractor.network import Network
 from jaxneuro.attractor.protocol import Protocol
 from jaxneuro.engine.random import fold_in, normals, own_key
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Drive(NamedTuple):
-    """What acts on the cells of one block during a step. None is nothing, and costs nothing.
+    """What acts on the cells of one slab during a step. None is nothing, and costs nothing.
 
     Conductances are averaged over the step and multiplied by dt / C, which makes them pure numbers.
     """
@@ -40,19 +40,19 @@ class Drive(NamedTuple):
 class Spikes(NamedTuple):
     """Those of one time step."""
 
-    fired: ByBlock
+    fired: BySlab
     counts: Float[Array, " pools"]  # weighted by `amounts`, if there are any
-    amounts: ByBlock | None = None  # the share of a full spike that each cell sends
-    nmda_jumps: ByBlock | None = None
+    amounts: BySlab | None = None  # the share of a full spike that each cell sends
+    nmda_jumps: BySlab | None = None
 
 
 class Window(NamedTuple):
     """The spikes of the window just ended. No cell fires twice in one."""
 
-    fired: ByBlock
-    age: ByBlock  # ms from the spike to the window's end
-    sent: ByBlock  # the share of a full spike, and 0 for a cell that did not fire
-    nmda: ByBlock | None = None  # each cell's gate
+    fired: BySlab
+    age: BySlab  # ms from the spike to the window's end
+    sent: BySlab  # the share of a full spike, and 0 for a cell that did not fire
+    nmda: BySlab | None = None  # each cell's gate
 
 
 class Mechanism(eqx.Module):
@@ -67,10 +67,10 @@ class Mechanism(eqx.Module):
     def before_step(self, bits: UInt32[Array, "2"]) -> Self:
         return self
 
-    def drive(self, block: int) -> Drive:
+    def drive(self, slab: int) -> Drive:
         return Drive()
 
-    def held(self, block: int) -> Drive:
+    def held(self, slab: int) -> Drive:
         """The part of the drive that stays the same throughout a window."""
         return Drive()
 
@@ -102,18 +102,16 @@ class Context(NamedTuple):
         key = own_key(0 if part.seed is None else part.seed, purpose, number)
         return fold_in(fold_in(self.key, _word(key, 0)), _word(key, 1)) if part.per_trial else key
 
-    def differs_by_cell(self, name: str, block: int) -> bool:
-        here = {self.network.names[pool] for pool in self.plan.layout.blocks[block].pools}
+    def differs_by_cell(self, name: str, slab: int) -> bool:
+        here = {self.network.names[pool] for pool in self.plan.layout.slabs[slab].pools}
         return any(name in cells.varied and here & set(cells.pools) for cells in self.network.cells)
 
-    def constant(self, name: str, block: int) -> Any:
-        """A cell constant for one block: a scalar, a column, or a value for each cell, whichever is enough."""
+    def constant(self, name: str, slab: int) -> Any:
+        """A cell constant for one slab: a scalar, a column, or a value for each cell, whichever is enough."""
         network, layout = self.network, self.plan.layout
-        if not self.differs_by_cell(name, block):
+        if not self.differs_by_cell(name, slab):
             return (
-                getattr(network, name)
-                if is_common(network, name)
-                else layout.blocks[block].rows(by_pool(network, name))
+                getattr(network, name) if is_common(network, name) else layout.slabs[slab].rows(by_pool(network, name))
             )
         offsets = jnp.zeros(sum(network.sizes) + 1)  # the last serves the padding
         for number, cells in enumerate(network.cells):
@@ -121,7 +119,7 @@ class Context(NamedTuple):
                 own = cell_numbers(network, cells.pools)
                 drawn = jnp.clip(normals(self.key_of(cells, name, number), own.shape), -SPREAD_LIMIT, SPREAD_LIMIT)
                 offsets = offsets.at[own].add(cells.offsets.get(name, 0) + cells.spread.get(name, 0) * drawn)
-        return layout.blocks[block].rows(by_pool(network, name)) + offsets[layout.neurons(block)]
+        return layout.slabs[slab].rows(by_pool(network, name)) + offsets[layout.neurons(slab)]
 
 
 def _word(key: PRNGKeyArray, which: int) -> Array:

@@ -23,7 +23,7 @@ _MOST_OF_A_STEP = 0.999
 
 
 class Membrane(eqx.Module):
-    """The constants of one block's cells."""
+    """The constants of one slab's cells."""
 
     leak: Any  # times dt / C, like every conductance
     v_leak: Any
@@ -38,20 +38,20 @@ class Membrane(eqx.Module):
     interpolates: bool = eqx.field(static=True)
 
     @classmethod
-    def build(cls, context: Context, block: int) -> "Membrane":
-        network, plan, rows = context.network, context.plan, context.plan.layout.blocks[block].rows
-        own = {name: context.constant(name, block) for name in ("v_leak", "v_threshold", "v_reset", "v_inhibitory")}
-        lightness = rows(by_pool(network, "capacitance")) / context.constant("capacitance", block)
-        wait = jnp.asarray(context.constant("refractory", block) / plan.dt, float)
+    def build(cls, context: Context, slab: int) -> "Membrane":
+        network, plan, rows = context.network, context.plan, context.plan.layout.slabs[slab].rows
+        own = {name: context.constant(name, slab) for name in ("v_leak", "v_threshold", "v_reset", "v_inhibitory")}
+        lightness = rows(by_pool(network, "capacitance")) / context.constant("capacitance", slab)
+        wait = jnp.asarray(context.constant("refractory", slab) / plan.dt, float)
         fired = CLOCK + (wait if plan.interpolates else jnp.round(wait))
         near = (network.v_reset + network.v_threshold) / 2
         return cls(
-            leak=rows(context.unit) * context.constant("g_leak", block),
+            leak=rows(context.unit) * context.constant("g_leak", slab),
             v_excitatory=network.v_excitatory,
             nmda_slope=network.magnesium_slope * (1 - magnesium_block(network, near)) * (network.v_excitatory - near),
             fired=fired,
             fired_early=jnp.maximum(fired - _MOST_OF_A_STEP, jnp.nextafter(fired - 1, fired)),
-            lightness=lightness if context.differs_by_cell("capacitance", block) else None,
+            lightness=lightness if context.differs_by_cell("capacitance", slab) else None,
             interpolates=plan.interpolates,
             **own,
         )

@@ -9,7 +9,7 @@ from jaxtyping import Array, UInt32
 
 from jaxneuro.attractor.cells import Plasticity
 from jaxneuro.attractor.constants import is_inhibitory
-from jaxneuro.attractor.layout import ByBlock
+from jaxneuro.attractor.layout import BySlab
 from jaxneuro.attractor.mechanisms.mechanism import Context, Drive, Mechanism, Spikes, Window, combined
 from jaxneuro.attractor.mechanisms.nmda import NmdaGates, advance_nmda, event_jump
 from jaxneuro.attractor.mechanisms.release import Release
@@ -21,19 +21,19 @@ from jaxneuro.attractor.sums import sum_cells
 
 class Pathway(Mechanism):
     wiring: tuple[Mechanism, ...]
-    release: ByBlock  # empty if the synapses are not plastic
-    amounts: ByBlock  # what each cell would send in this window
-    gates: ByBlock  # NMDA
-    jumps: ByBlock  # what each cell would add to it, if that is sent as events
+    release: BySlab  # empty if the synapses are not plastic
+    amounts: BySlab  # what each cell would send in this window
+    gates: BySlab  # NMDA
+    jumps: BySlab  # what each cell would add to it, if that is sent as events
     network: Network
-    fast: tuple[int, ...] = eqx.field(static=True)  # the blocks whose fast gates are in use
+    fast: tuple[int, ...] = eqx.field(static=True)  # the slabs whose fast gates are in use
     plan: Plan = eqx.field(static=True)
 
     @classmethod
     def build(cls, context: Context, part: Plasticity | None, sends: Any, wiring: list[Mechanism]) -> "Pathway":
         network, plan = context.network, context.plan
         layout, inhibits = plan.layout, is_inhibitory(network)
-        shapes = {b: layout.blocks[b].shape for b in layout.holding(sends)}
+        shapes = {b: layout.slabs[b].shape for b in layout.holding(sends)}
         release = {b: Release.at_rest(part, shape, plan.span) for b, shape in shapes.items()} if part else {}
         with_nmda = layout.holding(sends & ~inhibits & plan.nmda)
         gates = {b: NmdaGates(jnp.zeros(shapes[b]), jnp.zeros(shapes[b])) for b in with_nmda}
@@ -41,7 +41,7 @@ class Pathway(Mechanism):
         fast = layout.holding(sends & (inhibits | plan.ampa))
         return cls(tuple(wiring), {}, {}, {}, {}, constants, fast, plan)._with_senders(release, gates)
 
-    def _with_senders(self, release: ByBlock, gates: ByBlock) -> Self:
+    def _with_senders(self, release: BySlab, gates: BySlab) -> Self:
         amounts = {b: own.amount for b, own in release.items()}
         as_events = any(isinstance(own, Synapses) for own in self.wiring)
         jumps = {
@@ -54,11 +54,11 @@ class Pathway(Mechanism):
     def before_step(self, bits: UInt32[Array, "2"]) -> Self:
         return dataclasses.replace(self, wiring=tuple(own.before_step(bits) for own in self.wiring))
 
-    def drive(self, block: int) -> Drive:
-        return combined(own.drive(block) for own in self.wiring)
+    def drive(self, slab: int) -> Drive:
+        return combined(own.drive(slab) for own in self.wiring)
 
-    def held(self, block: int) -> Drive:
-        return combined(own.held(block) for own in self.wiring)
+    def held(self, slab: int) -> Drive:
+        return combined(own.held(slab) for own in self.wiring)
 
     def after_step(self, spikes: Spikes, now: Array) -> Self:
         counts = spikes.counts

@@ -68,16 +68,16 @@ class Pooled(Mechanism):
 
         return dataclasses.replace(self, now=(summed(np.s_[: len(self.nmda)]), summed(np.s_[len(self.nmda) :])))
 
-    def drive(self, block: int) -> Drive:
-        rows = self.plan.layout.blocks[block].rows
+    def drive(self, slab: int) -> Drive:
+        rows = self.plan.layout.slabs[slab].rows
         return Drive(ampa=rows(self.now[0]), gaba=rows(self.now[1]))
 
-    def held(self, block: int) -> Drive:
+    def held(self, slab: int) -> Drive:
         if not self.plan.nmda:
             return Drive()
         delay = self.delay[: len(self.nmda)] if self.delay.ndim else self.delay
         gates = delayed_gates(self.history[..., None], delay / self.plan.window)
-        return Drive(nmda=self.plan.layout.blocks[block].rows(weighted_input(gates, self.nmda)))
+        return Drive(nmda=self.plan.layout.slabs[slab].rows(weighted_input(gates, self.nmda)))
 
     def after_step(self, spikes: Spikes, now: Array) -> Self:
         ring, arriving = self.in_transit, spikes.counts[:, None]

@@ -12,7 +12,7 @@ from jaxneuro.attractor.cells import Plasticity
 
 
 class Release(NamedTuple):
-    """For the cells of one block."""
+    """For the cells of one slab."""
 
     u: Array
     x: Array

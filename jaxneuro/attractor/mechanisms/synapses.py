@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from jaxneuro.attractor.connections import Connections
 from jaxneuro.attractor.constants import among, cell_numbers, delay_table, weight_table
-from jaxneuro.attractor.layout import ByBlock, Layout
+from jaxneuro.attractor.layout import BySlab, Layout
 from jaxneuro.attractor.mechanisms.kernel import Kernel, fast_kernel, strength
 from jaxneuro.attractor.mechanisms.mechanism import Context, Drive, Mechanism, Spikes, total
 from jaxneuro.attractor.mechanisms.nmda import event_kernel
@@ -26,9 +26,9 @@ _FIRST_SHARED_STREAM = 2**31
 class _Receptor(NamedTuple):
     weights: Float[Array, "rows width"]  # in fixed point
     pending: Int[Array, " slots*cells"]  # what will arrive at each cell, in a ring of steps
-    traces: ByBlock  # for each term of the kernel
-    decays: ByBlock
-    conductances: ByBlock
+    traces: BySlab  # for each term of the kernel
+    decays: BySlab
+    conductances: BySlab
 
 
 class Receivers(eqx.Module):
@@ -36,7 +36,7 @@ class Receivers(eqx.Module):
 
     receptors: dict[str, _Receptor]
     places: Int[Array, "rows width"]  # in `pending`, from the present step
-    shapes: tuple[tuple[int, tuple[int, int]], ...] = eqx.field(static=True)  # of the blocks reached
+    shapes: tuple[tuple[int, tuple[int, int]], ...] = eqx.field(static=True)  # of the slabs reached
 
     @classmethod
     def build(
@@ -44,9 +44,9 @@ class Receivers(eqx.Module):
     ) -> "Receivers":
         """`sent` has for each receptor: its kernel, its conductance onto each pool, and each synapse's weight."""
         layout, dt, pools = context.plan.layout, context.plan.dt, (len(context.network.names),)
-        blocks = {b: layout.blocks[b] for b in layout.holding(among(context.network, target))}
-        cells = len(layout.flat_neurons(list(blocks)))
-        places = jnp.asarray(layout.places(cell_numbers(context.network, target), list(blocks)))[table.receivers]
+        slabs = {b: layout.slabs[b] for b in layout.holding(among(context.network, target))}
+        cells = len(layout.flat_neurons(list(slabs)))
+        places = jnp.asarray(layout.places(cell_numbers(context.network, target), list(slabs)))[table.receivers]
         busiest = jnp.zeros(cells, jnp.int32).at[places].add(table.weights > 0).max()
 
         def receptor(kernel: Kernel, conductance: Array, weights: Array) -> _Receptor:
@@ -56,19 +56,19 @@ class Receivers(eqx.Module):
             return _Receptor(
                 weights * scale,
                 jnp.zeros(slots * cells, jnp.int32),
-                {b: [jnp.zeros(block.shape) for _ in kernel] for b, block in blocks.items()},
-                *({b: list(map(block.rows, own)) for b, block in blocks.items()} for own in (decays, gains)),
+                {b: [jnp.zeros(slab.shape) for _ in kernel] for b, slab in slabs.items()},
+                *({b: list(map(slab.rows, own)) for b, slab in slabs.items()} for own in (decays, gains)),
             )
 
-        shapes = tuple((b, block.shape) for b, block in blocks.items())
+        shapes = tuple((b, slab.shape) for b, slab in slabs.items())
         places = (jnp.clip(steps, 0, slots - 1) * cells + places).astype(jnp.int32)
         return cls({name: receptor(*own) for name, own in sent.items()}, places, shapes)
 
-    def drive(self, block: int) -> dict[str, Array]:
+    def drive(self, slab: int) -> dict[str, Array]:
         return {
-            name: total(*map(jnp.multiply, own.conductances[block], own.traces[block]))
+            name: total(*map(jnp.multiply, own.conductances[slab], own.traces[slab]))
             for name, own in self.receptors.items()
-            if block in own.traces
+            if slab in own.traces
         }
 
     def receive(self, fired: Array, rows: Array, amounts: dict[str, Any], now: Array) -> "Receivers":
@@ -99,11 +99,11 @@ class Synapses(Mechanism):
     """Those of a `Sparse` or a `Matrix` that come from excitatory cells, or those that come from inhibitory ones."""
 
     receivers: Receivers
-    sends: Array  # for each cell of the sending blocks
+    sends: Array  # for each cell of the sending slabs
     rows: Array
     repeats: Array  # the cells that have further rows
     in_plan: Any
-    blocks: tuple[int, ...] = eqx.field(static=True)
+    slabs: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def build(
@@ -112,7 +112,7 @@ class Synapses(Mechanism):
         """`covered` marks the pairs of pools that are sent here."""
         network, plan = context.network, context.plan
         layout: Layout = plan.layout
-        blocks, pool_of = layout.holding(covered.any(1)), np.repeat(np.arange(len(layout.sizes)), layout.sizes)
+        slabs, pool_of = layout.holding(covered.any(1)), np.repeat(np.arange(len(layout.sizes)), layout.sizes)
         sending, receiving = cell_numbers(network, part.source), cell_numbers(network, part.target)
         pair = jnp.asarray(pool_of[sending])[table.senders][:, None], jnp.asarray(pool_of[receiving])[table.receivers]
         excites = covered[: len(network.pools)].any()
@@ -123,7 +123,7 @@ class Synapses(Mechanism):
             sent[name] = kernel, strength(network, context.unit, name), weights
         delays = network.delay if network.delays is None else delay_table(network)[pair]
         steps = jnp.round((delays + table.delays) / plan.dt).astype(jnp.int32)
-        row_of, here = np.full(len(pool_of) + 1, -1), layout.flat_neurons(blocks)  # the last serves the padding
+        row_of, here = np.full(len(pool_of) + 1, -1), layout.flat_neurons(slabs)  # the last serves the padding
         row_of[sending] = np.where(covered.any(1)[pool_of[sending]], np.arange(len(sending)), -1)
         place_of = np.full(len(sending), len(here))  # past the end for a cell that is sent elsewhere
         place_of[row_of[here][row_of[here] >= 0]] = np.flatnonzero(row_of[here] >= 0)
@@ -133,17 +133,17 @@ class Synapses(Mechanism):
             rows=jnp.asarray(np.append(row_of[here].clip(0), np.arange(len(sending), len(table.senders))), jnp.int32),
             repeats=jnp.asarray(place_of)[table.senders[len(sending) :]],
             in_plan=jnp.asarray(in_plan & (steps * jnp.asarray(covered)[pair] < slots).all()),
-            blocks=blocks,
+            slabs=slabs,
         )
 
-    def drive(self, block: int) -> Drive:
-        return Drive(**self.receivers.drive(block))
+    def drive(self, slab: int) -> Drive:
+        return Drive(**self.receivers.drive(slab))
 
     def after_step(self, spikes: Spikes, now: Array) -> Self:
-        def by_row(parts: ByBlock | None, sends: Any = True) -> Any:
-            if not parts or self.blocks[0] not in parts:
+        def by_row(parts: BySlab | None, sends: Any = True) -> Any:
+            if not parts or self.slabs[0] not in parts:
                 return None
-            cells = jnp.concatenate([parts[b].ravel() for b in self.blocks]) * sends
+            cells = jnp.concatenate([parts[b].ravel() for b in self.slabs]) * sends
             further = cells.at[self.repeats].get(mode="fill", fill_value=False)
             return jnp.concatenate([cells, further]) if len(self.repeats) else cells
 
@@ -181,8 +181,8 @@ class SharedSources(Mechanism):
         rows = jnp.arange(len(fired), dtype=jnp.int32)
         return dataclasses.replace(self, receivers=self.receivers.receive(fired, rows, {}, jnp.zeros((), int)))
 
-    def drive(self, block: int) -> Drive:
-        return Drive(**self.receivers.drive(block))
+    def drive(self, slab: int) -> Drive:
+        return Drive(**self.receivers.drive(slab))
 
     def within_plan(self) -> Any:
         return self.in_plan

@@ -1,0 +1,13 @@
+"""A sum of independent log-likelihood terms, with what the optimiser needs to know of it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def summed_with_scores(terms: Callable[[Array], Array], theta: Array) -> tuple[Array, Array, Array]:
+    """The sum, its gradient, and the summed outer products of the terms' gradients."""
+    scores, values = jax.jacfwd(lambda x: (terms(x).ravel(),) * 2, has_aux=True)(theta)
+    return values.sum(), scores.sum(0), jnp.matmul(scores.T, scores, precision="highest")
