@@ -12,7 +12,14 @@ _LIBRARIES = {"jaxneuro", "equinox", "jax", "dataclasses", "contextlib", "functo
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause."""
+    """Input that cannot be used. It is a `ValueError`, whose message names the cause.
+
+    >>> try:
+    ...     jn.Network({"E": 80}, 20, tau_gaba=-1)
+    ... except jn.InputError as error:
+    ...     print(error)
+    tau_gaba must be above 0, not -1.
+    """
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:

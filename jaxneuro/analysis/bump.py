@@ -26,6 +26,9 @@ def bump(
     """The bump in each trial, in windows of `every` ms from `start` to `stop`; or, with None, in one window.
 
     Args:
+        run: A result of `simulate`.
+        start, stop: In ms. The default is the whole trial.
+        every: The ms in a window.
         ring: The pool. The default is the first that has a `Ring`.
         min_strength: The least `strength` that counts as a bump. It must also be beyond chance for its spikes.
 
@@ -34,10 +37,12 @@ def bump(
         and its full `width` at half height, in degrees, are NaN where it is not. `peak` is the mean rate in Hz within
         10° of the population vector, and `floor` that beyond 135°.
 
-    >>> from jaxneuro import Current, Network, Protocol, Ring, simulate
-    >>> protocol = Protocol(200, [Current("E", 0.5, centre=90, width=20)])
-    >>> run = simulate(Network({"E": 360}, 90, wiring=Ring("E")), protocol, progress=False)
-    >>> round(bump(run, every=None)["position"].item(), -1)
+    Raises:
+        InputError: If the network has no ring.
+
+    >>> protocol = jn.Protocol(200, [jn.Current("E", 0.5, centre=90, width=20)])
+    >>> run = jn.simulate(jn.Network({"E": 360}, 90, wiring=jn.Ring("E")), protocol)
+    >>> round(jn.bump(run, every=None)["position"].item(), -1)
     90.0
     """
     rate = ring_rate(run, ring)
@@ -100,10 +105,20 @@ def bump_drift(track: xr.Dataset, start: float | None = None, stop: float | None
 
     The default start is the end of the last input to the ring, and the default stop the end of the trial.
 
+    Args:
+        track: The result of `bump`.
+        start, stop: In ms.
+
     Returns:
         Each trial's `shift` in degrees over time, with its `mean_shift` and `variance` over trials. The slopes of those
         two: `drift` in degrees a second, and `diffusion` in degrees² a second (2D, where the variance is 2Dt), with
         `drift_sem` and `diffusion_sem`. `lost` is the share of trials left out.
+
+    Raises:
+        InputError: If the window is empty, or too few trials keep a bump.
+
+    >>> run = jn.simulate(*jn.preset("ring"), trials=4, dt=0.25)
+    >>> drift = jn.bump_drift(jn.bump(run))["diffusion"]
     """
     if not isinstance(track, xr.Dataset) or "position" not in track or not {"trial", "time"} <= set(track.dims):
         raise InputError("Expected a result of `bump`, with its trials and windows in time.")

@@ -22,7 +22,20 @@ class Slope(NamedTuple):
 
 
 def change_point(values: Any) -> ChangePoint:
-    """The rank test for one change along the last axis (Siegel & Castellan 1988), with Pettitt's approximate p."""
+    """The rank test for one change along the last axis (Siegel & Castellan 1988), with Pettitt's approximate p.
+
+    Args:
+        values: One for each trial, along the last axis.
+
+    Returns:
+        `trial`, the last before the change, counted from 1; the `statistic`; and its `p_value`.
+
+    Raises:
+        InputError: For fewer than three trials.
+
+    >>> int(jn.change_point([1, 2, 1, 2, 8, 9, 8, 9]).trial)
+    4
+    """
     values = as_real_array("values", values)
     check_number("values", values)
     count = check_count("The number of trials", values.shape[-1] if values.ndim else 0, at_least=3)
@@ -44,6 +57,23 @@ def slope_test(
 
     The slope is the highest coefficient of a Poisson regression on a polynomial in the trial number. The p-value is
     the share of shuffles whose slope is at least as far from zero.
+
+    Args:
+        counts: The spikes in each trial.
+        before: A trial's number, counted from 1. The default is to use all trials.
+        degree: Of the polynomial.
+        lower_terms: If False, only the highest power and the constant are fitted, as in b0 + b2 k².
+        permutations: The number of shuffles.
+        seed: The random seed.
+
+    Returns:
+        The `slope`, in log spikes a trial to the power `degree`, and its two-sided `p_value`.
+
+    Raises:
+        InputError: For too few trials, or too few spikes.
+
+    >>> jn.slope_test([1, 2, 2, 4, 5, 7, 9, 12]).p_value < 0.01
+    True
     """
     counts = check_counts("counts", as_real_array("counts", counts))
     degree, permutations = (
@@ -85,11 +115,24 @@ def _poisson_slopes(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
 def adaptive_rate(
     counts: Any, *, bin_width: float = 1.0, knot_spacing: float = 100.0, gain: float = 0.15, initial: Any = None
 ) -> np.ndarray:
-    """A point-process adaptive filter (Brown et al. 2001): the rate in Hz through each trial.
+    """Estimate a neuron's rate through each trial, as it changes with learning (Brown et al. 2001).
 
-    `counts` has the shape (..., trials, bins), and so has the result. The rate is linear between knots. After each
-    trial the knots move along the innovation dN - λ dt, by the share `gain` of the error that it implies.
-    `initial` is the rate before the first trial; the default is the mean of the first three.
+    The rate is linear between knots. After each trial the knots move along the innovation dN - λ dt.
+
+    Args:
+        counts: Spike counts, with the shape (..., trials, bins).
+        bin_width, knot_spacing: In ms.
+        gain: The share of a trial's error by which the knots move.
+        initial: The Hz before the first trial. The default is the mean of the first three.
+
+    Returns:
+        The rate in Hz, shaped like `counts`.
+
+    Raises:
+        InputError: If the counts are not whole numbers, or knots lie closer together than bins.
+
+    >>> float(jn.adaptive_rate([[1] * 10] * 5, bin_width=100)[-1, 0].round())
+    10.0
     """
     counts = check_counts("counts", as_real_array("counts", counts))
     check_number("bin_width and knot_spacing", [bin_width, knot_spacing], above=0)

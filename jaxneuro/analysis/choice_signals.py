@@ -17,10 +17,16 @@ def choice_probability(activity: xr.DataArray, made: xr.Dataset, target: str | N
     Args:
         activity: Anything over `trial`, such as `spike_counts` or ``run["rate"]``. Its other dimensions are kept.
         made: The result of `choices`. The default target is its first pool.
+        target: A pool's name.
 
-    >>> from jaxneuro import choices, preset, simulate
-    >>> run = simulate(*preset("wong-wang", coherence=0), trials=40, progress=False)
-    >>> choice_probability(run["rate"], choices(run, ["A", "B"])).isel(time=-1).values
+    Returns:
+        The area, over the other dimensions of `activity`.
+
+    Raises:
+        InputError: If `activity` and `made` are not of the same trials.
+
+    >>> run = jn.simulate(*jn.preset("wong-wang", coherence=0), trials=40)
+    >>> jn.choice_probability(run["rate"], jn.choices(run, ["A", "B"])).isel(time=-1).values
     array([1., 0.])
     """
     activity, chose, other = _split(activity, made, target)
@@ -37,14 +43,17 @@ def psychophysical_kernel(run: xr.Dataset, made: xr.Dataset, target: str | None 
     Args:
         run: A result with ``inputs=True``, whose stimuli have noise or a time course for each trial.
         made: Its `choices`. The default target is the first pool.
+        target: A pool's name.
 
     Returns:
         `kernel` and `kernel_sem` over (sweep..., time, stimulus), in each input's own Hz or nA.
 
-    >>> from jaxneuro import choices, preset, simulate
-    >>> options = {"trials": 40, "sweep": {"A.noise": [5]}, "inputs": True, "progress": False}
-    >>> run = simulate(*preset("wong-wang", coherence=0), **options)
-    >>> psychophysical_kernel(run, choices(run, ["A", "B"]))["kernel"].dims
+    Raises:
+        InputError: If the run kept no inputs.
+
+    >>> options = {"trials": 40, "sweep": {"A.noise": [5]}, "inputs": True}
+    >>> run = jn.simulate(*jn.preset("wong-wang", coherence=0), **options)
+    >>> jn.psychophysical_kernel(run, jn.choices(run, ["A", "B"]))["kernel"].dims
     ('A.noise', 'time', 'stimulus')
     """
     check_run(run)

@@ -31,14 +31,25 @@ def choices(
     A trial with a pool over the threshold at the onset is `premature`, and makes no choice.
 
     Args:
-        start: When the race begins, in ms. The default is the onset of the first stimulus to one of the pools,
-            at each point of the sweep.
+        run: A result of `simulate`.
+        pools: The names of those that compete.
+        threshold: In Hz.
+        start: When the race begins, in ms. The default is the onset of the first stimulus to one of the pools, at each
+            point of the sweep.
         stop: The deadline in ms. The default is the end of the trial.
+        smooth: In ms.
         rule: "rate"; or "gap", for which the threshold applies to a pool's lead over the next highest.
 
     Returns:
         `choice` (a pool's name, or "none"), `decided`, `premature`, and `reaction_time` in ms from `start`,
         which is NaN exactly where no choice was made.
+
+    Raises:
+        InputError: For an unknown pool or rule, or a time outside the trial.
+
+    >>> run = jn.simulate(*jn.preset("wong-wang", coherence=0.5), trials=3)
+    >>> jn.choices(run, ["A", "B"])["choice"].values.tolist()
+    ['A', 'A', 'A']
     """
     check_run(run)
     pools = [pools] if isinstance(pools, str) else list(pools)

@@ -24,15 +24,21 @@ def convergence(
     """Simulate a result again with a quarter of its `dt`, and compare each pool's mean rate.
 
     Args:
+        run: A result of `simulate`.
         start, stop: The ms to average over. The default is the trial's last third, or its steady part.
         tolerance: The error that is acceptable, as a share of the rate.
+        progress: Show progress on standard error.
 
     Returns:
         For each point of the sweep and pool: `rate` and `finer_rate` in Hz; their relative difference `error`, with
         its `standard_error`; and the `verdict`: "within" or "beyond" the tolerance, or "too few trials" to tell.
 
-    >>> from jaxneuro import Network, Protocol, simulate
-    >>> convergence(simulate(Network({"E": 400}, 100), Protocol(900), trials=500, dt=0.5))  # doctest: +SKIP
+    Raises:
+        InputError: If the result has only one trial.
+
+    >>> run = jn.simulate(jn.Network({"E": 40}, 10), jn.Protocol(300), trials=20, dt=0.5)
+    >>> jn.convergence(run).columns.tolist()
+    ['rate', 'finer_rate', 'error', 'standard_error', 'verdict']
     """
     check_run(run)
     check_number("tolerance", tolerance, above=0, at_most=1, scalar=True)

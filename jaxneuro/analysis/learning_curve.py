@@ -32,14 +32,22 @@ def learning_curve(
     Args:
         correct: 1 or 0 on each trial, with NaN for a missing one; or a list or dict of such sessions.
         totals: For binomial data, the attempts on each trial: one number, or shaped like `correct`.
+        chance: The probability of a correct guess.
         start: The state before the first trial is at "chance", is "estimated", or is "free" (Smith's flags 0, 1, 2).
         confidence: Of each bound alone, so 0.95 gives a 90% band.
         variance: The walk's variance at the start of EM.
+        progress: Show progress on standard error.
 
     Returns:
         Over (session, trial), the median `probability`, its bounds `low` and `high`, and the `observed` share; NaN
         past a session's end. Over session: `learning_trial`, the first from which `low` stays above chance, NaN
         where `learned` is False; `variance`; `steps` of EM; and `converged`, False if EM was stopped at 4,000 steps.
+
+    Raises:
+        InputError: If the outcomes are not counts, or exceed `totals`.
+
+    >>> bool(jn.learning_curve([0, 1, 0, 0, 1, 0] + [1] * 20, chance=0.25)["learned"])
+    True
     """
     if start not in STARTS:
         raise unknown("start", start, STARTS)

@@ -18,8 +18,9 @@ def psychometric(made: xr.Dataset, along: str | None = None, *, target: str | No
     """Psychometric and chronometric curves from `choices`.
 
     Args:
-        along: What holds the evidence: a swept dimension, or a name that `each` gave. It may be left out if there
-            is only one. Over 40 different values from `each` are shown in ten bins, and fitted as they are.
+        made: The result of `choices`.
+        along: What holds the evidence: a swept dimension, or a name that `each` gave. It may be left out if there is
+            only one. Over 40 different values from `each` are shown in ten bins, and fitted as they are.
         target: The pool that positive evidence favours. The default is the first.
 
     Returns:
@@ -29,9 +30,11 @@ def psychometric(made: xr.Dataset, along: str | None = None, *, target: str | No
         95% intervals such as `alpha_low` to `alpha_high`. They allow for the noise that a sweep's points share.
         A value that no trial informs is NaN.
 
-    >>> from jaxneuro import choices, preset, simulate
-    >>> run = simulate(*preset("wong-wang"), trials=200, sweep={"coherence": [0, 0.05, 0.1, 0.2]}, progress=False)
-    >>> print(psychometric(choices(run, ["A", "B"]))["alpha"].values.round(1))
+    Raises:
+        InputError: If it is not clear what holds the evidence.
+
+    >>> run = jn.simulate(*jn.preset("wong-wang"), trials=200, sweep={"coherence": [0, 0.05, 0.1, 0.2]})
+    >>> print(jn.psychometric(jn.choices(run, ["A", "B"]))["alpha"].values.round(1))
     0.1
     """
     target, along = target_of(made, target), _evidence_name(made, along)

@@ -56,7 +56,22 @@ def check_window(start: float, stop: float, first: float, last: float) -> None:
 
 
 def mean_rates(run: xr.Dataset, start: float | None = None, stop: float | None = None) -> xr.DataArray:
-    """Each trial's pool rates in Hz, averaged from `start` to `stop` ms. The default is the whole trial."""
+    """Each trial's pool rates in Hz, averaged from `start` to `stop` ms. The default is the whole trial.
+
+    Args:
+        run: A result of `simulate`.
+        start, stop: In ms.
+
+    Returns:
+        Hz over (sweep..., trial, pool).
+
+    Raises:
+        InputError: If the window lies outside the trial.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> jn.mean_rates(run, start=2000).dims
+    ('trial', 'pool')
+    """
     check_run(run)
     return mean_over(run, run["rate"], start, stop)
 
@@ -87,6 +102,18 @@ def spike_table(run: xr.Dataset) -> pd.DataFrame:
     """A row for each spike of a result, or of a selection such as ``run.sel(trial=3, time=slice(0, 500))``.
 
     The columns are any swept values, `trial`, `neuron`, `pool` and `time` in ms.
+
+    Args:
+        run: A result with ``spikes=True``.
+
+    Returns:
+        A pandas table.
+
+    Raises:
+        InputError: If the result kept no spikes.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
+    >>> first = jn.spike_table(run.sel(trial=0)).query("pool == 'S1'")
     """
     if "spike_time" not in run:
         raise InputError("This result holds no spikes. Simulate with spikes=True, or use rerun(run, spikes=True).")

@@ -15,9 +15,18 @@ def spike_counts(run: xr.Dataset, start: float | None = None, stop: float | None
 
     The default window is the last third of the trial, or as much of that as has steady input.
 
-    >>> from jaxneuro import Network, Protocol, simulate
-    >>> run = simulate(Network({"E": 40}, 10), Protocol(300), trials=3, spikes=True, progress=False)
-    >>> spike_counts(run, 100, 300).shape
+    Args:
+        run: A result with ``spikes=True``.
+        start, stop: In ms.
+
+    Returns:
+        Counts over (sweep..., trial, neuron).
+
+    Raises:
+        InputError: If the result kept no spikes.
+
+    >>> run = jn.simulate(jn.Network({"E": 40}, 10), jn.Protocol(300), trials=3, spikes=True)
+    >>> jn.spike_counts(run, 100, 300).shape
     (3, 50)
     """
     train, _, like = _trains(run, start, stop)
@@ -28,6 +37,19 @@ def fano_factor(run: xr.Dataset, start: float | None = None, stop: float | None 
     """Each neuron's variance in `spike_counts` over trials, divided by its mean. NaN for one that never fires.
 
     For a mean by pool: ``fano_factor(run).groupby("neuron_pool").mean()``.
+
+    Args:
+        run: A result with ``spikes=True``.
+        start, stop: In ms, as in `spike_counts`.
+
+    Returns:
+        A ratio over (sweep..., neuron).
+
+    Raises:
+        InputError: If the result kept no spikes, or has one trial.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
+    >>> by_pool = jn.fano_factor(run).groupby("neuron_pool").mean()
     """
     counts = _repeated_counts(run, start, stop)
     mean = counts.mean("trial")
@@ -41,6 +63,20 @@ def interval_cv(
 
     A short window misses long intervals, and a rate that changes adds variance. `local` gives CV2, which suffers less
     from both: the mean of 2 |a - b| / (a + b) over successive intervals. NaN for a neuron with too few spikes.
+
+    Args:
+        run: A result with ``spikes=True``.
+        start, stop: In ms, as in `spike_counts`.
+        local: Give CV2.
+
+    Returns:
+        A ratio over (sweep..., neuron).
+
+    Raises:
+        InputError: If the result kept no spikes.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
+    >>> irregularity = jn.interval_cv(run, local=True)
     """
     train, time, like = _trains(run, start, stop)
     order = np.lexsort((time, train))
@@ -67,6 +103,19 @@ def noise_correlations(run: xr.Dataset, start: float | None = None, stop: float 
     """The mean correlation of `spike_counts` over trials, between two different neurons of each `pool` and `other`.
 
     Neurons whose count never varies are left out. For single pairs, correlate the counts yourself.
+
+    Args:
+        run: A result with ``spikes=True``.
+        start, stop: In ms, as in `spike_counts`.
+
+    Returns:
+        Correlations over (sweep..., pool, other).
+
+    Raises:
+        InputError: If the result kept no spikes, or has too few trials.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
+    >>> within = jn.noise_correlations(run).sel(pool="S1", other="S1")
     """
     counts, pools = _repeated_counts(run, start, stop), run["pool"].values
     spread = counts.std("trial")

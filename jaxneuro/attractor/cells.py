@@ -29,13 +29,20 @@ class Cells(Part):
 
     Args:
         pools: A pool's name, or a list.
-        tau_ampa, tau_gaba and their rise times: Of the synapses onto these cells.
+        capacitance, g_leak, refractory: In nF, nS and ms.
+        v_leak, v_threshold, v_reset, v_inhibitory: In mV.
+        background, g_external: The Hz of external input to each cell, and the nS of its synapses.
+        tau_ampa, tau_ampa_rise, tau_gaba, tau_gaba_rise: In ms, of the synapses onto these cells.
         spread: Standard deviations between cells, by constant. The Gaussian is cut at 3 of them.
         offsets: Your own differences, by constant: an array over the cells, which is added.
         seed: Of `spread`. Every trial has the same cells, unless `per_trial` is True.
+        per_trial: Draw new cells for each trial.
         name: For sweeps, as in "P.g_leak" or "P.spread.v_leak". The default is the first pool's.
 
-    >>> Cells("P", capacitance=0.3, background=2600, spread={"v_leak": 1.5}).name
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Cells("P", capacitance=0.3, background=2600, spread={"v_leak": 1.5}).name
     'P'
     """
 
@@ -85,8 +92,12 @@ class Adaptation(Part):
         g: nS for each unit of calcium.
         jump, tau: Calcium rises by `jump` at each of the cell's spikes, and decays in `tau` ms.
         reversal: mV.
+        name: For sweeps, as in "adaptation.g".
 
-    >>> Adaptation(["A", "B"], g=10).tau
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Adaptation(["A", "B"], g=10).tau
     80.0
     """
 
@@ -108,8 +119,12 @@ class Plasticity(Part):
         release: U, the value of u at rest, above 0 and up to 1. Conductances are not raised to make up for it.
         facilitation: The ms in which u returns to U; 0 for none.
         depression: The ms in which x returns to 1; 0 for none.
+        name: For sweeps, as in "plasticity.release".
 
-    >>> Plasticity("E", "E", release=0.1, facilitation=650, depression=150).source
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Plasticity("E", "E", release=0.1, facilitation=650, depression=150).source
     ('E',)
     """
 

@@ -24,8 +24,12 @@ class Matrix(Part):
         weights: [from cell, to cell], with the cells in the order of the pools named. Dense, or `scipy.sparse`.
         delays: The same shape, in ms. They add to the network's delay.
         scale: Multiplies every weight. Sweep this, as "matrix.scale".
+        name: For sweeps.
 
-    >>> Matrix("A", "B", [[0, 2.0, 1.0], [0.5, 0, 0]]).weights.nnz
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Matrix("A", "B", [[0, 2.0, 1.0], [0.5, 0, 0]]).weights.nnz
     3
     """
 

@@ -60,17 +60,21 @@ class Network(eqx.Module):
         inhibitory: The inhibitory ones likewise, or the size of a single one called "IH".
         weights: [from, to] over all pools, excitatory first; or over the excitatory ones, which leaves the rest at 1.
             Rows of inhibitory pools multiply g_gaba. Labels are honoured, on a DataFrame or nested dicts.
-        nmda_weights: [excitatory pools, all pools]. The default is `weights`.
         delay, delays: The ms of every recurrent synapse; or a table [from, to] over all pools.
+        nmda_weights: [excitatory pools, all pools]. The default is `weights`.
         autapses: Whether a cell connects to itself.
         tau_ampa_rise, tau_gaba_rise: Rise times of the recurrent gates in ms. They leave a spike's charge as it is.
         nmda_saturates: If False, the NMDA gate jumps by 1 at a spike and decays, as the fast ones do.
         cells, adaptation, plasticity: One or more of `Cells`, `Adaptation` and `Plasticity`.
         wiring: One or more of `Ring`, `Sparse`, `Matrix` and `SharedInput`. Other pairs of pools stay all-to-all.
 
-    >>> Network(pools={"S1": 40, "NS": 360}, inhibitory=100, nmda_scale=0.955).names
+    Raises:
+        InputError: For a value past its limits, or a table that does not fit the pools. A value that looks like another
+            unit gets a warning.
+
+    >>> jn.Network(pools={"S1": 40, "NS": 360}, inhibitory=100, nmda_scale=0.955).names
     ('S1', 'NS', 'IH')
-    >>> Network({"P": 130, "R": 240}, {"I1": 90, "I2": 18}, adaptation=Adaptation("P", g=10)).sizes
+    >>> jn.Network({"P": 130, "R": 240}, {"I1": 90, "I2": 18}, adaptation=jn.Adaptation("P", g=10)).sizes
     (130, 240, 90, 18)
     """
 

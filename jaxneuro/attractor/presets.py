@@ -114,7 +114,17 @@ def preset(name: str, **parameters: float) -> Setup:
     The names are "working-memory", "visuomotor", "prefrontal", "decision", "object-memory", "ring", "ring-murray",
     "ring-plastic", "adapting-cell", and the rate circuits "wong-wang", "wong-wang-ampa" and "selective-inhibition".
 
-    >>> network, protocol = preset("decision", coherence=0.25)
+    Args:
+        name: One of those.
+        parameters: See the page on presets for each one's.
+
+    Returns:
+        A pair of `network` and `protocol`, to unpack into `simulate`.
+
+    Raises:
+        InputError: For an unknown name or parameter.
+
+    >>> network, protocol = jn.preset("decision", coherence=0.25)
     >>> [stimulus.rate for stimulus in protocol.stimuli]
     [50.0, 30.0]
     """

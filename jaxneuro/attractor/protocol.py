@@ -119,6 +119,7 @@ class Stimulus(Input):
     """Extra Poisson input to the neurons of one pool. Stimuli that overlap add up.
 
     Args:
+        pool: Its name.
         rate: Hz above background, over all of a neuron's external synapses. With `interval`, a list of them.
         start, stop: In ms. The default stop is the end of the trial.
         ramp_to: The rate at the stop, reached in a straight line.
@@ -130,7 +131,10 @@ class Stimulus(Input):
         seed: Makes that term the same in every trial.
         name: For sweeps, as in "cue.rate". The default is the pool's.
 
-    >>> Stimulus("A", [10, 40, 20], start=500, stop=800, interval=100, name="cue").rate
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Stimulus("A", [10, 40, 20], start=500, stop=800, interval=100, name="cue").rate
     array([10., 40., 20.])
     """
 
@@ -179,13 +183,17 @@ class Current(Input):
     """A current injected into the neurons of one pool. A positive one depolarises.
 
     Args:
+        pool: Its name.
         amplitude: In nA. With `interval`, a list of values.
         start, stop, ramp_to, interval, centre, width, profile, name: As in `Stimulus`.
         noise, cell_noise: The SDs in nA of coloured noise that the pool shares, and that each cell has to itself.
         noise_tau: The time constant of both, in ms. They are Ornstein-Uhlenbeck processes.
         seed: Makes both the same in every trial.
 
-    >>> Current("E", amplitude=0.375, start=500, stop=750, centre=180, width=6, name="cue").amplitude
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Current("E", amplitude=0.375, start=500, stop=750, centre=180, width=6, name="cue").amplitude
     0.375
     """
 
@@ -232,7 +240,14 @@ class Current(Input):
 class Protocol(eqx.Module):
     """A trial's length in ms, and its stimuli and currents.
 
-    >>> Protocol(1300, [Current("P", 0.05, 300, 800), Stimulus("R", 40, name="cue")]).duration
+    Args:
+        duration: In ms.
+        stimuli: Any number of `Stimulus` and `Current`.
+
+    Raises:
+        InputError: If an input starts after the trial has ended.
+
+    >>> jn.Protocol(1300, [jn.Current("P", 0.05, 300, 800), jn.Stimulus("R", 40, name="cue")]).duration
     1300.0
     """
 

@@ -33,8 +33,12 @@ class RateCircuit(eqx.Module):
         noise, noise_tau: σ in nA and τ in ms of n ← n - n dt / τ + σ √(dt / τ) N(0, 1). Its SD is about σ / √2.
         fast_coupling: [from, to] in nA/Hz, for their variant with AMPA: a pool whose x is above 0.4 nA takes
             fast_coupling × (106 - 276 x) from the other's a x - b.
+        dt: The time step in ms.
 
-    >>> RateCircuit(["A", "B"], [[0.2609, -0.0497], [-0.0497, 0.2609]]).names
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.RateCircuit(["A", "B"], [[0.2609, -0.0497], [-0.0497, 0.2609]]).names
     ('A', 'B')
     """
 

@@ -48,13 +48,17 @@ class RateModel(eqx.Module):
     ``simulate(..., model="rate")`` is built on it. It also runs a `RateCircuit`.
 
     Args:
+        network: A `Network` or a `RateCircuit`.
+        protocol: The trial's length and its inputs.
         dt: In ms. The default is 1, or a RateCircuit's own.
         noise: False leaves out the circuit's own noise, as if its pools were infinite. A stimulus keeps its noise.
         sweep: The extremes of fields that will be changed later. Past what was planned for, the rates are NaN.
 
-    >>> from jaxneuro import preset, rollout
-    >>> model = RateModel(*preset("wong-wang", coherence=0.5), noise=False)
-    >>> rollout(model, jax.random.key(0), model.steps)[1]["rate"].shape
+    Raises:
+        InputError: For a network that the mean field does not cover, such as a ring.
+
+    >>> model = jn.RateModel(*jn.preset("wong-wang", coherence=0.5), noise=False)
+    >>> jn.rollout(model, jax.random.key(0), model.steps)[1]["rate"].shape
     (6000, 2)
     """
 

@@ -20,6 +20,21 @@ def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
 
     ``rerun(run, trials=[17], spikes=True)`` gives the spikes of trial 17, with its own values from `each`.
     A sweep is narrowed to the points that `run` still has, so ``rerun(run.sel(nmda_scale=1.0))`` runs that one.
+
+    Args:
+        run: A result of `simulate`.
+        changes: Options of `simulate`.
+
+    Returns:
+        A result like that of `simulate`. An older file is run by the method that made it.
+
+    Raises:
+        InputError: If the result has been averaged over its sweep.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> one = jn.rerun(run, trials=[5], spikes=True)
+    >>> bool((one["rate"] == run["rate"].sel(trial=5)).all())
+    True
     """
     setup, settings = setup_of(run), settings_of(run)
     selected = [] if "sweep" in changes else [name for name in settings["sweep"] if name not in run.dims]

@@ -77,12 +77,15 @@ def simulate(
     """Run trials of a network.
 
     Args:
+        network: A `Network` or a `RateCircuit`.
+        protocol: The trial's length and its inputs.
         trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
+        seed: The random seed.
         sweep: Fields of the network or of a stimulus, or parameters of the preset, with their values. Each adds a
             leading dimension.
         each: Such names with one value, or one time course, for each trial. They become coordinates along `trial`.
-        independent_noise: Give each point of the sweep its own random numbers. By default trial k has the same ones
-            at every point, which makes differences between points more precise, but correlates their errors.
+        independent_noise: Give each point of the sweep its own random numbers. By default trial k has the same ones at
+            every point, which makes differences between points more precise, but correlates their errors.
         model: "spiking", or "rate" for the far quicker and approximate `RateModel`. A RateCircuit has only rates.
         dt: The time step in ms. The default is 0.1 for spikes, and that of `RateModel` for rates.
         bin_width: The ms over which rates and currents are averaged. The default is 10.
@@ -92,23 +95,27 @@ def simulate(
         voltages: Neurons whose voltage is kept at every step: numbers in pool order, or ``{"S1": [0, 1]}``.
         inputs: Keep as `input` the Hz or nA that each stimulus and current gave its pool, with its shared noise.
         sectors: Into how many a ring is cut for `ring_rate`; 0 for none. The default is 72.
-        summary: A JAX function from one trial's arrays ("rate", and whatever else was asked for) to a
-            dict. It runs on the device, and only what it returns is kept, with the trial's `mean_rate`.
+        summary: A JAX function from one trial's arrays ("rate", and whatever else was asked for) to a dict. It runs on
+            the device, and only what it returns is kept, with the trial's `mean_rate`.
         store: A folder to stream the result into. The same call resumes an interrupted run.
         part: As in "3/100": run only that share of the trials into the `store`, beside other jobs that run the rest.
             The result then has just the labels, and the attribute `parts_left`. `load_run` opens the whole.
         device: "cpu" or "gpu". The default is JAX's choice.
         chunk: Trials computed together. The default suits the machine.
         cores: Cores to use. The default is all of them.
+        progress: Show progress on standard error.
 
     Returns:
         ``rate`` with dimensions (sweep..., trial, time, pool) in Hz, and whatever else was asked for.
         `time` is the centre of each bin. The attributes hold all that `rerun` needs. A rate model adds `valid`,
         the share of each trial in which its approximation held.
 
-    >>> from jaxneuro import Stimulus
-    >>> protocol = Protocol(100, [Stimulus("E", 40, name="cue")])
-    >>> simulate(Network({"E": 40}, 10), protocol, trials=2, each={"cue.rate": [20, 60]}, progress=False)["rate"].shape
+    Raises:
+        InputError: For a name that is no field, a step too coarse for the time constants, or a result that would not
+            fit in memory.
+
+    >>> protocol = jn.Protocol(100, [jn.Stimulus("E", 40, name="cue")])
+    >>> jn.simulate(jn.Network({"E": 40}, 10), protocol, trials=2, each={"cue.rate": [20, 60]})["rate"].shape
     (2, 10, 2)
     """
     setup, numbers, dtype = Setup(network, protocol).checked(), trial_numbers(trials), _precision(dtype)

@@ -52,7 +52,16 @@ class SpikingModel(eqx.Module):
     Buffer sizes and approximations are chosen here, from the values given. To change fields later, name their
     extremes in `sweep`: outside what was planned for, the rates are NaN.
 
-    >>> model = SpikingModel(Network({"E": 80}, 20), Protocol(500), dt=0.1)
+    Args:
+        network: A `Network`.
+        protocol: The trial's length and its inputs.
+        dt: The time step in ms.
+        sweep: The extremes of fields that will be changed later.
+
+    Raises:
+        InputError: If `dt` is too coarse for the time constants, or on asking for a gradient.
+
+    >>> model = jn.SpikingModel(jn.Network({"E": 80}, 20), jn.Protocol(500), dt=0.1)
     >>> model.steps, model.step_ms
     (500, 1.0)
     """

@@ -15,7 +15,18 @@ def balanced_weights(pools: Mapping[str, int], w_plus: Any, selective: Iterable[
 
     By default every pool but the last is selective. Differentiable in `w_plus`.
 
-    >>> balanced_weights({"S1": 40, "S2": 40, "NS": 320}, 2.1).round(3)[0]
+    Args:
+        pools: The excitatory pools and their sizes.
+        w_plus: The weight within a selective pool.
+        selective: Their names.
+
+    Returns:
+        A table [from, to] for `Network`.
+
+    Raises:
+        InputError: If w+ is so large that w- would be negative.
+
+    >>> jn.balanced_weights({"S1": 40, "S2": 40, "NS": 320}, 2.1).round(3)[0]
     array([2.1  , 0.878, 1.   ])
     """
     pools = PoolSizes(pools)

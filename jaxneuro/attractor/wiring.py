@@ -27,8 +27,12 @@ class Ring(Part):
         peak: J+.
         width: σ in degrees.
         floor: J-. The default makes the weights average 1.
+        name: For sweeps, as in "ring.width".
 
-    >>> Ring("E", peak=1.62, width=14.4).target
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Ring("E", peak=1.62, width=14.4).target
     ('E',)
     """
 
@@ -66,8 +70,13 @@ class Sparse(Part):
         rescale: Strengthen the synapses to keep the mean input of all-to-all wiring. If False, the network's
             conductances are those of each synapse.
         seed: Every trial has the same wiring, unless `per_trial` is True.
+        per_trial: Draw new wiring for each trial.
+        name: For sweeps, as in "sparse.seed".
 
-    >>> Sparse(probability=0.2, spread=0.5).rescale
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Sparse(probability=0.2, spread=0.5).rescale
     True
     """
 
@@ -100,8 +109,12 @@ class SharedInput(Part):
         cells, rate: How many there are, and the Hz at which each fires.
         g: nS a synapse.
         probability, spread, seed, per_trial: As in `Sparse`.
+        name: For sweeps, as in "shared.rate".
 
-    >>> SharedInput(None, cells=1000, rate=12.5, g=0.34, probability=0.32).name
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.SharedInput(None, cells=1000, rate=12.5, g=0.34, probability=0.32).name
     'shared'
     """
 

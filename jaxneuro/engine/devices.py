@@ -24,7 +24,16 @@ def use_device(device: str | None) -> Iterator[None]:
 
     None leaves JAX's choice. A device that is missing is an error, never a silent run on the CPU.
 
-    >>> with use_device("cpu:0"):
+    Args:
+        device: As above.
+
+    Returns:
+        A context manager.
+
+    Raises:
+        InputError: If JAX finds no such device.
+
+    >>> with jn.use_device("cpu:0"):
     ...     jax.numpy.zeros(1).device.platform
     'cpu'
     """

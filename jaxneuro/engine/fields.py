@@ -90,7 +90,21 @@ def get_field(tree: Any, name: str) -> Any:
 
 
 def set_fields(tree: Tree, values: Mapping[str, Any]) -> Tree:
-    """A copy of the tree with new values in the named fields. Pure and unchecked."""
+    """A copy of a model with new values in some fields. It is pure, for `jit` and `grad`, and checks no value.
+
+    Args:
+        tree: A network, a model, or any tuple of them.
+        values: By the end of each field's path, as in "nmda_scale", "cue.rate" or "weights.0.1".
+
+    Returns:
+        The same kind of tree.
+
+    Raises:
+        InputError: For a name that is no field.
+
+    >>> jn.set_fields(jn.preset("working-memory"), {"cue.rate": 80.0}).protocol.stimuli[0].rate
+    80.0
+    """
     leaves, structure = _flatten(tree)
     for name, value in values.items():
         for leaf, entry in find_fields(tree, name):

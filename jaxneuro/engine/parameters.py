@@ -21,6 +21,12 @@ class Free:
         prior: A frozen SciPy distribution, a NumPyro one, or a JAX function that gives the log density.
         by: A column of the data. The parameter takes a separate value for each of that column's values.
         plausible: The range within the bounds where the search starts and from which recovery draws.
+
+    Raises:
+        InputError: From the model that takes it, for bounds that are missing, in the wrong order or past the
+            parameter's limits.
+
+    >>> model = jn.QLearning(beta=jn.Free(0, 20), alpha=jn.Free(by="drug"))
     """
 
     low: float | None = None

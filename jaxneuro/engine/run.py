@@ -70,25 +70,36 @@ def run(
     """Run `steps` steps of any model, for many trials and parameter values, on all cores.
 
     Args:
+        model: Anything with ``init(key)`` and ``step(state, key, t)``.
+        steps: In each trial.
         trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
+        seed: The random seed.
         sweep: Field names and their values. Each entry adds a leading dimension; all share one compilation.
         each: Field names with one value for each trial, for parameters that differ between individuals.
-        independent_noise: Give each point of the sweep its own random numbers. By default trial k has the same ones
-            at every point, which makes differences between points more precise, but correlates their errors.
+        independent_noise: Give each point of the sweep its own random numbers. By default trial k has the same ones at
+            every point, which makes differences between points more precise, but correlates their errors.
         every: Average the records over bins of this many steps.
         keep: The names of the records to keep. The default is all.
-        summary: A pure function of one trial's final state and records. It runs on the device, and only the
-            dict that it returns is kept.
-        dims: Names for a variable's own axes. The default is the model's `dims` attribute, if it has one;
-            its `coords` attribute labels them.
+        summary: A pure function of one trial's final state and records. It runs on the device, and only the dict that
+            it returns is kept.
+        dims: Names for a variable's own axes. The default is the model's `dims` attribute, if it has one; its `coords`
+            attribute labels them.
         store: A folder to stream the result into. The same call resumes an interrupted run.
         part: As in "3/100": run only that share of the trials into the `store`, beside other jobs that run the rest.
             The result then has just the labels, and the attribute `parts_left`. `load_run` opens the whole.
         chunk: Trials computed together. The default suits the cache.
         cores: Cores to use. The default is all of them.
+        progress: Show progress on standard error.
 
     Returns:
         A variable for each record, with dimensions (sweep..., trial, step, ...).
+
+    Raises:
+        InputError: For a name that is no field or record, or a result that would not fit in memory.
+
+    >>> session = jn.Session(jn.QLearning(alpha=0.3, beta=5), jn.Bandit())
+    >>> jn.run(session, 50, trials=10, sweep={"beta": [1, 5]})["reward"].shape
+    (2, 10, 50)
     """
     if not (callable(getattr(model, "init", None)) and callable(getattr(model, "step", None))):
         raise InputError("A model needs the methods init(key) and step(state, key, t).")

@@ -23,7 +23,14 @@ MAX_POINTS = 1_000_000
 class Linked:
     """One dimension of a sweep along which several fields move together.
 
-    >>> conditions = Linked(["normal", "both"], {"nmda_scale": [1, 0.955], "gaba_scale": [1, 0.91]})
+    Args:
+        labels: Of the points along it.
+        fields: For each field's name, its value at every point.
+
+    Raises:
+        InputError: If the lists differ in length.
+
+    >>> conditions = jn.Linked(["normal", "both"], {"nmda_scale": [1, 0.955], "gaba_scale": [1, 0.91]})
     """
 
     labels: Any

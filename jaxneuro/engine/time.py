@@ -24,6 +24,22 @@ def rollout(model: Model, key: PRNGKeyArray, steps: int, *, every: int = 1) -> t
 
     Records are averaged over bins of `every` steps as they are made, so memory follows the number of bins.
     The last bin is shorter if `every` does not divide `steps`. Pure: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: Anything with ``init(key)`` and ``step(state, key, t)``.
+        key: A JAX random key.
+        steps: How many.
+        every: The steps in a bin.
+
+    Returns:
+        The final state, and a dict of records.
+
+    Raises:
+        InputError: Unless `steps` and `every` are whole numbers.
+
+    >>> session = jn.Session(jn.QLearning(alpha=0.3, beta=5), jn.Bandit())
+    >>> jn.rollout(session, jax.random.key(0), 50, every=10)[1]["reward"].shape
+    (5,)
     """
     init_key, step_key = jax.random.split(key)
     state = model.init(init_key)

@@ -70,11 +70,28 @@ def fit_delayed_response(
     starts: int = 10,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Fit the agent's `Free` parameters, by default `alpha` and `noise`, to each subject. Returns a fit's table.
+    """Fit the basal-ganglia model to learning curves in the delayed-response task, by a synthetic likelihood.
 
-    `correct` has a row for each subject: 1 or 0 for each trial, or the share correct in each `block` of trials.
-    `waited` is the same for not responding before the trigger; without it, `noise` is poorly determined.
-    `log_likelihood` is that of the summaries, so it cannot be compared with the learners'.
+    Its `log_likelihood` is that of summaries, so it cannot be compared with the learners'.
+
+    Args:
+        correct: A row for each subject: 1 or 0 for each trial, or the share correct in each `block`.
+        waited: The same for not responding before the trigger. Without it, `noise` is poorly determined.
+        block: The trials in each entry.
+        agent: Its `Free` parameters are fitted: by default `alpha` and `noise`.
+        task: The default is the paper's.
+        simulations: Runs from which the likelihood is learned.
+        starts: Starting points for the search.
+        seed: The random seed.
+
+    Returns:
+        A table like that of a `Fit`.
+
+    Raises:
+        InputError: If the curves are not shares, or are too short.
+
+    >>> played = jn.run(jn.DelayedResponseSession(), 300, trials=2, every=50, keep=["correct", "waited"])
+    >>> table = jn.fit_delayed_response(played["correct"], played["waited"], block=50, simulations=2000)
     """
     agent, task = agent or BasalGanglia(alpha=Free(), noise=Free()), task or DelayedResponseTask()
     space, block = Space.of(agent._free()), check_count("block", block)

@@ -14,6 +14,7 @@ from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.machine import compiler_options, run_together
 from jaxneuro.fitting.gradient import Evaluation, Gradient
 from jaxneuro.fitting.problem import Form, Problem, Row, fixed_and_rest
+from jaxneuro.fitting.scores import summed_with_scores
 from jaxneuro.learning.timed import TimedChoice
 
 _ROWS_AT_ONCE = 1024
@@ -106,10 +107,8 @@ def _program(form: Form, platform: str) -> Any:
     def sums(fixed: Any, theta: Array, *data: Any) -> Array:
         if not len(theta):
             return terms(theta, fixed, *data).sum()[None]
-        scores, values = jax.jacfwd(terms, has_aux=True)(theta, fixed, *data)
-        return jnp.concatenate(
-            [values.sum()[None], scores.sum(0), jnp.matmul(scores.T, scores, precision="highest").ravel()]
-        )
+        parts = summed_with_scores(lambda own: terms(own, fixed, *data), theta)
+        return jnp.concatenate([part.ravel() for part in parts])
 
     return jax.jit(sums, compiler_options=compiler_options(platform))
 

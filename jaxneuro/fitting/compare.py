@@ -19,12 +19,24 @@ from jaxneuro.learning.learner import Learner
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, folds: int | None = None) -> pd.DataFrame:
-    """A row for each fit of the same data, best first.
+    """Which model explains the data best?
 
-    The columns are the number of `parameters`; `log_likelihood`, `aic` and `bic` summed over subjects; `ibic` if
-    all fits are hierarchical; `held_out`, the cross-validated log-likelihood, if `folds` is given; `best_for`, the
-    number of subjects that favour the model; its expected `frequency` in the population; and `pxp`, the protected
-    probability that it is the commonest. The last three use each subject's BIC, or the hierarchical evidence.
+    Args:
+        fits: Of the same data, as a list or by name.
+        folds: Also cross-validate, as in `held_out`.
+
+    Returns:
+        A row for each fit, best first: the number of `parameters`; `log_likelihood`, `aic` and `bic` summed over
+        subjects; `ibic` if all fits are hierarchical; `held_out` if `folds` is given; `best_for`, the number of
+        subjects that favour the model; its expected `frequency` in the population; and `pxp`, the protected probability
+        that it is the commonest. The last three use each subject's BIC, or the hierarchical evidence.
+
+    Raises:
+        InputError: If the fits are of different trials, or score different responses.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> jn.compare([fitted, jn.fit("biased-random", fitted.trials)]).index[0]
+    'q-learning'
     """
     named = by_name(fits)
     first = next(iter(named.values()))
@@ -96,6 +108,20 @@ def held_out(fitted: Fit, folds: int = 5) -> pd.Series:
 
     Whole blocks are held out if the subject has at least `folds` of them. Otherwise every `folds`-th trial is:
     the learner still sees its outcome, but its choice does not count while fitting.
+
+    Args:
+        fitted: A result of `fit`.
+        folds: How many.
+
+    Returns:
+        A log-likelihood for each subject.
+
+    Raises:
+        InputError: For fewer than two folds.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> len(jn.held_out(fitted, folds=2))
+    12
     """
     trials, folds = fitted.trials, check_count("folds", folds, at_least=2, at_most=1000)
     blocks, total = trials._blocks, np.zeros(len(trials.subjects))

@@ -43,6 +43,10 @@ class Fit:
         ibic: For a hierarchical fit, the integrated BIC.
         effects: For a hierarchical fit with covariates or split parameters: each `effect` on the logit scale of the
             parameter's bounds, with its 95% interval and `p`; and what it means, `from` one value `to` another.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> fitted.table[["alpha", "alpha_low", "alpha_high"]].shape
+    (12, 3)
     """
 
     name: str
@@ -93,6 +97,17 @@ def fit(
         seed: Chooses the starting points.
         name: The model's label in comparisons and plots.
         device: "cpu" or "gpu". The default is the CPU, or JAX's choice from 50,000 blocks times starts.
+        cores: Cores to use. The default is all of them.
+        progress: Show progress on standard error.
+
+    Returns:
+        A `Fit`. Estimates that did not converge, or that only one start found, also get a warning.
+
+    Raises:
+        InputError: If the data lack a column that the model needs, or do not suit it.
+
+    >>> jn.fit(jn.QLearning(), jn.example_trials()).parameters
+    ('alpha', 'beta')
     """
     model = learner_named(model) if isinstance(model, str) else model
     starts, seed = check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0)

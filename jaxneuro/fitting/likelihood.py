@@ -28,6 +28,22 @@ def log_likelihood(
 
     `values` has an entry for each `Free` parameter: one number, or one for each subject. A fit's table will do.
     It computes in JAX's current precision, so use ``jax.enable_x64(True)`` for more than six digits.
+
+    Args:
+        model: A learner.
+        trials: A result of `read_trials`.
+        values: By the name of each `Free` parameter.
+
+    Returns:
+        One number for each subject.
+
+    Raises:
+        InputError: If a free parameter has no value.
+
+    >>> trials = jn.read_trials(jn.example_trials())
+    >>> slope = jax.grad(lambda beta: jn.log_likelihood(jn.QLearning(alpha=0.3), trials, {"beta": beta}).sum())
+    >>> bool(slope(0.5) > 0)
+    True
     """
     if not isinstance(trials, Trials):
         raise InputError("log_likelihood needs the result of read_trials.")

@@ -29,11 +29,26 @@ def sample_posterior(
     seed: int = 0,
     progress: bool = True,
 ) -> Any:
-    """ArviZ data with each free parameter over (chain, draw, subject), and each subject's log-likelihood.
+    """Sample the posterior by NUTS. It needs the extra "posterior".
 
-    A parameter without a prior is uniform within its bounds. If `hierarchical`, each is instead normal across
-    subjects on the logit scale of its bounds, with `_logit_mean` ~ Normal(0, 2) and `_logit_sd` ~ HalfNormal(1).
-    Divergences and chains that disagree give a warning.
+    A parameter without a prior is uniform within its bounds. Divergences and chains that disagree give a warning.
+
+    Args:
+        model, trials: As in `fit`.
+        hierarchical: Take each parameter as normal across subjects on the logit scale of its bounds, with `_logit_mean`
+            ~ Normal(0, 2) and `_logit_sd` ~ HalfNormal(1).
+        draws, warmup: In each chain.
+        chains: How many.
+        seed: The random seed.
+        progress: Show progress on standard error.
+
+    Returns:
+        ArviZ data with each free parameter over (chain, draw, subject), and each subject's log-likelihood.
+
+    Raises:
+        InputError: If the extra is not installed, or the data do not suit the model.
+
+    >>> posterior = jn.sample_posterior("q-learning", jn.example_trials(), hierarchical=True)  # doctest: +SKIP
     """
     numpyro, arviz = import_extra("numpyro", "posterior"), import_extra("arviz", "posterior")
     draws, warmup, chains = (

@@ -17,11 +17,21 @@ from jaxneuro.io.coded import Trials
 
 
 def regressors(fitted: Fit) -> pd.DataFrame:
-    """The trials in their original order, with the model's values at each subject's fitted parameters.
+    """The model's trial-by-trial values at each subject's fitted parameters, for use with neural data.
 
-    `probability` is that of the choice made, and ``p[action]`` that of each action. The other columns are the
-    learner's own, such as `value` and `prediction_error`. They are NaN on missed trials, and the learner's own
-    are also NaN where there was no feedback.
+    Args:
+        fitted: A result of `fit`.
+
+    Returns:
+        The trials in their original order. `probability` is that of the choice made, and ``p[action]`` that of each
+        action. The other columns are the learner's own, such as `value` and `prediction_error`. All are NaN on missed
+        trials, and the learner's own also where there was no feedback.
+
+    Raises:
+        InputError: Unless `fitted` is a fit.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> errors = jn.regressors(fitted)["prediction_error"]
     """
     problem, trials = Problem(fitted.model, fitted.trials), fitted.trials
     seen = by_trial(problem, fitted._theta, observe)
@@ -105,15 +115,22 @@ def predictive_curves(
     """How often the best action is chosen at each presentation of a stimulus, by the subjects and by the model.
 
     Args:
+        fitted: A result of `fit`.
         by: A column that gets a curve for each of its values.
-        best: The column that holds the best action of each trial. Without it, the best action for a stimulus in a
-            block is inferred from the rewards, and a choice scores its probability of being that action. Where the
-            rewards favour none, as when arms pay alike or reverse midway, the curve lies at chance.
+        best: The column that holds the best action of each trial. Without it, the best action for a stimulus in a block
+            is inferred from the rewards, and a choice scores its probability of being that action. Where the rewards
+            favour none, as when arms pay alike or reverse midway, the curve lies at chance.
         runs, seed: Of the simulations.
 
     Returns:
         `observed`, with its `sem` and number of `trials`; `predicted`, the model's probability given the subject's
         past choices; and `simulated`, from runs in which it makes its own. `attrs["chance"]` is the level of guessing.
+
+    Raises:
+        InputError: For a column that the data lack.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> curves = jn.predictive_curves(fitted, runs=2)
     """
     problem = Problem(fitted.model, fitted.trials)
     rows, situation, order = problem.rows, _situations(problem), problem.blocks.rows

@@ -63,7 +63,20 @@ def recover(
         model: A learner; or a fit, which supplies the learner and, unless you give them, the design and true values.
             With a result of `fit_circuit`, the circuit itself responds, and not its learned likelihood.
         design: A task, played by `subjects` for `blocks` of `steps`; or trials, whose stimuli are replayed.
+        steps, subjects, blocks: Of a task.
         values: The true values. The default is uniform draws from each parameter's plausible range.
+        seed: The random seed.
+        options: For `fit`.
+
+    Returns:
+        The `truth`, the `table` of fits, and a `summary` with each parameter's rank correlation, errors and coverage.
+
+    Raises:
+        InputError: If a learner is given without a design.
+
+    >>> recovery = jn.recover(jn.QLearning(), jn.Bandit(reverse_every=50), subjects=20)
+    >>> recovery.summary.index.tolist()
+    ['alpha', 'beta']
     """
     source = model
     if isinstance(model, Fit):
@@ -88,9 +101,22 @@ def recover_models(
     seed: int = 0,
     **options: Any,
 ) -> pd.DataFrame:
-    """The share of each model's simulated subjects (rows) that each model (columns) fits best, by "bic" or "aic".
+    """Can the design tell these models apart? Simulate subjects from each, and see which model fits them best.
 
-    The other arguments are those of `recover`.
+    Args:
+        models: Learners or fits, as a list or by name.
+        design, steps, subjects, blocks, options: As in `recover`.
+        criterion: "bic" or "aic".
+        seed: The random seed.
+
+    Returns:
+        The share of each model's simulated subjects (rows) that each model (columns) fits best.
+
+    Raises:
+        InputError: If learners are given without a design.
+
+    >>> jn.recover_models([jn.QLearning(), jn.BiasedRandom()], jn.Bandit(reverse_every=50), subjects=20).shape
+    (2, 2)
     """
     if criterion not in ("aic", "bic"):
         raise InputError(f"criterion must be 'aic' or 'bic', not {criterion!r}.")

@@ -32,10 +32,11 @@ def predictive_check(
     """A summary of the subjects' behaviour beside the same summary of the model's, playing their trials freely.
 
     Args:
+        fitted: A result of `fit`.
         kind: "stay", the share of first choices repeated, by the last reward and transition; "go", the share of go by
             stimulus; "decks", the share of each action in blocks of 20 trials; "times", quantiles of reaction time for
-            the better and the worse choice; or "reversal", the share of the new best action around a change in it.
-            The default suits the learner, or is "reversal" if only `best` is given.
+            the better and the worse choice; or "reversal", the share of the new best action around a change in it. The
+            default suits the learner, or is "reversal" if only `best` is given.
         by: A column whose values are kept apart. For "times", the default is the stimulus or the size of the drift.
         best: The column that holds each trial's best action. "reversal" needs it, and "times" can use it.
         runs, seed: Of the simulations.
@@ -43,10 +44,12 @@ def predictive_check(
     Returns:
         `observed` and `simulated` means over subjects, the `sem` of the first, and the number of `subjects`.
 
-    >>> from jaxneuro import IowaTask, PVLDelta, fit, play
-    >>> known = PVLDelta(alpha=0.2, shape=0.5, loss_aversion=1.5, consistency=1)
-    >>> fitted = fit(known, play(known, IowaTask(), 40, subjects=3, progress=False), progress=False)
-    >>> predictive_check(fitted).index.names
+    Raises:
+        InputError: If the data lack what that kind of check needs.
+
+    >>> known = jn.PVLDelta(alpha=0.2, shape=0.5, loss_aversion=1.5, consistency=1)
+    >>> fitted = jn.fit(known, jn.play(known, jn.IowaTask(), 40, subjects=3))
+    >>> jn.predictive_check(fitted).index.names
     FrozenList(['action', 'trials'])
     """
     kind = kind or usual_check(fitted, best) or ""

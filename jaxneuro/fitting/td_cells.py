@@ -86,12 +86,26 @@ def fit_cell(
     starts: int = 24,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Fit one cell's spike counts in a `period` (ms from the scene's onset) under the paper's three reward schedules.
+    """Fit a TD cell to one neuron's spike counts, under each of Okatan's three reward schedules.
 
-    `spikes` is a count for each trial, or a list with each trial's spike times in ms. `outcomes` is 1 or 0 for each.
-    The table is like a fit's, with a row for each schedule: reward follows the "outcome"; is "always" given; or is
-    "never" given to a cell that starts fully trained. `deviance` is twice the log-likelihood lost against the best
-    schedule, and `p_value` refers it to χ²(1) as the paper does, which is rough, since the schedules are not nested.
+    Args:
+        spikes: A count for each trial, or a list with each trial's spike times in ms.
+        outcomes: 1 or 0 for each trial.
+        period: In which spikes are counted, in ms from the scene's onset.
+        model: To fix or bound its parameters.
+        starts: Starting points for the search.
+        seed: The random seed.
+
+    Returns:
+        A table like a fit's, with a row for each schedule of `cell_rates`. `deviance` is twice the log-likelihood lost
+        against the best schedule. `p_value` refers that to χ²(1) as the paper does, which is rough, since the schedules
+        are not nested.
+
+    Raises:
+        InputError: If `spikes` and `outcomes` differ in length.
+
+    >>> session = jn.run(jn.LocationSceneSession(task=jn.LocationSceneTask(scenes=1)), 55).isel(trial=0)
+    >>> table = jn.fit_cell(session["count"].values[:, 0, 5:12].sum(-1), session["correct"].values)
     """
     model, steps, outcomes = model or ChangingCells(), _period_steps(period), as_outcomes(outcomes)
     counts = as_counts(spikes, len(outcomes), period)
@@ -107,7 +121,24 @@ def fit_cell(
 
 
 def cell_rates(model: ChangingCells, outcomes: Any, schedule: str, *, period: Sequence[float] = DELAY) -> np.ndarray:
-    """The rate in Hz on each trial that `fit_cell` predicts, for a model with numbers for its first four fields."""
+    """The rate on each trial that a TD cell predicts, as in `fit_cell`.
+
+    Args:
+        model: With numbers for its first four fields.
+        outcomes: 1 or 0 for each trial.
+        schedule: Reward follows the "outcome", is "always" given, or is "never" given to a cell that starts trained.
+        period: In ms from the scene's onset.
+
+    Returns:
+        Hz for each trial.
+
+    Raises:
+        InputError: For an unknown schedule.
+
+    >>> cell = jn.ChangingCells(alpha=0.4, gamma=1, beta0=2, beta1=2)
+    >>> jn.cell_rates(cell, [1] * 30, "always")[[0, -1]].round().tolist()[0]
+    7.0
+    """
     check_all_set(model.replace(theta=0, tau=1))
     if schedule not in SCHEDULES:
         raise InputError(f"schedule must be one of {', '.join(SCHEDULES)}, not {schedule!r}.")
@@ -126,7 +157,24 @@ class _LinkTerms(_Filled):
 def fit_link(
     rates: Any, outcomes: Any, *, model: ChangingCells | None = None, starts: int = 8, seed: int = 0
 ) -> pd.Series:
-    """Fit `theta` and `tau` of equation 5: the chance of a correct response rises with the cell's rate in Hz."""
+    """Fit `theta` and `tau` of equation 5: the chance of a correct response rises with the cell's rate in Hz.
+
+    Args:
+        rates: The cell's Hz in each trial.
+        outcomes: 1 or 0 for each.
+        model: To fix or bound the two parameters.
+        starts: Starting points for the search.
+        seed: The random seed.
+
+    Returns:
+        One row like those of a fit's table, with both in Hz.
+
+    Raises:
+        InputError: If `rates` and `outcomes` differ in length.
+
+    >>> session = jn.run(jn.LocationSceneSession(task=jn.LocationSceneTask(scenes=1)), 55).isel(trial=0)
+    >>> link = jn.fit_link(session["rate"].values[:, 0, 5:12].mean(-1), session["correct"].values)
+    """
     model, outcomes, rates = model or ChangingCells(), as_outcomes(outcomes), as_real_array("rates", rates)
     check_number("rates", rates, at_least=0)
     if rates.shape != outcomes.shape:
@@ -179,13 +227,25 @@ def fit_changing_cells(
     """Maximise the joint likelihood of the competing cells' spikes and of the responses (A1 to A3).
 
     Args:
-        spikes: For each trial, the shown scene's cells with the correct one first: counts in 100 ms or 1 ms
-            bins, of shape (trials, cells, 15 or 1500); or nested lists of spike times in ms.
+        spikes: For each trial, the shown scene's cells with the correct one first: counts in 100 ms or 1 ms bins, of
+            shape (trials, cells, 15 or 1500); or nested lists of spike times in ms.
+        outcomes: 1 or 0 for each trial.
         scenes: Each trial's scene. The default is one scene.
         winners: Each trial's winning cell, if known. Otherwise a tie is shared by its posterior probability.
         model: Its `initial` weights say which cells start trained.
         groups: A label for each cell. Parameters given as ``Free(by="group")`` differ between groups.
         history: If above 0, add A4: the log rate also follows the cell's own and its rivals' spikes in this many ms.
+        starts: Starting points for the search.
+        seed: The random seed.
+
+    Returns:
+        One row like those of a fit's table.
+
+    Raises:
+        InputError: If the spikes do not have such a shape.
+
+    >>> session = jn.run(jn.LocationSceneSession(task=jn.LocationSceneTask(scenes=1)), 55).isel(trial=0)
+    >>> found = jn.fit_changing_cells(session["count"].values, session["correct"].values)  # doctest: +SKIP
     """
     model, outcomes = model or ChangingCells(), as_outcomes(outcomes)
     history = check_count("history", history, at_least=0, at_most=200)

@@ -40,6 +40,9 @@ class Trials:
         columns: Which column played each role.
         unused: The columns that played none.
         subjects, actions: Their names, in the order of every result.
+
+    >>> jn.read_trials(jn.example_trials()).columns["choice"]
+    'choice'
     """
 
     table: pd.DataFrame

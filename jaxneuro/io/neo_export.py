@@ -15,6 +15,19 @@ def to_neo(run: xr.Dataset) -> Any:
 
     Segments are annotated with the trial and any swept values; trains with `neuron` and `pool`. Select trials first:
     the limit is a million trains.
+
+    Args:
+        run: A result with ``spikes=True``.
+
+    Returns:
+        The block, for Elephant and other tools.
+
+    Raises:
+        InputError: If the extra "neo" is not installed, or the result kept no spikes.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
+    >>> len(jn.to_neo(run.sel(trial=[0])).segments[0].spiketrains)
+    500
     """
     neo = import_extra("neo", "neo")
     spike_table(run.isel({dim: slice(1) for dim in run["rate"].dims if dim not in ("time", "pool")}))

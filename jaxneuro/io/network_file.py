@@ -24,7 +24,21 @@ _MAX_BYTES = 50_000_000
 
 
 def read_network(path: PathLike) -> Setup:
-    """The network and protocol in a TOML file. A matrix may be the name of a .npy or SciPy .npz file beside it."""
+    """The network and protocol in a TOML file. A matrix may be the name of a .npy or SciPy .npz file beside it.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A pair of `network` and `protocol`, to unpack into `simulate`.
+
+    Raises:
+        InputError: For an unknown key or a bad value, which it names.
+
+    >>> jn.write_network(*jn.preset("decision"), "decision.toml")
+    >>> jn.read_network("decision.toml").network.names
+    ('A', 'B', 'NS', 'IH')
+    """
     path = check_readable(path)
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is over {_MAX_BYTES // 10**6} MB, too large for a network file.")
@@ -40,7 +54,18 @@ def read_network(path: PathLike) -> Setup:
 
 
 def write_network(network: Network, protocol: Protocol, path: PathLike) -> None:
-    """Write a file that `read_network` and `jaxneuro simulate` read back exactly. Each `Matrix` goes beside it."""
+    """Write a file that `read_network` and `jaxneuro simulate` read back exactly. Each `Matrix` goes beside it.
+
+    Args:
+        network: A `Network`.
+        protocol: The trial's length and its inputs.
+        path: The file.
+
+    Raises:
+        InputError: If the file cannot be written.
+
+    >>> jn.write_network(*jn.preset("ring"), "ring.toml")
+    """
     Setup(network, protocol).checked()
     description = describe(Setup(network, protocol), functools.partial(_write_matrix, check_writable(path)))
     senders = getattr(network, "_senders", {})

@@ -24,10 +24,22 @@ def read_outcomes(
     where: Any = None,
     define: Any = None,
 ) -> dict[str, np.ndarray]:
-    """A session for each subject and block, and for each stimulus if that column is named, for `learning_curve`.
+    """Read who was right on which trial, for `learning_curve`.
 
-    `missing` is the code for no response, in the outcome column or in the choice column. Such trials become NaN.
-    `where` and `define` are as in `read_trials`.
+    Args:
+        source, sheet, where, define: As in `read_trials`.
+        correct, subject, block: Column names, if they are unusual.
+        stimulus: A column whose values each get their own session.
+        missing: The code for no response, in the outcome column or in the choice column. Such trials become NaN.
+
+    Returns:
+        For each subject and block, by name, an array of 1, 0 and NaN.
+
+    Raises:
+        InputError: If no column of outcomes is found.
+
+    >>> len(jn.read_outcomes(jn.example_trials()))
+    48
     """
     return outcome_sessions(source, correct, subject, block, stimulus, missing, sheet, Preparation(where, define))[0]
 

@@ -13,7 +13,18 @@ FORMAT_VERSION = 2
 
 
 def save_run(run: xr.Dataset, path: PathLike) -> None:
-    """Write a result as netCDF. A file already there is replaced only once the new one is whole."""
+    """Write a result as netCDF. A file already there is replaced only once the new one is whole.
+
+    Args:
+        run: A result of `simulate`, of `run` or of the mean field.
+        path: The file.
+
+    Raises:
+        InputError: If the file cannot be written.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> jn.save_run(run, "run.nc")
+    """
     if not isinstance(run, xr.Dataset):
         raise InputError(f"save_run takes a result and then a path, not a {type(run).__name__} first.")
     with atomic(path) as partial:
@@ -21,7 +32,22 @@ def save_run(run: xr.Dataset, path: PathLike) -> None:
 
 
 def load_run(path: PathLike) -> xr.Dataset:
-    """Read a result that `save_run` wrote; or open a store, whose arrays stay on disk until they are used."""
+    """Read a result that `save_run` wrote; or open a store, whose arrays stay on disk until they are used.
+
+    Args:
+        path: The file, or the store's folder.
+
+    Returns:
+        The result, as it was saved.
+
+    Raises:
+        InputError: If it is damaged, is from a later release, or is a store that is not finished.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> jn.save_run(run, "run.nc")
+    >>> jn.load_run("run.nc").sizes["trial"]
+    8
+    """
     if (folder := Path(path).expanduser()).is_dir():
         parts.join(folder)
         if (folder / PARTS).exists() and not parts.is_whole(folder):

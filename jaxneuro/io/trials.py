@@ -52,8 +52,9 @@ def read_trials(
     subject, named as in BIDS. Without a stimulus column the task is a bandit. Learning restarts in each block.
 
     Args:
-        subject, block, stimulus, choice, reward: Column names, or False for none. The first three also take a list
-            of columns that act together.
+        source: The data.
+        subject, block, stimulus, choice, reward: Column names, or False for none. The first three also take a list of
+            columns that act together.
         missing: The choice column's code, or codes, for no response. Blanks, NA and None always mean that.
         actions: Every possible choice, or their number, in case some were never made.
         sheet: The workbook's sheet or the variable, if the file holds several tables.
@@ -61,13 +62,18 @@ def read_trials(
         define: Further columns, as in {"reward": "(gain + loss) / 100"}.
         options: The columns that hold the labels on offer. The choice is then the chosen label.
         rt, rt_unit: The reaction time, and "s" or "ms" if its size leaves a doubt. It is kept in seconds.
-        use: Columns by the role that a learner needs, as in {"state": "planet"}. The role "forgone" is the outcome
-            of the option not chosen, and "outcomes" a list with the outcome of each option.
+        use: Columns by the role that a learner needs, as in {"state": "planet"}. The role "forgone" is the outcome of
+            the option not chosen, and "outcomes" a list with the outcome of each option.
         restart: Learning starts afresh only where this column changes, even between a subject's files; or "never".
         participants: A table with a row for each subject, whose columns are added. BIDS has one of its own.
 
-    >>> from jaxneuro import example_trials
-    >>> trials = read_trials(example_trials(), where="block == 1", define="reward=2 * reward - 1")
+    Returns:
+        `Trials`, for `fit`.
+
+    Raises:
+        InputError: For anything ambiguous, with its file, row and cause.
+
+    >>> trials = jn.read_trials(jn.example_trials(), where="block == 1", define="reward=2 * reward - 1")
     >>> sorted(trials.table["reward"].dropna().unique().tolist())
     [-1.0, 1.0]
     """

@@ -18,12 +18,24 @@ class Tables(NamedTuple):
 
 
 class ActorCritic(Learner):
-    """δ = r + gamma V(s') - V(s) teaches values and action preferences through replacing traces."""
+    """δ = r + gamma V(s') - V(s) teaches values and action preferences through replacing traces.
+
+    Args:
+        alpha_critic: The learning rate of values.
+        alpha_actor: That of preferences, which includes the inverse temperature.
+        gamma: The discount a step.
+        trace_decay: λ.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> played = jn.play(jn.ActorCritic(0.5, 5, 0.9, 0.5), jn.Maze("S..G"), 100)
+    """
 
     alpha_critic: Any = fraction(RATE)
-    alpha_actor: Any = parameter(Free(0, 20, plausible=(0.2, 3)), low=0)  # includes the inverse temperature
+    alpha_actor: Any = parameter(Free(0, 20, plausible=(0.2, 3)), low=0)
     gamma: Any = fraction(Free(0, 0.99, plausible=(0.1, 0.9)))
-    trace_decay: Any = fraction(Free(0, 1, plausible=(0.1, 0.9)))  # λ
+    trace_decay: Any = fraction(Free(0, 1, plausible=(0.1, 0.9)))
 
     def reward_advice(self, low: float, high: float) -> str | None:
         return (

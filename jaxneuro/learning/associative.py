@@ -20,15 +20,28 @@ class Associative(Learner):
     """Reward learning, Hebbian learning, a reset after errors and forgetting, with an optional strategy.
 
     A reward above zero counts as correct. Only lc / tau and sc / tau reach the choices, so keep one of them fixed.
+
+    Args:
+        alpha_corr, alpha_hebb: The rates at which the chosen action gains after a success, and after any attempt.
+        alpha_res: The share of a stimulus's strengths that an error takes away.
+        alpha_forg: The share of all strengths lost in a trial.
+        sc, lc: The weights of the strategy, and of learning.
+        tau: The temperature (5.1).
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Associative.published(sc=0.3).alpha_hebb
+    0.4
     """
 
     alpha_corr: Any = fraction(Free(0, 1, plausible=(0.05, 0.5)))
     alpha_hebb: Any = fraction(Free(0, 1, plausible=(0.05, 0.5)))
     alpha_res: Any = fraction(RATE)
     alpha_forg: Any = fraction(Free(0, 1, plausible=(0.01, 0.15)))
-    sc: Any = parameter(0.0, Free(0, 3, plausible=(0.05, 0.5)))  # the weight of the strategy
-    lc: Any = parameter(1.0, Free(0, 5, plausible=(0.5, 1.5)), low=0)  # the weight of learning
-    tau: Any = parameter(0.15, Free(0.01, 5, plausible=(0.1, 0.5)), low=1e-6)  # the temperature (5.1)
+    sc: Any = parameter(0.0, Free(0, 3, plausible=(0.05, 0.5)))
+    lc: Any = parameter(1.0, Free(0, 5, plausible=(0.5, 1.5)), low=0)
+    tau: Any = parameter(0.15, Free(0.01, 5, plausible=(0.1, 0.5)), low=1e-6)
 
     @classmethod
     def published(cls, **changes: Any) -> "Associative":

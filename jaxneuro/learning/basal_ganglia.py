@@ -24,18 +24,34 @@ _SYNAPSES[1, 0] = _SYNAPSES[0, 1] = 1  # the dead weights
 
 
 class BasalGanglia(Parameters):
-    """The values of the paper's table 1. Its four lesions are changes of these."""
+    """The actor-critic of Moustafa & Maida (2007), with the values of their table 1. A lesion changes these.
 
-    alpha: Any = fraction(0.003, Free(0.0005, 0.015))  # the learning rate (4, 9)
-    noise: Any = parameter(0.025, Free(0.008, 0.08), low=0)  # the SD of each actor weight in a trial (8)
-    beta: Any = parameter(3.3, low=0)  # the critic's gain (2)
+    Args:
+        alpha: The learning rate (equations 4 and 9).
+        noise: The SD of each actor weight in a trial (8).
+        beta: The critic's gain (2).
+        initial_weight: Of the actor.
+        amplification: Of a gated cue.
+        gating_threshold, motor_threshold: Of the D-units and the T-units, from 0 to 1.
+        critic_learning, positive_reward, dlpfc: Factors on the critic's learning rate, on rewards above zero, and on
+            prefrontal activity.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> lesioned = jn.DelayedResponseSession(jn.BasalGanglia(critic_learning=0))
+    """
+
+    alpha: Any = fraction(0.003, Free(0.0005, 0.015))
+    noise: Any = parameter(0.025, Free(0.008, 0.08), low=0)
+    beta: Any = parameter(3.3, low=0)
     initial_weight: Any = parameter(0.3)
-    amplification: Any = parameter(2.0, low=0)  # of a gated cue
+    amplification: Any = parameter(2.0, low=0)
     gating_threshold: Any = parameter(0.75, low=1e-6, high=1 - 1e-6)
     motor_threshold: Any = parameter(0.78, low=1e-6, high=1 - 1e-6)
-    critic_learning: Any = fraction(1.0)  # multiplies the critic's learning rate
-    positive_reward: Any = fraction(1.0)  # multiplies rewards above zero
-    dlpfc: Any = fraction(1.0)  # multiplies prefrontal activity
+    critic_learning: Any = fraction(1.0)
+    positive_reward: Any = fraction(1.0)
+    dlpfc: Any = fraction(1.0)
 
 
 LESIONS = {
@@ -67,6 +83,17 @@ class DelayedResponseSession(eqx.Module):
 
     It records `cue`, `response` (-1 for none), `correct`, `gated`, `waited`, `reward`, the `td_error` at each time
     step, and the `actor` and `critic` weights after the trial.
+
+    Args:
+        agent: A `BasalGanglia`.
+        task: A `DelayedResponseTask`.
+
+    Raises:
+        InputError: If the agent has a `Free` parameter.
+
+    >>> blocks = jn.run(jn.DelayedResponseSession(), 1000, every=50, keep="correct")
+    >>> bool(blocks["correct"][0, -1] > 0.9)
+    True
     """
 
     agent: BasalGanglia = eqx.field(default_factory=BasalGanglia)

@@ -12,7 +12,16 @@ _CHANCE = Free(0.001, 0.999, plausible=(0.2, 0.9))
 
 
 class WinStayLoseShift(Learner):
-    """Repeat or change the last response to this stimulus, by whether it was rewarded."""
+    """Repeat or change the last response to this stimulus, by whether it was rewarded.
+
+    Args:
+        win_stay, lose_shift: The chances of repeating a rewarded response, and of changing an unrewarded one.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> strict = jn.WinStayLoseShift(win_stay=1)
+    """
 
     win_stay: Any = fraction(_CHANCE)
     lose_shift: Any = fraction(_CHANCE)
@@ -34,7 +43,16 @@ class WinStayLoseShift(Learner):
 
 
 class BiasedRandom(Learner):
-    """No learning: the first action has the probability `bias`, and the others share the rest."""
+    """No learning: the first action has the probability `bias`, and the others share the rest.
+
+    Args:
+        bias: From 0 to 1.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> guessing = jn.BiasedRandom(bias=0.5)
+    """
 
     bias: Any = fraction(_CHANCE)
 

@@ -18,6 +18,7 @@ class CollapsingDDM(TimedChoice):
     It reads the roles `drift`, which favours the second action, and `rt`.
 
     Args:
+        drift_scale: Turns the column `drift` into a drift, in 1/s at unit noise.
         boundary: The distance between the bounds at first. It shrinks as exp(-collapse t).
         collapse, leak: In 1/s. A negative leak makes the evidence feed on itself.
         non_decision: In seconds.
@@ -25,7 +26,10 @@ class CollapsingDDM(TimedChoice):
         deadline: The end of that window in seconds, after which a trial is missed. Missed trials are then scored.
             Without it, the window is each subject's longest time rounded up to half a second, or 5 s in `play`.
 
-    >>> CollapsingDDM(leak=0, deadline=2).lapse
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.CollapsingDDM(leak=0, deadline=2).lapse
     0.02
     """
 

@@ -25,15 +25,23 @@ class DriftDiffusion(Learner):
     midway between bounds that lie `boundary` apart. `non_decision` is in seconds, and is fitted below each subject's
     shortest time. It needs the role `rt`. `replace` reaches the learner's parameters too.
 
-    >>> from jaxneuro import QLearningDual
-    >>> DriftDiffusion(QLearningDual(), boundary=2).replace(alpha_reward=0.2).learner.beta
+    Args:
+        learner: Whose values give the drift.
+        drift_scale: In 1/s at unit noise.
+        boundary: The distance between the bounds.
+        non_decision: In seconds.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.DriftDiffusion(jn.QLearningDual(), boundary=2).replace(alpha_reward=0.2).learner.beta
     1.0
     """
 
     learner: Learner
     drift_scale: Any = parameter(Free(0, 20, plausible=(1, 5)))
     boundary: Any = parameter(Free(0.1, 10, plausible=(1, 2.5)), low=1e-3)
-    non_decision: Any = parameter(Free(0, 3, plausible=(0.15, 0.5)), low=0)  # in seconds
+    non_decision: Any = parameter(Free(0, 3, plausible=(0.15, 0.5)), low=0)
 
     _usual_check: ClassVar[str] = "times"
 
@@ -138,7 +146,16 @@ class Evidence(Learner):
 def RLDDM(**parameters: Any) -> DriftDiffusion:
     """Q-learning under `DriftDiffusion`, with `alpha`, `drift_scale`, `boundary` and `non_decision`.
 
-    >>> RLDDM(alpha=0.1, boundary=1.5).learner.alpha
+    Args:
+        parameters: Each a number or a `Free`. `non_decision` is in seconds.
+
+    Returns:
+        A `DriftDiffusion`.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.RLDDM(alpha=0.1, boundary=1.5).learner.alpha
     0.1
     """
     return DriftDiffusion(QLearning()).replace(**parameters)
@@ -149,7 +166,16 @@ def DDM(**parameters: Any) -> DriftDiffusion:
 
     The actions are in sorted order, so with the choices 0 and 1 a positive drift favours 1.
 
-    >>> DDM(non_decision=0.3).non_decision
+    Args:
+        parameters: `drift_scale`, `boundary` and `non_decision` (s), each a number or a `Free`.
+
+    Returns:
+        A `DriftDiffusion`.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.DDM(non_decision=0.3).non_decision
     0.3
     """
     return DriftDiffusion(Evidence(), Free(-50, 50, plausible=(2, 12))).replace(**parameters)

@@ -38,7 +38,17 @@ class GoNoGo(Learner):
 
     Q and V learn the outcome times `rho_reward` or `rho_punishment`, at the rate `alpha`.
 
-    >>> GoNoGo(pavlovian=0).pavlovian
+    Args:
+        alpha: The learning rate, from 0 to 1.
+        rho_reward, rho_punishment: Sensitivities to gains and to losses.
+        go_bias: Added to the weight of going.
+        pavlovian: How much the cue's value adds to it.
+        lapse: The share of choices made at random.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.GoNoGo(pavlovian=0).pavlovian
     0.0
     """
 

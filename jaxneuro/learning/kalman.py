@@ -19,7 +19,17 @@ class Kalman(Learner):
 
     Rewards and the SDs are in points, from 0 to 100. Only the SDs' ratios reach the choices, so keep one fixed.
 
-    >>> Kalman().noise_sd
+    Args:
+        beta: The inverse temperature, for each point.
+        decay: The share of a mean's distance from `centre` that is left after a trial.
+        centre, initial_mean: In points.
+        diffusion_sd, initial_sd, noise_sd: Of a mean's step, of the first belief, and of a reward, in points.
+        forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Kalman().noise_sd
     4.0
     """
 

@@ -22,6 +22,14 @@ class Learner(Parameters):
 
     To read further columns from `Trial`, list their roles in `extra_columns`, or map each to a `Column`. To score
     more than the choice, override `log_probability`; and `draw_responses` too, if the learner is to be simulated.
+
+    >>> class Stubborn(jn.Learner):
+    ...     pull: float = jn.Free(0, 10)
+    ...     def init(self, stimuli, actions): return jax.numpy.zeros(actions)
+    ...     def policy(self, counts, trial): return self.pull * counts / (1 + counts.sum())
+    ...     def update(self, counts, trial): return counts.at[trial.choice].add(1), {}
+    >>> jn.fit(Stubborn(), jn.example_trials()).parameters
+    ('pull',)
     """
 
     extra_columns: ClassVar[Sequence[str] | Mapping[str, Column]] = ()

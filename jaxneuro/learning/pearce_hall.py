@@ -17,7 +17,18 @@ class Tables(NamedTuple):
 class PearceHall(Learner):
     """Q += alpha A δ and A += eta (|δ| - A), for each option apart. Choices follow softmax(beta Q).
 
-    >>> PearceHall(eta=0.3).initial_associability
+    Args:
+        alpha: The learning rate, from 0 to 1.
+        eta: The rate at which associability follows surprise.
+        beta: The inverse temperature.
+        initial: Every option's value at the start.
+        initial_associability: A at the start.
+        forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.PearceHall(eta=0.3).initial_associability
     1.0
     """
 

@@ -17,7 +17,17 @@ class PVLDelta(Learner):
 
     Choices follow softmax((3^consistency - 1) E).
 
-    >>> PVLDelta(shape=1).shape
+    Args:
+        alpha: The learning rate, from 0 to 1.
+        shape: The exponent of utility.
+        loss_aversion: The weight of a loss against a gain.
+        consistency: Sets the inverse temperature.
+        forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.PVLDelta(shape=1).shape
     1.0
     """
 

@@ -76,7 +76,19 @@ class _ValueLearner(Learner):
 class QLearning(_ValueLearner):
     """The chosen value moves towards the reward at the rate `alpha`. Choices follow softmax(beta Q).
 
-    >>> QLearning(alpha=0.3, lapse=Free()).alpha
+    Args:
+        beta: The inverse temperature.
+        forget: The share of the way that unchosen values move back to `initial` in a trial.
+        stickiness: Added to the logit of the last choice.
+        lapse: The share of choices made at random.
+        initial: Every option's value at the start.
+        alpha: The learning rate, from 0 to 1.
+        forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.QLearning(alpha=0.3, lapse=jn.Free()).alpha
     0.3
     """
 
@@ -87,7 +99,22 @@ class QLearning(_ValueLearner):
 
 
 class QLearningDual(_ValueLearner):
-    """Q-learning with one rate after a reward above zero, and another after none."""
+    """Q-learning with one rate after a reward above zero, and another after none.
+
+    Args:
+        beta: The inverse temperature.
+        forget: The share of the way that unchosen values move back to `initial` in a trial.
+        stickiness: Added to the logit of the last choice.
+        lapse: The share of choices made at random.
+        initial: Every option's value at the start.
+        alpha_reward, alpha_no_reward: The two learning rates, from 0 to 1.
+        forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> model = jn.QLearningDual(stickiness=jn.Free())
+    """
 
     alpha_reward: Any = fraction(RATE)
     alpha_no_reward: Any = fraction(RATE)

@@ -27,14 +27,30 @@ class Tables(NamedTuple):
 
 
 class RLWM(Learner):
-    """A slow Q-learner mixed with a one-shot memory that decays and holds only `capacity` stimuli."""
+    """A slow Q-learner mixed with a one-shot memory that decays and holds only `capacity` stimuli.
+
+    Args:
+        alpha: The learning rate, from 0 to 1.
+        stickiness: Added to the value of the last choice.
+        rho: The weight of memory, within its capacity.
+        forget: The share of memory lost in a trial.
+        lapse: The share of choices made at random.
+        capacity: In stimuli. It need not be whole.
+        beta: The inverse temperature.
+        forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> model = jn.RLWM(capacity=3)
+    """
 
     alpha: Any = fraction(Free(0, 1, plausible=(0.01, 0.2)))
-    stickiness: Any = parameter(Free(-1, 1, plausible=(-0.05, 0.05)))  # added to the last choice's value
-    rho: Any = fraction(Free(0, 1, plausible=(0.5, 1)))  # the weight of memory, within its capacity
-    forget: Any = fraction(Free(0, 1, plausible=(0.01, 0.4)))  # of memory, a trial
+    stickiness: Any = parameter(Free(-1, 1, plausible=(-0.05, 0.05)))
+    rho: Any = fraction(Free(0, 1, plausible=(0.5, 1)))
+    forget: Any = fraction(Free(0, 1, plausible=(0.01, 0.4)))
     lapse: Any = fraction(Free(0, 1, plausible=(0.005, 0.1)))  # ε
-    capacity: Any = parameter(Free(2, 6), low=0)  # K; it need not be whole
+    capacity: Any = parameter(Free(2, 6), low=0)
     beta: Any = parameter(25.0, Free(0, 100, plausible=(5, 50)), low=0)
     _: dataclasses.KW_ONLY
     forgone_weight: Any = forgone_weight()

@@ -23,7 +23,18 @@ from jaxneuro.tasks.task import Task
 
 
 class Session(eqx.Module):
-    """A learner and a task as one model for `run`. Each step records stimulus, choice, reward and what both report."""
+    """A learner and a task as one model for `run`. Each step records stimulus, choice, reward and what both report.
+
+    Args:
+        learner: With a number for every parameter.
+        task: A `Task`.
+
+    Raises:
+        InputError: If the learner has a `Free` parameter.
+
+    >>> session = jn.Session(jn.QLearning(alpha=0.3, beta=5), jn.Bandit())
+    >>> rewards = jn.run(session, 50, trials=10, sweep={"beta": [1, 5]})["reward"]
+    """
 
     learner: Learner
     task: Any
@@ -79,9 +90,25 @@ def play(
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Simulate `steps` choices a block, as a table that `fit` reads. Learner and task start afresh in each block.
+    """Simulate subjects in a task. Learner and task start afresh in each block.
 
-    `values` gives parameters that differ between subjects: one number for each subject.
+    Args:
+        learner: With a number for every parameter, here or in `values`.
+        task: A `Task`.
+        steps: The choices in a block.
+        subjects, blocks: How many.
+        values: Parameters that differ between subjects: one number for each.
+        seed: The random seed.
+        progress: Show progress on standard error.
+
+    Returns:
+        A pandas table that `fit` reads.
+
+    Raises:
+        InputError: If a parameter has no value.
+
+    >>> len(jn.play(jn.QLearning(alpha=0.3, beta=5), jn.Bandit(), 50, subjects=10))
+    500
     """
     subjects, blocks = check_count("subjects", subjects), check_count("blocks", blocks)
     columns = {name: np.asarray(column) for name, column in dict(values if values is not None else {}).items()}

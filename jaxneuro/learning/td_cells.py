@@ -19,15 +19,28 @@ class ChangingCells(Parameters):
     """The cells that one scene drives. The first five fields take one number, or an array with one for each cell.
 
     Cell 0 stands for the correct location. By default the rates are `Free`; `published` gives the paper's network.
+
+    Args:
+        alpha: The learning rate (equation 3).
+        gamma: The discount for each 100 ms (4).
+        beta0, beta1: The log of the rate in Hz is beta0 + beta1 × value (6).
+        initial: The weights at the start.
+        theta, tau: The Hz at which the winner controls half the choices, and the width of that rise (8).
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.ChangingCells.published().theta
+    15.789
     """
 
-    alpha: Any = fraction(Free(0, 1, plausible=(0.1, 0.9)))  # the learning rate (3)
-    gamma: Any = fraction(Free(0, 1, plausible=(0.85, 1)))  # the discount a step (4)
-    beta0: Any = parameter(Free(-5, 6, plausible=(0.5, 3)), high=6.9)  # log Hz at no value (6)
+    alpha: Any = fraction(Free(0, 1, plausible=(0.1, 0.9)))
+    gamma: Any = fraction(Free(0, 1, plausible=(0.85, 1)))
+    beta0: Any = parameter(Free(-5, 6, plausible=(0.5, 3)), high=6.9)
     beta1: Any = parameter(Free(-8, 8, plausible=(0.5, 2.5)))
-    initial: Any = fraction(0.0)  # the weights at the start
-    theta: Any = parameter(Free(-50, 200, plausible=(8, 25)))  # Hz at which the winner controls half the choices (8)
-    tau: Any = parameter(Free(0.2, 100, plausible=(1.5, 6)), low=1e-3)  # Hz
+    initial: Any = fraction(0.0)
+    theta: Any = parameter(Free(-50, 200, plausible=(8, 25)))
+    tau: Any = parameter(Free(0.2, 100, plausible=(1.5, 6)), low=1e-3)
 
     @classmethod
     def published(cls, **changes: Any) -> "ChangingCells":
@@ -73,6 +86,18 @@ class LocationSceneSession(eqx.Module):
 
     It records `scene`, `choice` and `correct`; and for the scene's cells, the `winner`, their `reward`, and their
     `value`, `rate` and spike `count` at each 100 ms. With `spikes`, it also records their trains at 1 ms.
+
+    Args:
+        cells: `ChangingCells`, with numbers for all fields.
+        task: A `LocationSceneTask`.
+        spikes: Record the spike trains.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> session = jn.run(jn.LocationSceneSession(task=jn.LocationSceneTask(scenes=1)), 55).isel(trial=0)
+    >>> session["count"].dims
+    ('step', 'cell', 'time_step')
     """
 
     cells: ChangingCells = eqx.field(default_factory=ChangingCells.published)

@@ -21,7 +21,7 @@ class Column(NamedTuple):
         response: The learner scores it. Only models that score the same responses can be compared.
         optional: A blank arrives as 0, with False in the column NAME_given. Otherwise a blank makes the trial a miss.
 
-    >>> {"rating": Column(response=True, optional=True)}["rating"].labels
+    >>> {"rating": jn.Column(response=True, optional=True)}["rating"].labels
     False
     """
 
@@ -33,21 +33,31 @@ class Column(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """`policy` sees it before the choice, the reward and any other response are known.
+    """What a learner knows of one trial. `policy` sees it before the choice, the reward and any other response.
 
     A learner's further columns are attributes too, as in ``trial.rt``, or ``trial["rt"]``.
 
-    >>> Trial(stimulus=0, set_size=1, columns={"rt": 0.4}).rt
+    Args:
+        stimulus: 0, 1, ... within the block; always 0 in a bandit.
+        set_size: How many stimuli the block has.
+        choice: 0, 1, ...
+        reward: As in the data.
+        offered: For each action, whether it is on offer. None if all are.
+        shown, outcomes: For each action, whether its outcome was seen, and that outcome. None if only the chosen one's
+            is.
+        columns: The further columns, by role.
+
+    >>> jn.Trial(stimulus=0, set_size=1, columns={"rt": 0.4}).rt
     0.4
     """
 
-    stimulus: Any  # 0, 1, ... within the block; always 0 in a bandit
-    set_size: Any  # how many stimuli the block has
-    choice: Any = None  # 0, 1, ...
+    stimulus: Any
+    set_size: Any
+    choice: Any = None
     reward: Any = None
-    offered: Any = None  # for each action; None if all are on offer
-    shown: Any = None  # for each action, whether its outcome was seen; None if only the chosen one's is
-    outcomes: Any = None  # for each action, where it is `shown`
+    offered: Any = None
+    shown: Any = None
+    outcomes: Any = None
     columns: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __getattr__(self, name: str) -> Any:

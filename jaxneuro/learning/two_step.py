@@ -25,9 +25,22 @@ class Values(NamedTuple):
 
 
 class TwoStep(Learner):
-    """It needs the roles `state` and `second_choice`, and scores both choices. `w` is the model-based weight.
+    """Model-free and model-based learning in the two-step task (Daw et al. 2011).
 
-    >>> list(TwoStep().extra_columns)
+    It needs the roles `state` and `second_choice`, and scores both choices.
+
+    Args:
+        alpha_1, alpha_2: The learning rates at each stage.
+        beta_1, beta_2: Their inverse temperatures.
+        w: The model-based weight, from 0 to 1.
+        trace_decay: How much of the second prediction error reaches the first choice.
+        stickiness: Added to the logit of the last choice.
+        common: The chance that a choice leads to its usual state.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> list(jn.TwoStep().extra_columns)
     ['state', 'second_choice']
     """
 
@@ -38,7 +51,7 @@ class TwoStep(Learner):
     w: Any = fraction(Free(0, 1, plausible=(0.05, 0.95)))
     trace_decay: Any = fraction(Free(0, 1, plausible=(0.1, 0.9)))
     stickiness: Any = parameter(Free(-10, 10, plausible=(-0.2, 1.2)))
-    common: Any = parameter(0.7, Free(0.5, 1), low=0.5, high=1)  # the chance of a choice's usual state
+    common: Any = parameter(0.7, Free(0.5, 1), low=0.5, high=1)
 
     extra_columns: ClassVar[dict[str, Column]] = {
         "state": Column(labels=True),

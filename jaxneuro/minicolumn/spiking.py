@@ -55,23 +55,23 @@ class SpikingMinicolumns(Parameters):
         task: A `GoNoGoTask` or a `Maze`, with at most 23 states and actions together.
         delay: Theta cycles of 125 ms from the stimulus to the response. 3 gives the paper's trial of 1,500 ms.
         dt: The time step in ms.
-        record: "spikes" adds each cell's `spike_count` in every cycle, and of those its `retrieval_count`.
-            "voltage" adds its `voltage` in mV as well.
+        record: "spikes" adds each cell's `spike_count` in every cycle, and of those its `retrieval_count`. "voltage"
+            adds its `voltage` in mV as well.
         stdp: The share of its range that a synapse gains from one close pairing.
         adp: The peak of a buffer cell's after-depolarisation, in nS.
         noise: The SD of a resting membrane, in mV.
         jitter: The SD of a fixed factor on each cell's conductances, all but the leak and the AHP.
         explore: The chance of trying a random action when retrieval picks none.
-        curiosity: At first, an animal that explores tries one even when retrieval would pick another. The chance
-            of that halves with every so many rewards.
+        curiosity: At first, an animal that explores tries one even when retrieval would pick another. The chance of
+            that halves with every so many rewards.
         slow_ahp: The nS that each spike adds to a buffer cell's slow AHP. By default an item fades in about 6 s.
-        lesion: Names of populations to silence, and of pathways to keep at their first strength, as in
-            ["c_i", "W_ic"]. Sweep one as ``{"lesion.W_ic": [0, 1]}``.
+        lesion: Names of populations to silence, and of pathways to keep at their first strength, as in ["c_i", "W_ic"].
+            Sweep one as ``{"lesion.W_ic": [0, 1]}``.
 
     Raises:
         InputError: For another kind of task, or one that is too large.
 
-    >>> SpikingMinicolumns(GoNoGoTask(), lesion=["W_c"]).cycles
+    >>> jn.SpikingMinicolumns(jn.GoNoGoTask(), lesion=["W_c"]).cycles
     12
     """
 

@@ -69,14 +69,14 @@ class ThresholdMinicolumns(Parameters):
         gated: 1 encodes by E1b, only where that spread has arrived; 0 always, by E1.
         exploration: The chance of a random move in spite of retrieval.
         inhibition: H of equation R2.
-        memory: For alternation. With "recall" there is a minicolumn for each place, and a circuit that recalls the
-            last action there; its votes are recorded as `memory_values`. "none" has the places alone. With "maze",
-            the side visited last is handed over as part of the state.
+        memory: For alternation. With "recall" there is a minicolumn for each place, and a circuit that recalls the last
+            action there; its votes are recorded as `memory_values`. "none" has the places alone. With "maze", the side
+            visited last is handed over as part of the state.
 
     Raises:
         InputError: If the task is no `Maze`.
 
-    >>> ThresholdMinicolumns(Maze.figure_of_eight(), memory="recall", exploration=0.05).memory
+    >>> jn.ThresholdMinicolumns(jn.Maze.figure_of_eight(), memory="recall", exploration=0.05).memory
     'recall'
     """
 

@@ -24,7 +24,17 @@ def circuit_fit(fitted: CircuitFit, subjects: Sequence[Any] | None = None) -> Fi
     Points with 95% intervals, and bars, are the data. Solid lines are fresh trials of the circuit, and dashed ones the
     learned likelihood. `subjects` chooses whom to draw; the default is the first six.
 
-    >>> save(circuit_fit(fitted), "fit.png")  # doctest: +SKIP
+    Args:
+        fitted: A result of `fit_circuit`.
+        subjects: Their names.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: For an unknown subject.
+
+    >>> jn.plot.save(jn.plot.circuit_fit(fitted), "fit.png")  # doctest: +SKIP
     """
     if not isinstance(fitted, CircuitFit):
         raise InputError("Expected a result of fit_circuit.")

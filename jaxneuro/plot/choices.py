@@ -22,7 +22,19 @@ def _estimate(curve: xr.Dataset, name: str) -> str:
 
 
 def psychometric(curves: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The share of choices for the target, with 95% intervals and the Weibull fit, from `jaxneuro.psychometric`."""
+    """The share of choices for the target, with 95% intervals and the Weibull fit, from `jaxneuro.psychometric`.
+
+    Args:
+        curves: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> run = jn.simulate(*jn.preset("wong-wang"), trials=200, sweep={"coherence": [0, 0.05, 0.1, 0.2]})
+    >>> curves = jn.psychometric(jn.choices(run, ["A", "B"]))
+    >>> ax = jn.plot.psychometric(curves)
+    """
     ax, along = axes_or_new(ax), curves.attrs["along"]
     for index, (label, curve) in enumerate(_conditions(curves)):
         x, p, hue = curve[along].values, curve["p_target"].values, colour(index)
@@ -41,7 +53,19 @@ def psychometric(curves: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def chronometric(curves: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Mean reaction times with their standard errors, from `jaxneuro.psychometric`."""
+    """Mean reaction times with their standard errors, from `jaxneuro.psychometric`.
+
+    Args:
+        curves: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> run = jn.simulate(*jn.preset("wong-wang"), trials=200, sweep={"coherence": [0, 0.05, 0.1, 0.2]})
+    >>> curves = jn.psychometric(jn.choices(run, ["A", "B"]))
+    >>> ax = jn.plot.chronometric(curves)
+    """
     ax, along, target = axes_or_new(ax), curves.attrs["along"], literal(curves.attrs["target"])
     for index, (label, curve) in enumerate(_conditions(curves)):
         for outcome, name, style in (("target", f"chose {target}", "o-"), ("other", "chose another", "s--")):
@@ -54,7 +78,18 @@ def chronometric(curves: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def decisions(curves: xr.Dataset) -> Figure:
-    """Both curves, side by side."""
+    """The psychometric and chronometric curves, side by side.
+
+    Args:
+        curves: A result of `psychometric`.
+
+    Returns:
+        The figure.
+
+    >>> run = jn.simulate(*jn.preset("wong-wang"), trials=200, sweep={"coherence": [0, 0.05, 0.1, 0.2]})
+    >>> curves = jn.psychometric(jn.choices(run, ["A", "B"]))
+    >>> figure = jn.plot.decisions(curves)
+    """
     figure, (left, right) = panels(1, 2, (5, 3.6))
     psychometric(curves, left)
     chronometric(curves, right)

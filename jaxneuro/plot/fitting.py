@@ -55,7 +55,17 @@ def _unflatten(ax: Axes, values: np.ndarray, ends: np.ndarray) -> None:
 
 
 def parameters(fitted: Fit) -> Figure:
-    """Each subject's estimates and intervals."""
+    """Each subject's estimates and intervals.
+
+    Args:
+        fitted: A result of `fit`.
+
+    Returns:
+        The figure.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> figure = jn.plot.parameters(fitted)
+    """
     figure, axes = _grid(len(fitted.parameters), (3.6, 2.9))
     for name, ax in zip(fitted.parameters, axes, strict=False):
         _parameter(fitted, name, ax)
@@ -63,7 +73,18 @@ def parameters(fitted: Fit) -> Figure:
 
 
 def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The result of `compare`: each model's distance from the best, with its protected exceedance probability."""
+    """The result of `compare`: each model's distance from the best, with its protected exceedance probability.
+
+    Args:
+        table: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> ax = jn.plot.comparison(jn.compare([fitted, jn.fit("biased-random", fitted.trials)]))
+    """
     ax, score = axes_or_new(ax), "ibic" if "ibic" in table else "bic"
     bars = ax.barh([literal(name) for name in table.index], table[score] - table[score].min(), color=colour(0))
     ax.bar_label(
@@ -76,7 +97,18 @@ def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def predictive_curves(curves: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The result of `jaxneuro.predictive_curves`: data as points, the model as lines."""
+    """The result of `jaxneuro.predictive_curves`: data as points, the model as lines.
+
+    Args:
+        curves: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> ax = jn.plot.predictive_curves(jn.predictive_curves(fitted, runs=2))
+    """
     ax, split = axes_or_new(ax), curves.index.nlevels > 1
     for index, (level, curve) in enumerate(curves.groupby(level=0, observed=True) if split else [("", curves)]):
         curve = curve[curve["trials"] >= _FEW_TRIALS * curve["trials"].max()].reset_index()
@@ -102,7 +134,20 @@ def predictive_curves(curves: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def regressors(table: pd.DataFrame, subject: Any = None, ax: Axes | None = None, *, trials: int = 200) -> Axes:
-    """Values and prediction errors from `jaxneuro.regressors`, over a subject's first `trials` trials."""
+    """Values and prediction errors from `jaxneuro.regressors`, over a subject's first `trials` trials.
+
+    Args:
+        table: That result.
+        subject: A name. The default is the first.
+        ax: The axes to draw on. The default is a new figure.
+        trials: How many.
+
+    Returns:
+        The axes.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> ax = jn.plot.regressors(jn.regressors(fitted))
+    """
     ax, subjects = axes_or_new(ax), table["subject"].unique().tolist()
     subject = subjects[0] if subject is None else subject
     if subject not in subjects:
@@ -121,7 +166,16 @@ def regressors(table: pd.DataFrame, subject: Any = None, ax: Axes | None = None,
 
 
 def recovery(result: Recovery) -> Figure:
-    """Fitted against true values."""
+    """Fitted against true values.
+
+    Args:
+        result: Of `recover`.
+
+    Returns:
+        The figure.
+
+    >>> figure = jn.plot.recovery(jn.recover(jn.QLearning(), jn.Bandit(reverse_every=50), subjects=20))
+    """
     figure, axes = _grid(result.truth.shape[1], (3.3, 3.3))
     for (name, row), ax in zip(result.summary.iterrows(), axes, strict=False):
         ax.scatter(result.truth[name], result.table[name], s=9, color=colour(0), alpha=0.6, linewidths=0)
@@ -132,7 +186,18 @@ def recovery(result: Recovery) -> Figure:
 
 
 def model_recovery(shares: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The confusion matrix from `recover_models`."""
+    """The confusion matrix from `recover_models`.
+
+    Args:
+        shares: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> shares = jn.recover_models([jn.QLearning(), jn.BiasedRandom()], jn.Bandit(reverse_every=50), subjects=20)
+    >>> ax = jn.plot.model_recovery(shares)
+    """
     ax = axes_or_new(ax)
     ax.imshow(shares, vmin=0, vmax=1, cmap="Blues")
     for (row, column), share in np.ndenumerate(shares.to_numpy()):
@@ -147,6 +212,16 @@ def fits(fitted: Fit | Sequence[Fit] | Mapping[str, Fit], *, best: str | None = 
     """The comparison, and the leading model's own check, learning curve, regressors and parameters.
 
     `best` names the column that holds each trial's best action, as in `jaxneuro.predictive_curves`.
+
+    Args:
+        fitted: One or more fits, as a list or by name.
+        best: A column's name.
+
+    Returns:
+        The figure.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> figure = jn.plot.fits(fitted)
     """
     named = compare.by_name(fitted)  # type: ignore[arg-type]
     table = compare.compare(named)

@@ -13,7 +13,17 @@ _MAX_SESSIONS = 12
 
 
 def learning_curve(curve: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """One session of `jaxneuro.learning_curve`: the responses, the curve, its band and the learning trial."""
+    """One session of `jaxneuro.learning_curve`: the responses, the curve, its band and the learning trial.
+
+    Args:
+        curve: That session.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> ax = jn.plot.learning_curve(jn.learning_curve([0, 1, 0, 0, 1, 0] + [1] * 20, chance=0.25))
+    """
     if curve.sizes.get("session", 1) > 1:
         raise InputError("Select one session, or draw several with learning_curves.")
     curve, ax = curve.isel(session=0) if "session" in curve.dims else curve, axes_or_new(ax)
@@ -30,7 +40,16 @@ def learning_curve(curve: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def learning_curves(curves: xr.Dataset) -> Figure:
-    """A panel for each of the first 12 sessions."""
+    """A panel for each of the first 12 sessions.
+
+    Args:
+        curves: A result of `learning_curve`.
+
+    Returns:
+        The figure.
+
+    >>> figure = jn.plot.learning_curves(jn.learning_curve([[0, 0, 1, 1, 1, 1], [0, 1, 0, 1, 1]]))
+    """
     curves = curves if "session" in curves.dims else curves.expand_dims(session=[""])
     count = min(curves.sizes["session"], _MAX_SESSIONS)
     figure, axes = panels(math.ceil(count / 3), min(count, 3), (4.4, 2.9))

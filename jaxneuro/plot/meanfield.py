@@ -28,7 +28,18 @@ def _moment(result: xr.Dataset | xr.DataArray) -> str:
 
 
 def bifurcation(diagram: xr.Dataset, pool: str | None = None, ax: Axes | None = None) -> Axes:
-    """One pool's rate along the result of `branches`. The default is the first pool."""
+    """One pool's rate along the result of `branches`. The default is the first pool.
+
+    Args:
+        diagram: That result.
+        pool: A name.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> ax = jn.plot.bifurcation(jn.branches(jn.preset("working-memory"), "w_plus", 1.9, 2.2, searches=2))
+    """
     ax, names = axes_or_new(ax), diagram["pool"].values.tolist()
     pool = pool or names[0]
     if pool not in names:
@@ -56,7 +67,19 @@ def bifurcation(diagram: xr.Dataset, pool: str | None = None, ax: Axes | None = 
 
 
 def phases(diagram: xr.Dataset | xr.DataArray, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
-    """The number of attractors in a two-parameter `phase_diagram`, or an array of categories with `names`."""
+    """The number of attractors in a two-parameter `phase_diagram`, or an array of categories with `names`.
+
+    Args:
+        diagram: Either of those.
+        ax: The axes to draw on. The default is a new figure.
+        names: Of the categories 0, 1, ...
+
+    Returns:
+        The axes.
+
+    >>> grid = {"nmda_scale": [0.8, 1.0], "gaba_scale": [0.9, 1.0]}
+    >>> ax = jn.plot.phases(jn.phase_diagram(jn.preset("working-memory"), grid))
+    """
     kinds = diagram["attractors"] if isinstance(diagram, xr.Dataset) else diagram
     if kinds.ndim != 2:
         raise InputError("A phase diagram is drawn over exactly two parameters.")
@@ -78,7 +101,19 @@ def phases(diagram: xr.Dataset | xr.DataArray, ax: Axes | None = None, *, names:
 
 
 def flow(landscape: xr.Dataset, ax: Axes | None = None, *, potential: bool = False, label: str | None = None) -> Axes:
-    """The result of `jaxneuro.flow`: the flow, or its potential."""
+    """The result of `jaxneuro.flow`: the flow, or its potential.
+
+    Args:
+        landscape: That result.
+        ax: The axes to draw on. The default is a new figure.
+        potential: Draw the potential.
+        label: For the legend.
+
+    Returns:
+        The axes.
+
+    >>> ax = jn.plot.flow(jn.flow(jn.preset("working-memory"), "S1"))
+    """
     ax = axes_or_new(ax)
     ax.plot(landscape["held"], landscape["potential" if potential else "flow"], label=label and literal(label))
     if not potential:
@@ -93,7 +128,18 @@ def flow(landscape: xr.Dataset, ax: Axes | None = None, *, potential: bool = Fal
 
 
 def phase_plane(plane: xr.Dataset, ax: Axes | None = None, *, run: xr.Dataset | None = None) -> Axes:
-    """The nullclines, flow and fixed points from `jaxneuro.phase_plane`; with a `run`, its first trials too."""
+    """The nullclines, flow and fixed points from `jaxneuro.phase_plane`; with a `run`, its first trials too.
+
+    Args:
+        plane: That result.
+        ax: The axes to draw on. The default is a new figure.
+        run: A result of `simulate`.
+
+    Returns:
+        The axes.
+
+    >>> ax = jn.plot.phase_plane(jn.phase_plane(jn.preset("wong-wang", coherence=0), points=21))
+    """
     ax, pools, (x, y) = axes_or_new(ax), plane["pool"].values.tolist(), (plane["x"].values, plane["y"].values)
     field, keys = plane["flow"].where(plane["converged"]), []
     even = field.interp(x=np.linspace(0, x[-1], 40), y=np.linspace(0, y[-1], 40)).transpose("pool", "y", "x")
@@ -124,6 +170,20 @@ def meanfield_overlay(run: xr.Dataset, points: xr.Dataset | None = None, ax: Axe
 
     It is drawn over the period that the `points` describe, and only the trials nearest to it then are averaged.
     `points` defaults to the run's `fixed_points`.
+
+    Args:
+        run: A result of `simulate`.
+        points: A result of `fixed_points`.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result has a sweep that this figure cannot show. Select one point first.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> ax = jn.plot.meanfield_overlay(run)
     """
     run = spiking.one_point(run)
     points = search.fixed_points(setup_at(run)) if points is None else points

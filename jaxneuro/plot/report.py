@@ -42,10 +42,16 @@ def write_report(
     """Write an HTML page with what was read, the warnings, the comparison, each model and its checks, and the methods.
 
     Args:
+        fits: One or more, as a list or by name.
+        path: The file.
         best: The column that holds each trial's best action, as in `predictive_curves`.
         folds: Also compare by held-out likelihood, as in `compare`.
 
-    >>> write_report([fitted, other], "fits.html")  # doctest: +SKIP
+    Raises:
+        InputError: If the file cannot be written.
+
+    >>> fitted = jn.fit("q-learning", jn.example_trials())
+    >>> jn.write_report(fitted, "fits.html")
     """
     named = by_name(fits)  # type: ignore[arg-type]
     check_writable(path)

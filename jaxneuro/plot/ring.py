@@ -11,7 +11,19 @@ from jaxneuro.plot.style import axes_or_new, colour, legend, only
 
 
 def bump(track: xr.Dataset, ax: Axes | None = None, *, count: int = 30) -> Axes:
-    """The position in the first `count` trials of a result of `jaxneuro.bump`."""
+    """The position in the first `count` trials of a result of `jaxneuro.bump`.
+
+    Args:
+        track: That result.
+        ax: The axes to draw on. The default is a new figure.
+        count: How many trials.
+
+    Returns:
+        The axes.
+
+    >>> run = jn.simulate(*jn.preset("ring"), trials=4, dt=0.25)
+    >>> ax = jn.plot.bump(jn.bump(run))
+    """
     if "position" not in track or "time" not in track.dims:
         raise InputError("Expected a result of jaxneuro.bump, over time.")
     track, ax = only(track, "trial", "time"), axes_or_new(ax)
@@ -31,7 +43,18 @@ def bump(track: xr.Dataset, ax: Axes | None = None, *, count: int = 30) -> Axes:
 
 
 def bump_drift(moves: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The variance of the position and its fitted line, from `jaxneuro.bump_drift`."""
+    """The variance of the position and its fitted line, from `jaxneuro.bump_drift`.
+
+    Args:
+        moves: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> run = jn.simulate(*jn.preset("ring"), trials=4, dt=0.25)
+    >>> ax = jn.plot.bump_drift(jn.bump_drift(jn.bump(run)))
+    """
     moves, ax = only(moves, "trial", "time"), axes_or_new(ax)
     time, variance, slope = moves["time"][1:], moves["variance"][1:], float(moves["diffusion"])
     ax.plot(time, variance, "o", color=colour(0), ms=3.5)

@@ -13,7 +13,21 @@ from jaxneuro.plot.style import axes_or_new, colour, legend, literal, only, pane
 
 
 def variability(run: xr.Dataset, start: float | None = None, stop: float | None = None) -> Figure:
-    """Fano factors, CVs of intervals and noise correlations, in the window of `jaxneuro.spike_counts`."""
+    """Fano factors, CVs of intervals and noise correlations, in the window of `jaxneuro.spike_counts`.
+
+    Args:
+        run: A result with ``spikes=True``.
+        start, stop: In ms.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the result has a sweep that this figure cannot show. Select one point first.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
+    >>> figure = jn.plot.variability(run)
+    """
     run = one_point(run)
     fano, pairs = fano_factor(run, start, stop), noise_correlations(run, start, stop)
     figure, (left, middle, right) = panels(1, 3, (4.2, 3.4))
@@ -39,7 +53,18 @@ def _by_pool(ax: Axes, values: xr.DataArray, label: str) -> None:
 
 
 def choice_probability(area: xr.DataArray, ax: Axes | None = None) -> Axes:
-    """A result of `jaxneuro.choice_probability`: of pools over time, or of single neurons."""
+    """A result of `jaxneuro.choice_probability`: of pools over time, or of single neurons.
+
+    Args:
+        area: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> run = jn.simulate(*jn.preset("wong-wang", coherence=0), trials=40)
+    >>> ax = jn.plot.choice_probability(jn.choice_probability(run["rate"], jn.choices(run, ["A", "B"])))
+    """
     ax, label = axes_or_new(ax), f"Choice probability for {literal(area.attrs.get('target', 'the target'))}"
     if "neuron" in area.dims:
         _by_pool(ax, only(area, "neuron"), label)
@@ -58,7 +83,18 @@ def choice_probability(area: xr.DataArray, ax: Axes | None = None) -> Axes:
 
 
 def kernel(found: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The result of `jaxneuro.psychophysical_kernel`, with 95% bands, for each input that varies."""
+    """The result of `jaxneuro.psychophysical_kernel`, with 95% bands, for each input that varies.
+
+    Args:
+        found: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> run = jn.simulate(*jn.preset("wong-wang", coherence=0), trials=40, sweep={"A.noise": [5]}, inputs=True)
+    >>> ax = jn.plot.kernel(jn.psychophysical_kernel(run, jn.choices(run, ["A", "B"])))
+    """
     found, ax = only(found, "time", "stimulus"), axes_or_new(ax)
     found, units = found if "stimulus" in found.dims else found.expand_dims("stimulus"), []
     for index in range(found.sizes["stimulus"]):

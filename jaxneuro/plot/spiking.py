@@ -49,7 +49,19 @@ def _pool_rate(rate: xr.DataArray, pool: str) -> xr.DataArray:
 
 
 def rates(run: xr.Dataset, pools: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """Each pool's rate, averaged over trials."""
+    """Each pool's rate, averaged over trials.
+
+    Args:
+        run: A result of `simulate`.
+        pools: Their names. The default is all.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> ax = jn.plot.rates(run, ["S1", "S2"])
+    """
     run, ax = one_point(run), axes_or_new(ax)
     for pool, hue in _pools(run, pools):
         ax.plot(run["time"], _pool_rate(run["rate"], pool).mean("trial"), color=hue, lw=1.2, label=literal(pool))
@@ -77,6 +89,21 @@ def heat_map(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None, 
     """Rates over time as colours: round a ring if there is one, and otherwise by pool.
 
     The default is the mean over trials for pools; and for a ring, whose bump wanders, the first trial over 50 ms.
+
+    Args:
+        run: A result of `simulate`.
+        trial: Its number.
+        ax: The axes to draw on. The default is a new figure.
+        ring: The pool, if several have a `Ring`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result has a sweep that this figure cannot show. Select one point first.
+
+    >>> run = jn.simulate(*jn.preset("ring"), trials=4, dt=0.25)
+    >>> ax = jn.plot.heat_map(run)
     """
     run, ax = one_point(run), axes_or_new(ax)
     is_ring = "ring_rate" in run or ring is not None
@@ -103,7 +130,24 @@ def heat_map(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None, 
 def single_trials(
     run: xr.Dataset, pool: str | None = None, ax: Axes | None = None, *, count: int = 8, smooth: float = 100.0
 ) -> Axes:
-    """One pool's rate in the first `count` trials, averaged over `smooth` ms. The default is the first pool."""
+    """One pool's rate in the first `count` trials, averaged over `smooth` ms. The default is the first pool.
+
+    Args:
+        run: A result of `simulate`.
+        pool: A name.
+        ax: The axes to draw on. The default is a new figure.
+        count: How many trials.
+        smooth: In ms.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result has a sweep that this figure cannot show. Select one point first.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> ax = jn.plot.single_trials(run, "S1")
+    """
     run, ax = one_point(run), axes_or_new(ax)
     pool, hue = _pools(run, pool)[0]
     bins = int(np.clip(round(smooth / float(run["bin_width"][0])), 1, max(run.sizes["time"] // 10, 1)))
@@ -115,7 +159,22 @@ def single_trials(
 
 
 def raster(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None) -> Axes:
-    """The spikes of 20 cells a pool, or 180 round a ring, in one trial. It is simulated again if they were not kept."""
+    """The spikes of 20 cells a pool, or 180 round a ring, in one trial. It is simulated again if they were not kept.
+
+    Args:
+        run: A result of `simulate`.
+        trial: Its number. The default is the first.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result has a sweep that this figure cannot show. Select one point first.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
+    >>> ax = jn.plot.raster(run)
+    """
     run, ax = one_point(run), axes_or_new(ax)
     trial = _trial_number(run, trial)
     one = run if "spike_time" in run else rerun(run, trials=[trial], spikes=True, progress=False)
@@ -148,6 +207,18 @@ def outcomes(
     or as much of that as has steady input.
 
     The default pools are the two whose rates vary most between trials.
+
+    Args:
+        run: A result of `simulate`.
+        pools: Their names.
+        ax: The axes to draw on. The default is a new figure.
+        window: A start and a stop in ms.
+
+    Returns:
+        The axes.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> ax = jn.plot.outcomes(run, ["S1"])
     """
     run, ax = one_point(run), axes_or_new(ax)
     start, stop = window or readout_window(run)
@@ -175,6 +246,16 @@ def overview(run: xr.Dataset, *, window: tuple[float, float] | None = None) -> F
     """Mean rates, single trials, a raster and the outcomes. A sweep gets a row for each of up to six points.
 
     A ring shows a heat map and its bumps, and a rate model a second pool in place of the raster.
+
+    Args:
+        run: A result of `simulate`.
+        window: The start and the stop in ms of what counts as the outcome.
+
+    Returns:
+        The figure.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
+    >>> figure = jn.plot.overview(run)
     """
     check_run(run)
     points = list(sweep_points(run, swept_dims(run)))

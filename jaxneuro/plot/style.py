@@ -75,7 +75,18 @@ def check_figure_path(path: PathLike) -> None:
 
 
 def save(drawn: Figure | Axes, path: PathLike) -> None:
-    """Write a figure, or the one that an Axes belongs to, and close it."""
+    """Write a figure, or the one that an Axes belongs to, and close it.
+
+    Args:
+        drawn: What a function of `plot` returned.
+        path: A file that ends in .png, .pdf or .svg.
+
+    Raises:
+        InputError: If the file cannot be written, or its format is unknown.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> jn.plot.save(jn.plot.rates(run), "rates.png")
+    """
     from matplotlib import pyplot
 
     figure = drawn.get_figure(root=True) if isinstance(drawn, Axes) else drawn

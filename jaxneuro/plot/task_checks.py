@@ -16,7 +16,19 @@ _LABELS = {
 
 
 def predictive_check(check: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The result of `jaxneuro.predictive_check`: the data with standard errors over subjects, and the model."""
+    """The result of `jaxneuro.predictive_check`: the data with standard errors over subjects, and the model.
+
+    Args:
+        check: That result.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> known = jn.PVLDelta(alpha=0.2, shape=0.5, loss_aversion=1.5, consistency=1)
+    >>> fitted = jn.fit(known, jn.play(known, jn.IowaTask(), 40, subjects=3))
+    >>> ax = jn.plot.predictive_check(jn.predictive_check(fitted))
+    """
     ax, kind = axes_or_new(ax), check.attrs["kind"]
     if kind == "times" and check.attrs["condition"]:
         _quantiles_by_condition(check, ax)

@@ -44,6 +44,7 @@ def run(quick: bool, seed: int) -> Findings:
     yield from _single_cells(tests)
     yield from _selective(tests)
     yield from _lesions(seed)
+    yield _c_items_apart(model, animal, seed)
     yield from _robustness(2 if quick else 100, seed)
     yield from _exploration(2 if quick else 24, seed)
 
@@ -79,7 +80,7 @@ def _buffer(model: SpikingMinicolumns) -> Findings:
     claim = "Share of cycles in which the buffer holds the last two items, in order"
     yield bounded("fig. 6", claim, "all", Measure(float(np.mean(right))), 1, 1)
     lasted = Measure(float(fires[8:, 2].sum() * PERIOD / 1000))
-    yield ours("fig. 6", "Seconds that an item lasts without input", lasted, high=8.5).noting(
+    yield ours("fig. 6", "Seconds that the newer of two items lasts without input", lasted, high=8.5).noting(
         "The paper says that it decays gradually. The rate is our choice."
     )
 
@@ -190,9 +191,26 @@ def _lesions(seed: int) -> Claims:
     )
     for case, part in enumerate(PARTS, 1):
         lost = failures(result.isel(case=case))
-        yield ours("fig. 3", f"Those lost without {part}", Measure(len(lost)), 1).noting("; ".join(lost))
+        least = -np.inf if part == "c_gamma" else 1  # which has a measure of its own
+        yield ours("fig. 3", f"Those lost without {part}", Measure(len(lost)), least).noting("; ".join(lost))
     for case, how in enumerate(others, 1 + len(PARTS)):
         yield from broken(how, [_answers(result.isel(case=case))])
+
+
+def _c_items_apart(model: SpikingMinicolumns, intact: xr.Dataset, seed: int) -> Claim:
+    def gap(animal: xr.Dataset) -> float:
+        """Between the two items of the buffer of c_i, late in the third training trial."""
+        spikes = [koene_figures.spike_phases(animal.isel(step=2), f"c_buffer {cell}") for cell in ("0 3", "3 0")]
+        first, second = (phases[cycles == 8][0] for cycles, phases in spikes)
+        return float(second - first)
+
+    lesioned = engine.run(model.replace(lesion=["c_gamma"]), 13, seed=seed).isel(trial=0)
+    return ours(
+        "fig. 6",
+        "ms that the items of c_i's buffer move closer without c_gamma",
+        Measure(gap(intact) - gap(lesioned)),
+        1,
+    ).noting("The task survives this, as encoding reloads the newer item at its own phase in every cycle.")
 
 
 def _robustness(animals: int, seed: int) -> Findings:

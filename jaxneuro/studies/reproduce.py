@@ -40,11 +40,26 @@ def reproduce(
     data: PathLike | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Run the named studies, or all for None, and return their claims.
+    """Run published studies, and see which of their claims hold.
 
-    The folder `out` gets a PNG for each figure, `claims.csv` and `claims.md`. Claims of other studies that are
-    already there are kept. `quick` uses far fewer trials, so many verdicts are "too few trials". The study "roitman"
-    needs as `data` the file roitman_rts.csv, and without it is left out of all.
+    Args:
+        studies: One or more of "loh-visuomotor", "loh-prefrontal", "loh-stability", "loh-learning", "moustafa",
+            "okatan", "hasselmo", "koene" and "roitman"; or None for all.
+        out: A folder. It gets a PNG for each figure, `claims.csv` and `claims.md`. Other studies' claims there are
+            kept.
+        quick: Use far fewer trials. Many verdicts are then "too few trials".
+        seed: The random seed.
+        data: The file roitman_rts.csv. Without it, "roitman" is left out of all.
+        progress: Show progress on standard error.
+
+    Returns:
+        A row for each claim: its `place` in the paper, the `published` and `measured` values, and the `verdict`. `kind`
+        is "paper", "ours", or "broken" for a claim measured without its mechanism.
+
+    Raises:
+        InputError: For an unknown study.
+
+    >>> claims = jn.reproduce("moustafa", "results")  # doctest: +SKIP
     """
     names = [studies] if isinstance(studies, str) else list(dict.fromkeys(studies or STUDIES))
     for name in set(names) - set(STUDIES):

@@ -19,7 +19,18 @@ class Progress(NamedTuple):
 
 
 class Bandit(Task):
-    """Each arm pays 1 with its probability. These move on by one arm every `reverse_every` trials; 0 is never."""
+    """Each arm pays 1 with its probability. These move on by one arm every `reverse_every` trials; 0 is never.
+
+    Args:
+        probabilities: One for each arm.
+        reverse_every: In trials.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Bandit([0.7, 0.2, 0.2], reverse_every=40).actions
+    3
+    """
 
     probabilities: Any = eqx.field(
         default=(0.8, 0.2),

@@ -17,6 +17,17 @@ class DelayedResponseTask(Parameters):
     """Step 1 is empty, step 2 has the cue, `delay` empty steps follow, then the trigger, then the outcome.
 
     A response before the trigger ends the trial with the `penalty`. Cue A wants response 0, and B wants 1.
+
+    Args:
+        delay: In time steps.
+        reward_probability, reward_size: For a correct response.
+        penalty: At most 0.
+        extinction_after, reversal_after: The trials after which nothing is rewarded, or the responses swap.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> partial = jn.DelayedResponseSession(task=jn.DelayedResponseTask(reward_probability=0.75))
     """
 
     delay: int = eqx.field(
@@ -25,8 +36,8 @@ class DelayedResponseTask(Parameters):
     reward_probability: Any = fraction(1.0)
     reward_size: Any = parameter(1.0, low=0)
     penalty: Any = parameter(-0.1, high=0)
-    extinction_after: Any = parameter(NEVER, low=0)  # trials, after which nothing is rewarded
-    reversal_after: Any = parameter(NEVER, low=0)  # trials, after which the responses swap
+    extinction_after: Any = parameter(NEVER, low=0)
+    reversal_after: Any = parameter(NEVER, low=0)
 
     @property
     def trigger_step(self) -> int:

@@ -20,7 +20,13 @@ class Shown(NamedTuple):
 class EvidenceTask(Task):
     """Each trial shows one of the `strengths`, with a random sign, as the column `drift`. A positive one wants 1.
 
-    >>> EvidenceTask([0.1, 0.4]).actions
+    Args:
+        strengths: Of the evidence, such as coherences.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.EvidenceTask([0.1, 0.4]).actions
     2
     """
 

@@ -26,6 +26,18 @@ class GoNoGoTask(Task):
     The right response to a stimulus that is not `rewarded` leads on to one that is; a wrong one repeats it. With
     `guided`, the session opens with the paper's training trials, in which the response is imposed. Then stimuli come
     in the given `order`, over and over, or else at random.
+
+    Args:
+        wanted: For each stimulus, its response.
+        rewarded: For each, whether that response is paid.
+        guided: Open with the training trials.
+        order: The numbers of stimuli.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> len(jn.GoNoGoTask().training)
+    7
     """
 
     wanted: Sequence[int] = eqx.field(static=True, default=(GO, NO_GO, GO), converter=tuple)

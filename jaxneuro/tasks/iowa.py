@@ -20,7 +20,7 @@ class IowaTask(Task):
 
     The reward is the net outcome, in hundreds of dollars.
 
-    >>> IowaTask().actions
+    >>> jn.IowaTask().actions
     4
     """
 

@@ -11,7 +11,17 @@ SCENE, DELAY = (0, 500), (500, 1200)  # ms; the response period follows
 
 
 class LocationSceneTask(eqx.Module):
-    """Scenes come at random, and scene s wants location s (modulo the number of locations)."""
+    """Scenes come at random, and scene s wants location s (modulo the number of locations).
+
+    Args:
+        scenes, locations: How many.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.LocationSceneTask(scenes=6).wanted(5)
+    1
+    """
 
     scenes: int = eqx.field(static=True, default=4, converter=lambda n: check_count("scenes", n, at_most=64))
     locations: int = eqx.field(

@@ -25,6 +25,18 @@ class MappingTask(Task):
     A step is one attempt. After an error the stimulus is repeated up to `corrections` times; -1 is without limit.
     The last `familiar` stimuli take `familiar_share` of the trials and never change. For the others the right
     action moves on by one after every `reverse_every` of their trials; 0 is never.
+
+    Args:
+        stimuli, actions: How many.
+        familiar, familiar_share: How many stimuli never change, and their share of the trials.
+        corrections: The most repeats after an error.
+        reverse_every: In trials of the other stimuli.
+        validity: The chance that feedback is truthful.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> played = jn.play(jn.Associative.published(), jn.MappingTask(corrections=2), 100)
     """
 
     stimuli: int = eqx.field(static=True, default=3)
@@ -33,7 +45,7 @@ class MappingTask(Task):
     corrections: Any = parameter(0.0, low=-1)
     reverse_every: Any = parameter(0.0, low=0)
     familiar_share: Any = fraction(1 / 3)
-    validity: Any = fraction(1.0)  # the chance that feedback is truthful
+    validity: Any = fraction(1.0)
 
     def __check_init__(self) -> None:
         check_count("actions", self.actions, at_least=2)

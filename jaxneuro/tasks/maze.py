@@ -28,7 +28,13 @@ class Maze(Task):
     only that way, and not entered against it. A map may have A and B in place of G: each pays only if the other was
     visited last, and the rat walks on. A state is then a cell together with the memory of that last visit.
 
-    >>> Maze("S.G").moves, Maze("S.G").shortest
+    Args:
+        text: The map, or a list of its rows.
+
+    Raises:
+        InputError: If the map lacks a start or a goal, or a goal cannot be reached.
+
+    >>> jn.Maze("S.G").moves, jn.Maze("S.G").shortest
     (('west', 'east'), 2)
     """
 

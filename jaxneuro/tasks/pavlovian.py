@@ -19,7 +19,13 @@ class PavlovianTask(Task):
 
     The right response gets the better outcome with the chance `validity`, and the wrong one the worse.
 
-    >>> PavlovianTask(validity=0.7).stimuli
+    Args:
+        validity: From 0 to 1.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.PavlovianTask(validity=0.7).stimuli
     4
     """
 

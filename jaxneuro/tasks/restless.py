@@ -20,7 +20,15 @@ class Arms(NamedTuple):
 class RestlessBandit(Task):
     """Each arm's mean decays to `centre` and diffuses. It pays that mean with noise, in whole points from 1 to 100.
 
-    >>> RestlessBandit(actions=3).decay
+    Args:
+        actions: The number of arms.
+        decay: The share of a mean's distance from `centre` that is left after a trial.
+        centre, diffusion_sd, noise_sd: In points.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.RestlessBandit(actions=3).decay
     0.9836
     """
 

@@ -10,7 +10,19 @@ from jaxneuro.engine.parameters import Parameters
 
 
 class Task(Parameters):
-    """A stimulus, a choice and a reward at every step. Subclasses also have the counts `stimuli` and `actions`."""
+    """Subclass this for a task of your own: a stimulus, a choice and a reward at every step.
+
+    It needs the methods `init` and `respond`, and the counts `stimuli` and `actions`.
+
+    >>> import collections
+    >>> class Alternate(jn.Task):
+    ...     stimuli, actions = 1, 2
+    ...     def init(self, key): return collections.namedtuple("State", "stimulus wanted")(0, 0)
+    ...     def respond(self, state, choice, key):
+    ...         return state._replace(wanted=1 - state.wanted), 1.0 * (choice == state.wanted), {}
+    >>> len(jn.play(jn.BiasedRandom(0.5), Alternate(), 20))
+    20
+    """
 
     @abc.abstractmethod
     def init(self, key: PRNGKeyArray) -> Any:

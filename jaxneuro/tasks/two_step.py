@@ -24,7 +24,13 @@ class TwoStepTask(Task):
     """Choice a leads to state a with the chance `common`. The four second options pay 1 with chances that wander
     between 0.25 and 0.75, by Gaussian steps with the SD `drift`.
 
-    >>> TwoStepTask().common
+    Args:
+        common, drift: From 0 to 1.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.TwoStepTask().common
     0.7
     """
 

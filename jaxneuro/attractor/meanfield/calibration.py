@@ -28,9 +28,17 @@ _LEAST_HELD = 0.5
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """A stable state to ask for: `rates` in Hz for some pools, under a `drive`.
+    """A stable state to ask of `calibrate`.
 
-    The network must reach it from `start`, which by default is those same rates.
+    Args:
+        rates: In Hz, for some pools.
+        start: The Hz from which the network must reach it. The default is those same rates.
+        drive: The Hz above background under which it must hold, by pool.
+
+    Raises:
+        InputError: From `calibrate`, for an unknown pool.
+
+    >>> memory = jn.Target({"S1": 25}, start={"S1": 40})
     """
 
     rates: Mapping[str, float]
@@ -60,17 +68,31 @@ def calibrate(
     seed: int = 0,
     progress: bool = True,
 ) -> Calibration:
-    """Adjust the `free` parameters, by exact gradients, until every target is a stable state.
+    """Find the parameters that give a network the rates that you want, by exact gradients.
 
-    `network`, `at` and the names in `free` are as in `phase_diagram`; a dict also gives their starting values, and a
-    positive one stays positive. If the rates cannot be met to the relative `tolerance`, `reached` is False and a
-    warning says why. The default is 0.001, or 0.02 in spikes.
+    If the rates cannot be met, `reached` is False and a warning says why.
 
-    With `spiking`, the rates are met in the finite network itself, in trials of 3 s from `seed`. A cue of 0.5 s puts
-    it in the state, and the second half is measured. The table then adds the `standard_error`, the `mean_field` rate,
-    and the share of trials that `held` the state, over which the rate is taken.
+    Args:
+        network, at: As in `phase_diagram`.
+        free: The names of the fields or preset parameters to adjust. A dict also gives their starting values. A
+            positive one stays positive.
+        targets: Hz by pool; or one or more of `Target`, for several states.
+        tolerance: Relative. The default is 0.001, or 0.02 in spikes.
+        spiking: Meet the rates in the finite spiking network, with the mean field to steer. In trials of 3 s, a cue of
+            0.5 s puts it in the state, and the second half is measured.
+        seed: The random seed.
+        progress: Show progress on standard error.
 
-    >>> calibrate(preset("working-memory"), ["w_plus"], {"S1": 30}, spiking=True).values  # doctest: +SKIP
+    Returns:
+        The nearest `network` found, its parameter `values`, whether the targets were `reached`, a `message`, and a
+        `table` of the rates asked for and achieved. With `spiking`, the table adds the `standard_error`, the
+        `mean_field` rate, and the share of trials that `held` the state, over which the rate is taken.
+
+    Raises:
+        InputError: For an unknown parameter or pool, or a network that the mean field does not cover.
+
+    >>> jn.calibrate(jn.preset("working-memory").network, ["g_gaba_e", "g_gaba_i"], {"NS": 3, "IH": 9}).reached
+    True
     """
     names = [free] if isinstance(free, str) else list(free)
     first = np.array(

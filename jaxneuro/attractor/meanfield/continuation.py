@@ -38,12 +38,25 @@ def branches(
     searches: int = 7,
     progress: bool = True,
 ) -> xr.Dataset:
-    """A bifurcation diagram: every branch through the fixed points found at `searches` values from `low` to `high`.
+    """A bifurcation diagram: follow every branch of fixed points along one parameter, through its folds.
 
-    `network`, `parameter`, `drive` and `at` are as in `phase_diagram`. The result has the variables of `fixed_point`
-    along `point`, in order on each `branch`, with the parameter's `value`. Three flags mark the bifurcations: `fold`,
-    where two fixed points meet and vanish; `branch_point`, where branches cross, as at a pitchfork; and `hopf`, where
-    an oscillation of the relaxation starts to grow.
+    Args:
+        network, parameter, drive, at: As in `phase_diagram`.
+        low, high: The parameter's range.
+        searches: At how many values to look for branches.
+        progress: Show progress on standard error.
+
+    Returns:
+        The variables of `fixed_point` along `point`, in order on each `branch`, with the parameter's `value`. Three
+        flags mark the bifurcations: `fold`, where two fixed points meet and vanish; `branch_point`, where branches
+        cross, as at a pitchfork; and `hopf`, where an oscillation of the relaxation starts to grow.
+
+    Raises:
+        InputError: For an unknown parameter, or a network that the mean field does not cover.
+
+    >>> diagram = jn.branches(jn.preset("working-memory"), "w_plus", 1.9, 2.2, searches=2)
+    >>> bool(diagram["fold"].any())
+    True
     """
     check_number(f"The range of {parameter}", [low, high])
     check_order(f"The lowest {parameter}", low, "the highest", high)

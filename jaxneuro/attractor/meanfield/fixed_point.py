@@ -52,11 +52,19 @@ def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None, cu
     Outside `jit`, a result that is not `converged` or not `valid` also gives a warning.
 
     Args:
+        network: A `Network`.
         start: Rates in Hz by pool, or an array of them. Pools left out start at 3 Hz, or 9 Hz if inhibitory.
         drive: Hz above background into each neuron, by pool.
         current: nA into each neuron, by pool.
 
-    >>> fixed_point(Network({"E": 400}, 100)).rates.round().tolist()
+    Returns:
+        `rates` in Hz and `voltages` in mV, in the order of `network.names`; the `residual` in Hz; the flags
+        `converged`, `stable` and `valid`; and the `growth_rate` of the least stable mode, in 1/ms.
+
+    Raises:
+        InputError: For a network that the mean field does not cover, such as a ring.
+
+    >>> jn.fixed_point(jn.Network({"E": 400}, 100)).rates.round().tolist()
     [3.0, 9.0]
     """
     start, currents = start_rates(network, start), _by_pool(network, "current", current, 0.0, 0.0)

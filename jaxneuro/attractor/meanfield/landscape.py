@@ -53,10 +53,23 @@ def relax(
     duration: float = 1600.0,
     dt: float = 0.2,
 ) -> xr.DataArray:
-    """The rates over (time, pool) as the mean field relaxes.
+    """The mean field's rates as they relax, by the thesis's Euler steps.
 
     Only the end points are the spiking network's: this time course leaves out the slow synapses.
-    `drive` and `at` are as in `fixed_points`.
+
+    Args:
+        network, drive, at: As in `fixed_points`.
+        start: As in `fixed_point`.
+        duration, dt: In ms.
+
+    Returns:
+        Hz over (time, pool).
+
+    Raises:
+        InputError: If `dt` is too coarse.
+
+    >>> round(float(jn.relax(jn.preset("working-memory"), {"S1": 25}).sel(pool="S1")[-1]))
+    30
     """
     check_number("duration and dt", [duration, dt], above=0)
     DURATION.check("duration", duration)
@@ -98,10 +111,24 @@ def flow(
     drive: ByPool = None,
     at: float | None = None,
 ) -> xr.Dataset:
-    """Hold one pool at each of `rates` (by default 0 to 60 Hz), and let the others settle (Mascaro & Amit 1999).
+    """The force on one pool's rate: hold it at each level, and let the others settle (Mascaro & Amit 1999).
 
-    Returns `flow`, which is φ - ν of the held pool in Hz; its `potential`, minus the integral of the flow, in Hz²;
-    and every pool's `rate`. They run along `held`. `drive` and `at` are as in `fixed_points`.
+    Args:
+        network, drive, at: As in `fixed_points`.
+        pool: The name of the one that is held.
+        rates: The levels in Hz. The default is 0 to 60.
+        start: The Hz from which the others settle, as in `fixed_point`.
+
+    Returns:
+        Along `held`: `flow`, which is φ - ν of that pool in Hz; its `potential`, minus the integral of the flow, in
+        Hz²; and every pool's `rate`.
+
+    Raises:
+        InputError: For an unknown pool, or levels that do not rise.
+
+    >>> landscape = jn.flow(jn.preset("working-memory"), "S1")
+    >>> bool(landscape["flow"].sel(held=20) > 0)
+    True
     """
     family = Family.of(network, drive, at, {})
     network, steady = family({})

@@ -39,8 +39,10 @@ def phase_plane(
         `flow` over (x, y, pool): φ - ν in Hz, or dS/dt in 1/s. Also the `fixed` points over (point, pool), and
         whether each is `stable` in the whole network.
 
-    >>> from jaxneuro import preset
-    >>> phase_plane(preset("wong-wang", coherence=0), points=5)["stable"].values.tolist()
+    Raises:
+        InputError: Unless `pools` names two different ones.
+
+    >>> jn.phase_plane(jn.preset("wong-wang", coherence=0), points=5)["stable"].values.tolist()
     [True, True, False]
     """
     family = Family.of(network, drive, at, {}, circuits=True)

@@ -96,13 +96,20 @@ def fixed_points(
     Args:
         network: A network; or a preset or (network, protocol), which brings its stimuli.
         drive: Hz above background, by pool. It replaces the stimuli, unless `at` is given too: then it adds to them.
-        at: The moment of the protocol to describe, in ms. The default lies in the longest period of steady input
-            from the first stimulus on. The result's attributes `at` and `stimuli_on` say what was used.
+        at: The moment of the protocol to describe, in ms. The default lies in the longest period of steady input from
+            the first stimulus on. The result's attributes `at` and `stimuli_on` say what was used.
         starts, seed: The number of random starting points, and their seed.
 
     Returns:
         The variables of `fixed_point`, with `rate` over (point, pool). A search cannot prove that none is left.
         A `RateCircuit` has `rate`, `gate`, `stable` and `growth_rate`.
+
+    Raises:
+        InputError: For a network that the mean field does not cover, such as a ring.
+
+    >>> points = jn.fixed_points(jn.preset("working-memory"))
+    >>> points["rate"].sel(pool="S1")[points["stable"]].round().values.tolist()
+    [3.0, 30.0, 1.0]
     """
     family = Family.of(network, drive, at, {}, circuits=True)
     starts, seed = check_count("starts", starts, at_most=100_000), check_count("seed", seed, at_least=0)
@@ -139,13 +146,23 @@ def phase_diagram(
     """The attractor reached from each start, at every point of a grid of parameters.
 
     Args:
-        network: A network or a preset, with fields or preset parameters named in `sweep`; or a JAX-traceable
-            function that returns one, with its keywords named in `sweep`. "drive.S1" is the extra drive to a pool.
+        network: A network or a preset, with fields or preset parameters named in `sweep`; or a JAX-traceable function
+            that returns one, with its keywords named in `sweep`. "drive.S1" is the extra drive to a pool.
+        sweep: Names, each with its values.
         starts: As for `fixed_point`. The default is rest, and each excitatory pool raised to 40 Hz in turn.
         drive, at: As for `fixed_points`.
+        cores: Cores to use. The default is all of them.
+        progress: Show progress on standard error.
 
     Returns:
         The variables of `fixed_point` over (sweep..., start), and `attractors`, the number of distinct stable ones.
+
+    Raises:
+        InputError: For an unknown name, or a grid that would not fit in memory.
+
+    >>> grid = {"nmda_scale": [0.8, 1.0], "gaba_scale": [0.9, 1.0]}
+    >>> jn.phase_diagram(jn.preset("working-memory"), grid)["attractors"].dims
+    ('nmda_scale', 'gaba_scale')
     """
     axes = {name: as_real_array(f"The sweep of {name}", values) for name, values in sweep.items()}
     if not axes or any(values.ndim != 1 or not len(values) for values in axes.values()):

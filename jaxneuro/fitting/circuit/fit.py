@@ -104,18 +104,26 @@ def fit_circuit(
         model, dt: As in `simulate`, but spikes take steps of 0.25 ms by default.
         rule, smooth, start: As in `choices`.
         simulations: Trials to learn the likelihood from. The default is 16,000.
-        fresh_trials: For each subject's check. By default subjects share 12,000, with at least 600 each; with a
-            trained likelihood they get 600.
+        fresh_trials: For each subject's check. By default subjects share 12,000, with at least 600 each; with a trained
+            likelihood they get 600.
         likelihood: An earlier result's `model`, or its file, to use instead of training one.
         store: A folder that keeps the training trials. The same call resumes an interrupted run.
         hierarchical, covariates, starts, seed, name, device, cores: As in `fit`.
+        progress: Show progress on standard error.
+
+    Returns:
+        A `Fit` whose `model` is a `CircuitLikelihood`. Its table adds `trade_offs`, the pairs of parameters whose
+        errors correlate beyond 0.9, and the check with fresh trials: `log_likelihood_fresh` by kernel density,
+        `fresh_expected` if the learned likelihood were right, that figure's SD `fresh_scatter`, and `fresh_agrees`.
+        `check` has accuracy, mean time and misses by condition, as observed, learned and fresh. `simulate()` gives the
+        circuit's own responses.
 
     Raises:
         InputError: Before the long work, if the circuit cannot take the conditions, never rests, never decides, or
             cannot respond on the data's scale of time.
 
-    >>> trials = read_trials("dots.csv", choice="correct", reward=False, rt="rt")  # doctest: +SKIP
-    >>> fit_circuit("decision", trials, pools={"A": 1, "B": 0}, conditions={"coherence": "coh"})  # doctest: +SKIP
+    >>> trials = jn.read_trials("dots.csv", choice="correct", reward=False, rt="rt")  # doctest: +SKIP
+    >>> jn.fit_circuit("decision", trials, pools={"A": 1, "B": 0}, conditions={"coherence": "coh"})  # doctest: +SKIP
     """
     seed, starts = check_count("seed", seed, at_least=0), check_count("starts", starts, at_most=10_000)
     if likelihood is not None and (store is not None or simulations is not None):

@@ -35,8 +35,11 @@ class CircuitLikelihood(TimedChoice):
     `replace` fixes, frees or splits a parameter, within the range that was trained on. Outside it, values are refused;
     under `jit`, where they cannot be, their likelihood is zero. `save` and `load` keep it in a netCDF file.
 
+    Raises:
+        InputError: For a value outside the range that was trained on, or a file that is no saved likelihood.
+
     >>> fitted.model.save("decision.nc")  # doctest: +SKIP
-    >>> fit(CircuitLikelihood.load("decision.nc").replace(gaba_scale=1.01), trials)  # doctest: +SKIP
+    >>> jn.fit(jn.CircuitLikelihood.load("decision.nc").replace(gaba_scale=1.01), trials)  # doctest: +SKIP
     """
 
     _values: dict[str, Any]  # the circuit's parameters, and the threshold

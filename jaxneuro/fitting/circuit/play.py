@@ -43,12 +43,24 @@ def play_circuit(
     give any parameter. `threshold` is 15 Hz by default; `non_decision`, its spread and `lapse` are 0.
     If there is a column `subject`, trials of different subjects share their rest where their networks are the same.
 
+    Args:
+        circuit, pools, deadline, model, dt, rule, smooth, start: As in `fit_circuit`.
+        design: A table, or a dict of columns.
+        conditions: The column that gives each such parameter.
+        parameters: Numbers for the others.
+        seed: The random seed.
+        cores: Cores to use. The default is all of them.
+        progress: Show progress on standard error.
+
     Returns:
         The design with `choice`, and `rt` in seconds. Both are blank where there was no response.
 
+    Raises:
+        InputError: For a column or parameter that does not exist.
+
     >>> design = {"coh": [0.5, -0.5], "delay": 0.3}
     >>> reading = {"pools": {"A": "right", "B": "left"}, "conditions": {"coherence": "coh", "non_decision": "delay"}}
-    >>> play_circuit("wong-wang", design, **reading, progress=False)["choice"].tolist()
+    >>> jn.play_circuit("wong-wang", design, **reading)["choice"].tolist()
     ['right', 'left']
     """
     table, seed = pd.DataFrame(design), check_count("seed", seed, at_least=0)

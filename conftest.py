@@ -1,0 +1,25 @@
+"""The examples in docstrings run with the slow tests, in an empty folder, after `import jax, jaxneuro as jn`."""
+
+import jax
+import matplotlib as mpl
+import pytest
+from matplotlib import pyplot
+
+import jaxneuro
+
+mpl.use("agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def _example_setting(request: pytest.FixtureRequest, doctest_namespace: dict) -> None:
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace.update(jn=jaxneuro, jax=jax)
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+        request.addfinalizer(lambda: pyplot.close("all"))
