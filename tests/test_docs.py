@@ -1,17 +1,22 @@
 """The manual's examples run, and its reference lists every public name."""
 
+import dataclasses
+import inspect
+import operator
 import re
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from name_pages import PUBLIC, arguments, entries, sections
 
 import jaxneuro as jn
 
 DOCS = Path(__file__).parents[1] / "docs"
 EXAMPLES = {
-    page.name: re.findall(r"```(python|toml)\n(.*?)```", page.read_text("utf-8"), re.S) for page in DOCS.glob("*.md")
+    page.relative_to(DOCS).as_posix(): re.findall(r"```(python|toml)\n(.*?)```", page.read_text("utf-8"), re.S)
+    for page in DOCS.rglob("*.md")
 }
 
 
@@ -27,6 +32,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
             else:
                 exec(text, names)
     assert len(names) > 3
+    if page.startswith("tutorials/"):
+        assert Path(Path(page).stem + ".png").stat().st_size > 10_000
+    if page == "tutorials/fit-circuit.md":
+        found = names["fitted"].table.iloc[0]
+        assert all(abs(found[name] - true) < 3.5 * found[f"{name}_se"] for name, true in names["truth"].items())
     if page == "own-circuit.md":  # Brian2's rates, which are for one other draw of the wiring
         expected = [[2.0, 1.9, 5.2], [7.6, 7.7, 10.4], [14.6, 2.3, 11.1]]
         np.testing.assert_allclose([names["rest"][0], *names["driven"]], expected, atol=0.6)
@@ -34,4 +44,32 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_reference_is_complete():
     text = (DOCS / "reference.md").read_text("utf-8")
-    assert [name for name in [*jn.__all__, *jn.plot.__all__] if f"`{name}`" not in text] == []
+    assert [name for name in PUBLIC if f"`{name}`" not in text] == []
+
+
+def constants():
+    table = (DOCS / "attractor.md").read_text("utf-8").partition("## Constants")[2].partition("## Readings")[0]
+    rows = [line.split("|") for line in table.splitlines() if line.startswith("| `")]
+    return {
+        name: value
+        for row in rows
+        for name, value in zip(re.findall(r"`(\w+)`", row[1]), eval(f"[{row[4]}]"), strict=True)
+    }
+
+
+def test_the_table_of_constants_has_the_defaults():
+    network = jn.Network({"E": 400}, 100).explicit()
+    assert constants() == {
+        own.name: getattr(network, own.name) for own in dataclasses.fields(network) if "limits" in own.metadata
+    }
+
+
+def test_every_public_name_explains_its_arguments_and_has_an_example():
+    made_for_you = {"Fit", "Trials", "CircuitLikelihood", "Learner", "Task"}
+    for name in PUBLIC:
+        thing = operator.attrgetter(name)(jn)
+        found = sections(inspect.getdoc(thing))
+        explained = {own for names in entries(found.get("Args", "")) for own in names.split(", ")}
+        explained |= set(constants()) if name == "Network" else set()
+        assert "Example" in found, name
+        assert name in made_for_you or explained == set(arguments(thing)), name

@@ -26,7 +26,7 @@ HOLD = 4  # theta cycles from one event to the next
 PAIR_GAP = 2  # cycles between the two spikes of a pair
 PARTS = (*circuit.POPULATIONS, *circuit.PLASTIC)
 _FARTHEST = 10  # moves that the spread covers in one retrieval phase
-_FADES = 0.4  # nS of slow AHP, summed over a delay, at which an item is near to being lost
+_FADES = 0.21  # nS of slow AHP, summed over a delay, beyond which the stimulus may be lost
 
 
 class Animal(NamedTuple):
@@ -64,7 +64,7 @@ class SpikingMinicolumns(Parameters):
         explore: The chance of trying a random action when retrieval picks none.
         curiosity: At first, an animal that explores tries one even when retrieval would pick another. The chance of
             that halves with every so many rewards.
-        slow_ahp: The nS that each spike adds to a buffer cell's slow AHP. By default an item fades in about 6 s.
+        slow_ahp: The nS that each spike adds to a buffer cell's slow AHP. By default an item fades in 3 to 6 s.
         lesion: Names of populations to silence, and of pathways to keep at their first strength, as in ["c_i", "W_ic"].
             Sweep one as ``{"lesion.W_ic": [0, 1]}``.
 

@@ -78,3 +78,8 @@ def test_the_slope_test_finds_a_slope_and_keeps_its_level():
 def test_the_adaptive_filter_approaches_a_step_geometrically():
     rates = jn.adaptive_rate(np.full((10, 30), 2), bin_width=50, gain=0.2, initial=10)
     np.testing.assert_allclose(rates, (40 - 30 * 0.8 ** np.arange(1, 11))[:, None] + np.zeros(30))
+
+
+def test_a_quadratic_slope_alone_is_that_of_the_papers_model():
+    counts = np.round(1000 * np.exp(0.004 * np.arange(1, 21) ** 2))
+    assert jn.slope_test(counts, degree=2, lower_terms=False, permutations=99) == pytest.approx((0.004, 0.01), rel=0.01)

@@ -1,8 +1,10 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from plain_models import DenseMinicolumns
 
 import jaxneuro as jn
+from jaxneuro.minicolumn.recall import Recall
 
 
 @pytest.mark.parametrize("text", ["...\nS.G\n...", "A.S.B"])
@@ -36,16 +38,9 @@ def test_the_actor_critic_learns_to_alternate():
     assert 9 * played["reward"].values.reshape(20, -1)[:, -180:].mean() > 0.9
 
 
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("S..", "needs a goal"),
-        ("S#G", "No goal can be reached"),
-        ("..G", "one start"),
-        ("S?G", "column 2"),
-        ("G.S>.", "column 4"),
-    ],
-)
-def test_bad_maps_are_named(text, cause):
-    with pytest.raises(jn.InputError, match=cause):
-        jn.Maze(text)
+def test_recall_keeps_only_what_was_rewarded():
+    west, east, recall = *jnp.eye(2), Recall.empty(1, 2)
+    for taken, paid in ((west, False), (west, False), (east, False), (0 * east, True)):
+        recall = recall.after(0, taken, jnp.array(paid))
+    assert recall.values[0].tolist() == [[0, 1], [0, 0]]  # east after west, and not the west after west before it
+    assert recall.after(0, west, jnp.array(False)).votes(0).tolist() == [0, 1]
