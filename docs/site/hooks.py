@@ -26,7 +26,8 @@ def on_files(files: Any, config: Any) -> Any:
 def on_page_content(content: str, page: Any, **_: Any) -> str:
     def equation(found: re.Match) -> str:
         display = "block" if found["tag"] == "div" else "inline"
-        return f'<{found["tag"]} class="arithmatex">{convert(html.unescape(found["tex"]), display=display)}</{found["tag"]}>'
+        mathml = convert(html.unescape(found["tex"]), display=display)
+        return f'<{found["tag"]} class="arithmatex">{mathml}</{found["tag"]}>'
 
     def link(found: re.Match) -> str:
         name = found["name"]

@@ -27,9 +27,9 @@ def reproduce(
 
     mpl.use("agg")
     for study, claims in jn.reproduce(studies, out, quick=quick, seed=seed, data=data).groupby("study", sort=False):
-        for kind, rows in claims.groupby("kind", sort=False):
-            print(f"\n{study}{_HEADINGS[str(kind)]}")
-            for row in rows.itertuples():
+        for kind in (kind for kind in _HEADINGS if (claims["kind"] == kind).any()):
+            print(f"\n{study}{_HEADINGS[kind]}")
+            for row in claims[claims["kind"] == kind].itertuples():
                 published = f" (published: {row.published!s})" * (kind != "ours")
                 print(f"  {row.verdict!s:16}{row.claim!s}: {row.measured!s}{published}")
     print(f"\nWrote the figures and claims.csv to {out}")

@@ -47,10 +47,11 @@ def run(quick: bool, seed: int) -> Findings:
         return visuomotor(w_oi=weight, w_io=weight, w_ip=weight, w_pi=weight)
 
     networks = phase_diagram(equal, {"weight": PLANE["w_oi"]}, starts=STARTS)
-    correct, wrong, _ = _responses(networks)
-    claim = "Of 51 networks with equal weights between layers, those that give the correct response"
-    yield bounded("§2.3", claim, "none", Measure(float(correct.sum())), 0, 0).noting(
-        f"The question is whether they can 'perform the mapping task'. {int(wrong.sum())} reach the wrong response."
+    cued, prompted = (_responses(own)[0] for own in (networks.isel(start=[0]), networks))
+    claim = "Of 51 networks with equal weights between layers, those that give the correct response to the cue"
+    yield bounded("§2.3", claim, "none", Measure(float(cued.sum())), 0, 0).noting(
+        "The question is whether they can 'perform the mapping task', so the start has only the object raised. "
+        f"From starts that already favour a movement, {int(prompted.sum())} keep the correct one."
     )
     yield from broken("All weights between layers 1", _kinds_of_attractor(networks.sel(weight=1, method="nearest")))
     late = mean_rates(simulate(*equal(1.0), trials=12, seed=seed, dt=DT), 1500, 2000)
@@ -89,7 +90,7 @@ def _plane(plane: xr.Dataset) -> Findings:
     both = correct & wrong
     backwards = Measure(float((both & (plane["w_io"] > plane["w_oi"])).sum() / both.sum()))
     yield trend(
-        "fig. 2.5", "Share of the points with both responses that have w_io > w_oi", "there", backwards, 0.5
+        "fig. 2.5", "Share of the points with both responses that have w_io > w_oi", "most", backwards, 0.5
     ).noting("They 'are present in an area with stronger connectivity' that way. The text does not say all.")
     yield ours("fig. 2.5", "Share of the plane with both responses", Measure(float(both.mean()))).noting(
         "The thesis speaks of fine-tuning, but gives neither a share nor the range of its scan."

@@ -224,9 +224,10 @@ def _extinction(part: xr.Dataset) -> Claims:
 
 def _reversal(part: xr.Dataset) -> Claims:
     (first, second), gating = part["last_correct"].values[:, 20:22].T, part["gating"].values
+    blocks = part["motor"].values[:, 20:].mean(0)
     yield bounded("§3.3.3", "Correct on the 50th trial of a reversal", "over 0.8", mean(first), 0.8).noting(
         "'Within one 50-trial block' is read as the level reached by its end. "
-        f"That block averages {float(part['motor'][:, 20].mean()):.2f}, and the next {float(part['motor'][:, 21].mean()):.2f}."
+        f"That block averages {blocks[0]:.2f}, and the next {blocks[1]:.2f}."
     )
     yield bounded("§3.3.3", "Correct on its 100th trial", "near perfect", mean(second), 0.95)
     lost = gating[:, 19, None] - gating[:, 20:23]
