@@ -39,7 +39,7 @@ MODELS: dict[str, Callable[[], Any]] = {
 }
 # The waits that are meant, in a trip of the outer loop: the work that they save is far greater.
 MEANT = {
-    "diluted": (10, "each step goes through its own spikes, and not through all synapses"),
+    "diluted": (20, "each step goes through its own spikes, and not through all synapses"),
     "mean-field": (1, "once in 48 steps, to hand finished solves' places on"),
 }
 
