@@ -50,9 +50,11 @@ def _events(ax: Axes, trials: xr.Dataset, model: SpikingMinicolumns) -> None:
 
 
 def _raster(ax: Axes, trials: xr.Dataset, cell: str, title: str) -> None:
-    for row, counts in enumerate(trials["spike_count"].sel(cell=cell).values):
+    by_trial = trials["spike_count"].sel(cell=cell).values
+    # A trial's last pair has its second cycle in the next trial's first, so that is drawn with it.
+    for row, counts in enumerate(np.append(by_trial.ravel()[1:], 0).reshape(by_trial.shape)):
         ax.scatter(
-            np.flatnonzero(counts) * PERIOD / 1000,
+            (np.flatnonzero(counts) + 1) * PERIOD / 1000,
             np.full(np.count_nonzero(counts), row),
             60,
             "black",
@@ -63,7 +65,7 @@ def _raster(ax: Axes, trials: xr.Dataset, cell: str, title: str) -> None:
     ax.set(
         xlabel="Time in the trial (s)",
         ylim=(trials.sizes["step"] - 0.5, -0.5),
-        xlim=(-0.05, 1.5),
+        xlim=(0, 1.6),
         title=f"{_named(cell)}: {title}",
     )
 

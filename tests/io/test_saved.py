@@ -27,3 +27,11 @@ def test_a_result_its_store_and_its_network_file_agree(folder):
 def test_a_saved_result_runs_again_with_its_own_generator(folder):
     run = jn.load_run(folder / "run.nc")
     assert jn.spike_table(jn.rerun(run)).equals(jn.spike_table(run))
+
+
+def test_a_saved_likelihood_gives_what_it_gave():
+    model = jn.CircuitLikelihood.load(Path(__file__).with_name("saved") / "version-2" / "likelihood.nc")
+    table = {"coh": [0, 0.1, 0.4], "choice": ["left", "right", "right"], "rt": [1.1, 0.8, 0.7]}
+    values = {"mu": 30, "threshold": 15, "non_decision": 0.3}
+    total = jn.log_likelihood(model, jn.read_trials(table, reward=False, rt="rt"), values)
+    np.testing.assert_allclose(total, -0.53749, atol=1e-3)
