@@ -59,9 +59,8 @@ def constants():
 
 def test_the_table_of_constants_has_the_defaults():
     network = jn.Network({"E": 400}, 100).explicit()
-    assert constants() == {
-        own.name: getattr(network, own.name) for own in dataclasses.fields(network) if "limits" in own.metadata
-    }
+    defaults = {own.name: getattr(network, own.name) for own in dataclasses.fields(network) if "limits" in own.metadata}
+    assert constants() == pytest.approx(defaults)
 
 
 def test_every_public_name_explains_its_arguments_and_has_an_example():

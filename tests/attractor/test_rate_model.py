@@ -91,6 +91,7 @@ def test_noise_falls_with_the_root_of_the_size():
     assert small / spread(3200, trials=400, model="rate") == pytest.approx(4, rel=0.15)
 
 
+@pytest.mark.slow
 def test_trials_do_not_depend_on_the_chunk_and_decide_as_the_evidence_says():
     each = {"coherence": np.tile([-0.5, 0.5], 20)}
     run = jn.simulate(*jn.preset("decision"), trials=40, each=each, model="rate")

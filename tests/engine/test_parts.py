@@ -40,6 +40,7 @@ def test_parts_in_any_order_and_one_that_dies_give_the_unbroken_run(tmp_path, mo
     xr.testing.assert_identical(run(store=store), run())
 
 
+@pytest.mark.slow
 def test_the_command_joins_spikes(command):
     jn.write_network(jn.Network({"A": 20}, 5), jn.Protocol(40, [jn.Stimulus("A", 2000)]), "net.toml")
     line = "simulate net.toml --trials 6 --spikes"

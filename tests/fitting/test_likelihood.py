@@ -44,6 +44,17 @@ def actor_critic(p, block):
         v, h = v + p["alpha_critic"] * delta * trace_v, h + p["alpha_actor"] * delta * trace_h
 
 
+def rlwm(p, block):
+    q, memory, last = np.full((3, 3), 1 / 3), np.full((3, 3), 1 / 3), np.zeros(3)
+    weight = p["rho"] * min(1, p["capacity"] / len({s for s, _, _ in block}))
+    for s, a, r in block:
+        slow, fast = (softmax(25 * (own[s] + p["stickiness"] * last))[a] for own in (q, memory))
+        yield (1 - p["lapse"]) * (weight * fast + (1 - weight) * slow) + p["lapse"] / 3
+        q[s, a] += p["alpha"] * (r - q[s, a])
+        memory += p["forget"] * (1 / 3 - memory)
+        memory[s, a], last = r, np.eye(3)[a]
+
+
 def win_stay(p, block):
     last = {}
     for s, a, r in block:
@@ -92,6 +103,7 @@ CASES = [
     (jn.QLearning(**FREE), q_learning),
     (jn.Associative(sc=jn.Free()), associative),
     (jn.ActorCritic(), actor_critic),
+    (jn.RLWM(), rlwm),
     (jn.WinStayLoseShift(), win_stay),
     (jn.BiasedRandom(), biased),
     (Ranked(), ranked),

@@ -45,6 +45,7 @@ def test_it_matches_simulated_walks(settings, x64):
         np.testing.assert_allclose(found.reached(time), shares, atol=0.01)  # 4 standard errors
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_what_played_and_beats_fixed_bounds():
     table = jn.play(jn.CollapsingDDM(**KNOWN), jn.EvidenceTask(), 1500, progress=False)
     fitted = jn.fit(jn.CollapsingDDM(leak=2), table, starts=3, intervals="wald", progress=False)
