@@ -15,7 +15,7 @@ GROUPS = {
     "4.5% less GABA": {"nmda_scale": 1.0, "gaba_scale": 0.993},
 }
 OWN = {"input": (45, 65), "gain": (40, 60), "threshold": (10, 14), "non_decision": (0.12, 0.25)}
-EACH, SIZES = 16, (60, 240, 960)
+EACH, SIZES = 12, (60, 240, 720)
 SETTINGS = {"pools": {"A": 1, "B": 0}, "deadline": 2.0, "dt": 0.5}
 
 rng = np.random.default_rng(0)
@@ -30,7 +30,14 @@ played = played[["subject", "coh", "choice", "rt"]]
 
 free = {"nmda_scale": jn.Free(0.93, 1.02), "gaba_scale": jn.Free(0.97, 1.07), "input": jn.Free(25, 90)}
 fitted = jn.fit_circuit(
-    "decision", played, conditions={"coherence": "coh"}, parameters=free, fresh_trials=100, starts=3, **SETTINGS
+    "decision",
+    played,
+    conditions={"coherence": "coh"},
+    parameters=free,
+    simulations=10_000,
+    fresh_trials=100,
+    starts=3,
+    **SETTINGS,
 )
 print("\nWith both receptors free:")
 print(

@@ -22,6 +22,7 @@ from jaxneuro.plot.behaviour import circuit_fit
 from jaxneuro.studies.claims import Findings, Measure, Plate, broken, mean, ours, trend
 
 READING: dict[str, Any] = {"pools": {"A": 1, "B": 0}, "conditions": {"coherence": "coh"}}
+_QUICK = {"simulations": 600, "fresh_trials": 300, "dt": 0.5, "starts": 2}
 URGENT = {"input": Free(0, 50), "gain": Free(30, 120), "urgency": Free(5, 60), "noise": Free(0, 40)}
 
 
@@ -42,17 +43,17 @@ def read(path: PathLike, *monkeys: int) -> Trials:
 
 def run(quick: bool, seed: int, data: PathLike) -> Findings:
     yield from _winner_takes_all(seed)
-    sizes: dict[str, Any] = {"simulations": 1000, "fresh_trials": 400} if quick else {"fresh_trials": 8000}
+    sizes: dict[str, Any] = _QUICK if quick else {"simulations": 12_000, "fresh_trials": 6000}
     diffusion = fit(CollapsingDDM(), both := read(data, 1, 2), seed=seed, intervals="wald").table["bic"]
     fitted = fit_circuit("decision", both, seed=seed, **READING, **sizes)
-    for monkey in (1, 2):
+    for monkey in both.subjects:
         yield from _slow_errors(fitted, monkey)
         yield from _claims(fitted, monkey, "five parameters", diffusion[monkey])
         yield Plate(f"monkey-{monkey}", circuit_fit(fitted, [monkey]))
-    sizes |= {} if quick else {"fresh_trials": 12_000}
+    sizes |= {} if quick else {"fresh_trials": 8000}
     free = URGENT | {"threshold": Free(4, 16)}
     fitted = fit_circuit(with_urgency, read(data, 2), parameters=free, seed=seed, **READING, **sizes)
-    yield from _claims(fitted, 2, "with urgency and input noise in place of inhibition", diffusion[2])
+    yield from _claims(fitted, "2", "with urgency and input noise in place of inhibition", diffusion["2"])
     yield Plate("monkey-2-urgency", circuit_fit(fitted))
 
 
@@ -73,23 +74,25 @@ def _lag_of_errors(responses: pd.DataFrame) -> Measure:
     lags = [
         mean(own["rt"][~own["correct"]]).minus(mean(own["rt"][own["correct"]])) for _, own in weak.groupby("coherence")
     ]
-    values, weights = np.array([(lag.value, lag.error**-2) for lag in lags if lag.error > 0]).T
+    if not (known := [(lag.value, lag.error**-2) for lag in lags if lag.error > 0]):
+        return Measure(np.nan, np.nan)
+    values, weights = np.array(known).T
     return Measure(1000 * np.average(values, weights=weights), 1000 * weights.sum() ** -0.5)
 
 
-def _slow_errors(fitted: CircuitFit, monkey: int) -> Findings:
+def _slow_errors(fitted: CircuitFit, monkey: str) -> Findings:
     sources = {"observed": "in the data", "fresh": "in the fitted circuit"}
     for source, words in sources.items():
-        lag = _lag_of_errors(fitted.responses.query(f"subject == {monkey} and source == {source!r}"))
+        lag = _lag_of_errors(fitted.responses.query(f"subject == {monkey!r} and source == {source!r}"))
         claim = f"Monkey {monkey}: errors take longer than correct choices {words} (ms)"
         yield trend("Roitman & Shadlen, Results" if source == "observed" else "Wang, Results", claim, "slower", lag, 0)
 
 
-def _claims(fitted: CircuitFit, monkey: int, model: str, diffusion_bic: float) -> Findings:
+def _claims(fitted: CircuitFit, monkey: str, model: str, diffusion_bic: float) -> Findings:
     check, row, title = fitted.check.loc[monkey], fitted.table.loc[monkey], f"Monkey {monkey}, {model}"
     for measure, what, scale, most in (("accuracy", "accuracy", 1, 0.05), ("rt", "mean time (ms)", 1000, 35)):
         gaps = scale * (check[f"{measure}_fresh"] - check[f"{measure}_observed"]).abs()
-        fresh = fitted.responses.query(f"subject == {monkey} and source == 'fresh' and coherence == {gaps.idxmax()}")
+        fresh = fitted.responses.query(f"subject == {monkey!r} and source == 'fresh' and coherence == {gaps.idxmax()}")
         samples = fresh["rt"].dropna() if measure == "rt" else fresh["correct"].to_numpy(bool)
         miss = Measure(gaps.max(), scale * mean(samples).error)
         yield ours("the data", f"{title}: largest miss in {what}, on fresh spiking trials", miss, high=most)
