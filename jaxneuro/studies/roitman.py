@@ -98,4 +98,6 @@ def _claims(fitted: CircuitFit, monkey: str, model: str, diffusion_bic: float) -
         yield ours("the data", f"{title}: largest miss in {what}, on fresh spiking trials", miss, high=most)
     fresh_bic = len(fitted.parameters) * np.log(row["trials"]) - 2 * row["log_likelihood_fresh"]
     claim = f"{title}: BIC on fresh spiking trials, less that of a collapsing diffusion"
-    yield ours("the data", claim, Measure(fresh_bic - diffusion_bic, 2 * row["fresh_scatter"]), high=0)
+    yield ours("the data", claim, Measure(fresh_bic - diffusion_bic, 2 * row["fresh_scatter"]), high=0).noting(
+        "The fit warns that fresh trials disagree with its learned likelihood." * (not row["fresh_agrees"])
+    )
