@@ -120,8 +120,9 @@ def _flow() -> Findings:
     yield from _has_two_states(landscapes[0])
     depths, (normal, _, less_gaba, _) = list(map(_depth, landscapes)), landscapes
     onto_pyramids = _depth(_landscape(g_gaba_e=0.91 * Network({"E": 400}, 100).explicit().g_gaba_e))
+    peak = _peak(less_gaba).minus(_peak(normal)).value
     readings = (
-        f"Ruled out: the depth as the peak flow, which changes by {_peak(less_gaba).minus(_peak(normal)).value:.2f} Hz. "
+        f"Ruled out: the depth as the peak flow, which changes by {peak:.2f} Hz. "
         f"With less GABA onto excitatory cells alone the area changes by {onto_pyramids.minus(depths[0]).value:+.0f}, "
         "but the text lowers the conductance as such."
     )

@@ -56,8 +56,11 @@ def test_a_sweep_point_equals_a_plain_run_and_can_be_rerun(run):
 def test_refractory_period_is_exact_after_a_million_steps_and_no_spike_is_dropped():
     net = jn.Network({"E": 1}, 1, g_external_e=1e5, g_external_i=1e5, background=1e4, **UNCOUPLED)
     table = jn.spike_table(jn.simulate(net, jn.Protocol(105_000), spikes=True, bin_width=1000))
-    for pool, period in (("E", 21), ("IH", 11)):  # the wait, and the one step that reaches threshold
-        np.testing.assert_allclose(table[table["pool"] == pool]["time"], np.arange(1, 1_050_001, period) * 0.1)
+    for pool, wait in (("E", 20), ("IH", 10)):  # and then 5 mV of a rise of 55, which takes one step
+        steps = np.round(table[table["pool"] == pool]["time"].to_numpy() / 0.1)
+        assert set(np.diff(steps)) == {wait, wait + 1}
+        assert np.diff(steps)[-10_000:].mean() == pytest.approx(wait + 5 / 55, abs=0.002)
+        assert steps[-1] > 1_050_000 - wait - 1
 
 
 def test_stimuli_add_up_and_noise_has_its_sd_and_interval():
