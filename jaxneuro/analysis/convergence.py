@@ -58,7 +58,7 @@ def convergence(
         "error": (coarse - fine).mean("trial") / scale,
         "standard_error": (coarse - fine).std("trial", ddof=1) / np.sqrt(run.sizes["trial"]) / scale,
     }
-    table = xr.Dataset(columns).reset_coords(drop=True).to_dataframe()
+    table = xr.Dataset(columns).reset_coords(drop=True).to_dataframe(columns["rate"].dims)
     size, doubt = table["error"].abs(), _SURE * table["standard_error"]
     return table.assign(
         verdict=np.select([size + doubt <= tolerance, size - doubt > tolerance], ["within", "beyond"], "too few trials")
