@@ -49,7 +49,7 @@ def _default(value: Any) -> str:
 
 def page_for(name: str) -> str:
     thing = operator.attrgetter(name)(jn)
-    found = sections(inspect.getdoc(thing))
+    found = sections(re.sub(r"([Aa]s in|[Aa]s for|esult of) `(?:jaxneuro\.)?(\w+)`", _as_link, inspect.getdoc(thing)))
     lines = [f"# jn.{name}", "", found.pop("").strip(), ""]
     defaults = arguments(thing) if "Args" in found else {}
     for title, body in found.items():
@@ -64,6 +64,11 @@ def page_for(name: str) -> str:
     if name == "Network":
         lines += ["Its other fields are in the [table of constants](../attractor.md#constants).", ""]
     return "\n".join(lines + _methods(thing))
+
+
+def _as_link(found: re.Match) -> str:
+    """A plain word such as `fit` is linked only if it is written in full."""
+    return f"{found[1]} `jn.{found[2]}`" if found[2] in PUBLIC else found[0]
 
 
 def _named(names: str, defaults: dict[str, str]) -> str:
