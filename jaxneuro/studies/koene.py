@@ -46,7 +46,7 @@ def run(quick: bool, seed: int) -> Findings:
     yield from _lesions(seed)
     yield _c_items_apart(model, animal, seed)
     yield from _robustness(2 if quick else 100, seed)
-    yield from _exploration(2 if quick else 24, seed)
+    yield from _exploration(quick, seed)
 
 
 def _answers(animal: xr.Dataset) -> Claim:
@@ -223,8 +223,9 @@ def _robustness(animals: int, seed: int) -> Findings:
         )
 
 
-def _exploration(animals: int, seed: int) -> Findings:
-    mazes = {"a track of five moves": (Maze("S....G"), 240, 24), "the 3 × 3 field": (Maze.field(), 120, 12)}
+def _exploration(quick: bool, seed: int) -> Findings:
+    animals, bins = (1, 2) if quick else (24, 10)
+    mazes = {"a track of five moves": (Maze("S....G"), 24 * bins, 24), "the 3 × 3 field": (Maze.field(), 12 * bins, 12)}
     figure, axes = panels(1, 2, (5.4, 3.7), sharey=True)
     for ax, (name, (maze, steps, width)) in zip(axes, mazes.items(), strict=True):
         models: dict[str, Any] = {
