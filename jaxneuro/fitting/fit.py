@@ -107,7 +107,7 @@ def fit(
         InputError: If the data lack a column that the model needs, or do not suit it.
 
     >>> jn.fit(jn.QLearning(), jn.example_trials()).parameters
-    ('alpha', 'beta')
+    ('beta', 'alpha')
     """
     model = learner_named(model) if isinstance(model, str) else model
     starts, seed = check_count("starts", starts, at_most=10_000), check_count("seed", seed, at_least=0)

@@ -76,7 +76,7 @@ def recover(
 
     >>> recovery = jn.recover(jn.QLearning(), jn.Bandit(reverse_every=50), subjects=20)
     >>> recovery.summary.index.tolist()
-    ['alpha', 'beta']
+    ['beta', 'alpha']
     """
     source = model
     if isinstance(model, Fit):
