@@ -184,7 +184,7 @@ def test_each_feature_matches(name):
     assert errors["mean"] < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["all together", "all diluted"])
 def test_the_errors_shrink_with_the_step(name):
     errors = compare({"background": 4000} | FEATURES[name], "float64", 0.02)[0]

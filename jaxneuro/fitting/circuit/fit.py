@@ -154,7 +154,13 @@ def fit_circuit(
         with noting_warnings() as late:
             found = check(Problem(learned, fitted.trials), race, fitted._theta, each, seed, progress)
             _warn_of_doubts(fitted, found.doubts)
-    table = pd.concat([fitted.table.assign(trade_offs=_trade_offs(fitted)), found.scores], axis=1)
+    table = pd.concat(
+        [
+            fitted.table.assign(unidentified=_unidentified(fitted, problem), trade_offs=_trade_offs(fitted)),
+            found.scores,
+        ],
+        axis=1,
+    )
     fields: dict[str, Any] = vars(fitted) | {"table": table, "_warnings": (*early, *fitted._warnings, *late)}
     return CircuitFit(**fields, check=found.summary, responses=found.responses, _race=race)
 
@@ -165,6 +171,15 @@ def _read(source: Any) -> Trials:
     trials = read_trials(source, **plain)
     times = choose(trials.source, "rt", None, False)
     return read_trials(source, rt=times[0], **plain) if times else trials
+
+
+def _unidentified(fitted: Fit, problem: Problem) -> list[str]:
+    """A circuit's ranges are narrow, so an interval can fill its range though its standard error is under half."""
+    table, names = fitted.table, np.array(fitted.parameters, str)
+    lows, highs = (table[[f"{name}_{end}" for name in names]].to_numpy() for end in ("low", "high"))
+    filled = highs - lows >= 0.999 * problem.space.width
+    flagged = np.array([np.isin(names, own.split()) for own in table["unidentified"]])
+    return [" ".join(names[own]) for own in filled | flagged]
 
 
 def _trade_offs(fitted: Fit) -> list[str]:
