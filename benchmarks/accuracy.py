@@ -11,8 +11,8 @@ import numpy as np
 from common import CORES, HERE, Report, peer_python, run_script, warm_and_cold
 
 import jaxneuro as jn
-from jaxneuro.attractor.description import describe
-from jaxneuro.attractor.setup import Setup
+from jaxneuro.attractor.model.description import describe
+from jaxneuro.attractor.model.setup import Setup
 
 SETUP = Setup(jn.preset("working-memory").network, jn.Protocol(1000, [jn.Stimulus("S1", 240, 0, 1000)])).checked()
 POOLS = [0, -1]

@@ -14,7 +14,7 @@ import numpy as np
 from gpu_compiler import Program, card, compiled_text
 
 import jaxneuro as jn
-from jaxneuro.attractor.recording import Recording
+from jaxneuro.attractor.simulation.recording import Recording
 from jaxneuro.engine.batch import Batch
 from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid

@@ -14,8 +14,8 @@ from common import CORES, HERE, Report, peer_python, run_script, timed, warm_and
 from scipy import sparse
 
 import jaxneuro as jn
-from jaxneuro.attractor.description import describe
-from jaxneuro.attractor.setup import Setup
+from jaxneuro.attractor.model.description import describe
+from jaxneuro.attractor.model.setup import Setup
 
 SCRIPTS = {"Brian2": "brian2_network.py", "BrainPy": "brainpy_network.py"}
 # Our trials a core, and the ratio to reach over each peer.

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxneuro.analysis.rates import check_run, check_window, trial_end, trial_start
-from jaxneuro.attractor.results import input_times
+from jaxneuro.attractor.simulation.results import input_times
 from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn

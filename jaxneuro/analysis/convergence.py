@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, trial_end, trial_start
-from jaxneuro.attractor.rerun import rerun
+from jaxneuro.attractor.simulation.rerun import rerun
 from jaxneuro.engine.checks import check_number
 from jaxneuro.errors import InputError
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxneuro.attractor.periods import outcome_window
-from jaxneuro.attractor.results import has_setup, input_times, setup_of
+from jaxneuro.attractor.model.periods import outcome_window
+from jaxneuro.attractor.simulation.results import has_setup, input_times, setup_of
 from jaxneuro.engine.checks import check_number
 from jaxneuro.errors import InputError, warn
 

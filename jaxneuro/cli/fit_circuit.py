@@ -68,7 +68,7 @@ def fit_circuit(
     device: options.Device = None,
 ) -> None:
     """Fit a spiking circuit to choices and reaction times."""
-    from jaxneuro.attractor.presets import PRESETS
+    from jaxneuro.attractor.presets.catalogue import PRESETS
     from jaxneuro.cli.source import Source
     from jaxneuro.io.export import write_table
 

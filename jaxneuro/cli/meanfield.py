@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from jaxneuro.attractor.setup import Setup
+    from jaxneuro.attractor.model.setup import Setup
 
 _GRID = 41
 
@@ -50,7 +50,7 @@ def meanfield(
     """Print a network's fixed points. The figure is the flow along one pool, without --vary, --plane or --over."""
     import numpy as np
 
-    from jaxneuro.attractor.constants import pool_index
+    from jaxneuro.attractor.model.constants import pool_index
 
     origin = Source(source, options.settings("--set", changes))
     options.check_outputs(origin.files + ([over] if over else []), [out], [plot])
@@ -112,7 +112,7 @@ def meanfield(
 def _setup_of_run(run: "xr.Dataset", named: "Setup") -> "Setup":
     import numpy as np
 
-    from jaxneuro.attractor.results import setup_at
+    from jaxneuro.attractor.simulation.results import setup_at
     from jaxneuro.engine.fields import named_leaves
     from jaxneuro.plot.spiking import one_point
 

@@ -9,7 +9,7 @@ import jaxneuro as jn
 from jaxneuro.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from jaxneuro.attractor.setup import Setup
+    from jaxneuro.attractor.model.setup import Setup
 
 _PRESETS = (
     "working-memory, visuomotor, prefrontal, decision, object-memory, ring, ring-murray, ring-plastic, adapting-cell, "
@@ -24,7 +24,7 @@ Changes = Annotated[
 
 class Source:
     def __init__(self, name: str, changes: dict[str, float]) -> None:
-        from jaxneuro.attractor.presets import PRESETS, preset_parameters
+        from jaxneuro.attractor.presets.catalogue import PRESETS, preset_parameters
 
         if name not in PRESETS and not Path(name).suffix and not Path(name).exists():
             raise unknown("preset", name, [*PRESETS, "or a .toml file"])
@@ -34,7 +34,7 @@ class Source:
 
     def build(self, **more: Any) -> "Setup":
         """The setup, with `more` on top of the changes. Traceable in them."""
-        from jaxneuro.attractor.setup import Setup
+        from jaxneuro.attractor.model.setup import Setup
         from jaxneuro.engine.checks import check_values
 
         changes = self.changes | more

@@ -11,10 +11,10 @@ import numpy as np
 import tomli_w
 from scipy import sparse
 
-from jaxneuro.attractor.description import describe, from_description
-from jaxneuro.attractor.network import Network
-from jaxneuro.attractor.protocol import Protocol
-from jaxneuro.attractor.setup import Setup
+from jaxneuro.attractor.model.description import describe, from_description
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.protocol import Protocol
+from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic, check_format, check_readable, check_writable
 from jaxneuro.io.text import decode

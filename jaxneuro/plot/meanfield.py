@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 
 from jaxneuro.analysis.rates import mean_rates, readout_window
 from jaxneuro.attractor.meanfield import search
-from jaxneuro.attractor.periods import window_around
-from jaxneuro.attractor.results import setup_at
+from jaxneuro.attractor.model.periods import window_around
+from jaxneuro.attractor.simulation.results import setup_at
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.plot import spiking
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxneuro.attractor.results import has_setup, input_times, setup_at, setup_of
+from jaxneuro.attractor.simulation.results import has_setup, input_times, setup_at, setup_of
 from jaxneuro.errors import InputError
 from jaxneuro.plot.style import literal
 

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from jaxneuro.analysis.bump import MIN_SECTORS, bump, ring_rate
 from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, spike_table, trial_end, trial_start
-from jaxneuro.attractor.rate_circuit import RateCircuit
-from jaxneuro.attractor.rerun import rerun
-from jaxneuro.attractor.results import has_setup, setup_of
+from jaxneuro.attractor.model.rate_circuit import RateCircuit
+from jaxneuro.attractor.simulation.rerun import rerun
+from jaxneuro.attractor.simulation.results import has_setup, setup_of
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.plot import ring as ring_plots
 from jaxneuro.plot.periods import shade_stimuli

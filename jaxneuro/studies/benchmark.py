@@ -11,9 +11,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxneuro.attractor.meanfield.search import phase_diagram
-from jaxneuro.attractor.presets import preset
-from jaxneuro.attractor.protocol import Protocol, Stimulus
-from jaxneuro.attractor.simulate import simulate
+from jaxneuro.attractor.model.protocol import Protocol, Stimulus
+from jaxneuro.attractor.presets.catalogue import preset
+from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.progress import show_progress

@@ -8,8 +8,8 @@ import xarray as xr
 from jaxneuro.analysis.rates import mean_rates
 from jaxneuro.analysis.selectivity import explained_variance
 from jaxneuro.attractor.meanfield.search import phase_diagram
-from jaxneuro.attractor.presets import EXTERNAL_SYNAPSES, prefrontal
-from jaxneuro.attractor.simulate import simulate
+from jaxneuro.attractor.presets.catalogue import EXTERNAL_SYNAPSES, prefrontal
+from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.plot.style import colour, legend, panels
 from jaxneuro.studies.claims import Claim, Findings, Measure, Plate, bounded, broken, mean, near, resampled, trend
 from jaxneuro.studies.loh_visuomotor import DT

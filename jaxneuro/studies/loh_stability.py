@@ -8,11 +8,11 @@ import xarray as xr
 
 from jaxneuro.analysis.rates import mean_rates
 from jaxneuro.attractor.meanfield.landscape import flow
-from jaxneuro.attractor.network import Network
-from jaxneuro.attractor.presets import preset
-from jaxneuro.attractor.protocol import Protocol, Stimulus
-from jaxneuro.attractor.simulate import simulate
-from jaxneuro.attractor.weights import balanced_weights
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.protocol import Protocol, Stimulus
+from jaxneuro.attractor.model.weights import balanced_weights
+from jaxneuro.attractor.presets.catalogue import preset
+from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot import meanfield
 from jaxneuro.plot.style import colour, legend, panels

@@ -5,9 +5,9 @@ import xarray as xr
 
 from jaxneuro.analysis.rates import mean_rates
 from jaxneuro.attractor.meanfield.search import are_same, phase_diagram
-from jaxneuro.attractor.presets import EXTERNAL_SYNAPSES, visuomotor
-from jaxneuro.attractor.setup import Setup
-from jaxneuro.attractor.simulate import simulate
+from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.presets.catalogue import EXTERNAL_SYNAPSES, visuomotor
+from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.plot.meanfield import phases
 from jaxneuro.plot.style import colour, legend, panels
 from jaxneuro.studies.claims import Claims, Findings, Measure, Plate, bounded, broken, mean, near, ours, trend

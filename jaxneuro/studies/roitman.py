@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.analysis.rates import mean_rates
-from jaxneuro.attractor.presets import decision, preset
-from jaxneuro.attractor.protocol import Protocol, Stimulus
-from jaxneuro.attractor.setup import Setup
-from jaxneuro.attractor.simulate import simulate
+from jaxneuro.attractor.model.protocol import Protocol, Stimulus
+from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.presets.catalogue import decision, preset
+from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.parameters import Free
 from jaxneuro.files import PathLike

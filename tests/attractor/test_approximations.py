@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxneuro as jn
-from jaxneuro.attractor.layout import Layout
-from jaxneuro.attractor.magnesium import BlockPolynomial
-from jaxneuro.attractor.mechanisms.membrane import change_in_a_step
-from jaxneuro.attractor.mechanisms.nmda import NmdaGates, advance_nmda, delayed_gates
+from jaxneuro.attractor.spiking.layout import Layout
+from jaxneuro.attractor.spiking.magnesium import BlockPolynomial
+from jaxneuro.attractor.spiking.membrane import change_in_a_step
+from jaxneuro.attractor.spiking.nmda import NmdaGates, advance_nmda, delayed_gates
 
 NET, PROTOCOL = jn.Network({"E": 8}, 2), jn.Protocol(504)
 

@@ -78,7 +78,7 @@ def test_the_adapting_cell():
 def test_the_mean_release_of_poisson_trains():
     import jax
 
-    from jaxneuro.attractor.mechanisms.release import Release
+    from jaxneuro.attractor.spiking.release import Release
 
     part, rates = jn.preset("ring-plastic").network.plasticity[0], np.array([[3], [20], [40]])
     fired = np.random.default_rng(0).random((12_000, 3, 400)) < rates / 1000

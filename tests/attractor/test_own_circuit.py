@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import jaxneuro as jn
-from jaxneuro.attractor.connections import connect, row_width
-from jaxneuro.attractor.description import describe
-from jaxneuro.attractor.setup import Setup
+from jaxneuro.attractor.model.description import describe
+from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.spiking.connections import connect, row_width
 from jaxneuro.engine.random import seed_key
 
 RNG = np.random.default_rng(1)

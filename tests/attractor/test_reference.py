@@ -8,10 +8,10 @@ from dense_network import Dense
 from scipy import sparse
 
 import jaxneuro as jn
-from jaxneuro.attractor.connections import counts
-from jaxneuro.attractor.mechanisms.assembly import realise
-from jaxneuro.attractor.mechanisms.mechanism import Context
-from jaxneuro.attractor.mechanisms.synapses import SharedSources
+from jaxneuro.attractor.spiking.assembly import realise
+from jaxneuro.attractor.spiking.connections import counts
+from jaxneuro.attractor.spiking.mechanism import Context
+from jaxneuro.attractor.spiking.synapses import SharedSources
 from jaxneuro.engine.random import random_pairs, random_words, seed_key
 
 SMALL = jn.Network({"A": 5, "B": 20, "C": 7}, 8, [[2.5, 0.3, 1.2], [0.6, 1.1, 0.9], [1.4, 0.8, 0.2]])

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxneuro as jn
-from jaxneuro.attractor.presets import PRESETS
+from jaxneuro.attractor.presets.catalogue import PRESETS
 
 POOLS = {"X": 16, "Y": 16, "rest": 32}
 NET = jn.Network(POOLS, 16)

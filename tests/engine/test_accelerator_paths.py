@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxneuro as jn
-from jaxneuro.attractor.recording import Recording
+from jaxneuro.attractor.simulation.recording import Recording
 from jaxneuro.engine import batch as batching
 from jaxneuro.engine.machine import one_ahead
 from jaxneuro.engine.run import Rollout

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxneuro as jn
-from jaxneuro.attractor.recording import Recording
+from jaxneuro.attractor.simulation.recording import Recording
 from jaxneuro.engine.batch import Batch
 from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid

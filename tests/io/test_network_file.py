@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import jaxneuro as jn
-from jaxneuro.attractor.presets import PRESETS
+from jaxneuro.attractor.presets.catalogue import PRESETS
 
 FILE = '[network]\npools = {"Ä" = 8, NS = 24}\ninhibitory = 8\nw_plus = 2\n[protocol]\nduration = 50\n'
 

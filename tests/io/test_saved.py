@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import jaxneuro as jn
-from jaxneuro.attractor.description import describe
-from jaxneuro.attractor.results import setup_of
+from jaxneuro.attractor.model.description import describe
+from jaxneuro.attractor.simulation.results import setup_of
 
 
 @pytest.mark.parametrize("folder", sorted(Path(__file__).with_name("saved").iterdir()), ids=lambda path: path.name)

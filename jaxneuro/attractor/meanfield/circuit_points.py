@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxneuro.attractor.meanfield.linear import solve_linear
 from jaxneuro.attractor.meanfield.transfer import Steady
-from jaxneuro.attractor.rate_circuit import RateCircuit
+from jaxneuro.attractor.model.rate_circuit import RateCircuit
 
 _STEPS, _LONGEST_STEP, _SETTLED, _SAME = 60, 0.1, 1e-12, 1e-6
 

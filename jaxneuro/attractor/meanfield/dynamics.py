@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxneuro.attractor.constants import by_pool, delay_table, is_common, is_inhibitory
 from jaxneuro.attractor.meanfield.transfer import Gates, MeanField, PerPool, Steady
-from jaxneuro.attractor.mechanisms.kernel import has_rise
-from jaxneuro.attractor.network import Network
+from jaxneuro.attractor.model.constants import by_pool, delay_table, is_common, is_inhibitory
+from jaxneuro.attractor.model.kernel import has_rise
+from jaxneuro.attractor.model.network import Network
 from jaxneuro.engine.elementary import computed_once
 
 _SLOWEST = 1e-6  # Hz; keeps the root and its gradient finite

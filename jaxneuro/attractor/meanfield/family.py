@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, drive_rates
 from jaxneuro.attractor.meanfield.scope import check_input, check_network
 from jaxneuro.attractor.meanfield.transfer import Steady
-from jaxneuro.attractor.network import Network
-from jaxneuro.attractor.periods import is_on, level_at, steady_moment
-from jaxneuro.attractor.preset_fields import fields_moved, preset_values
-from jaxneuro.attractor.protocol import Current
-from jaxneuro.attractor.rate_circuit import RateCircuit
-from jaxneuro.attractor.setup import Setup
+from jaxneuro.attractor.model.constants import pool_index
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.periods import is_on, level_at, steady_moment
+from jaxneuro.attractor.model.protocol import Current
+from jaxneuro.attractor.model.rate_circuit import RateCircuit
+from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.presets.preset_fields import fields_moved, preset_values
 from jaxneuro.engine.checks import check_number, check_values, is_traced
 from jaxneuro.engine.fields import get_field, named_leaves, set_fields
 from jaxneuro.engine.units import Plausible

@@ -12,12 +12,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxneuro.attractor.constants import by_pool, pool_index
 from jaxneuro.attractor.meanfield.linear import solve_linear
 from jaxneuro.attractor.meanfield.scope import check_network
 from jaxneuro.attractor.meanfield.solver import is_settled, settle
 from jaxneuro.attractor.meanfield.transfer import MeanField, PerPool, Steady
-from jaxneuro.attractor.network import Network
+from jaxneuro.attractor.model.constants import by_pool, pool_index
+from jaxneuro.attractor.model.network import Network
 from jaxneuro.engine.checks import as_real_array, check_number, is_traced
 from jaxneuro.engine.hasty import can_hurry, hasty_jit, is_staging
 from jaxneuro.engine.labels import labels_along

@@ -10,12 +10,12 @@ import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 from scipy import integrate
 
-from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.meanfield.family import Family, Source
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, start_rates, warn_of_failures
 from jaxneuro.attractor.meanfield.solver import is_settled, settle
 from jaxneuro.attractor.meanfield.transfer import MeanField, PerPool, Steady
-from jaxneuro.attractor.network import Network
+from jaxneuro.attractor.model.constants import pool_index
+from jaxneuro.attractor.model.network import Network
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.hasty import hasty_jit
 from jaxneuro.engine.run import run

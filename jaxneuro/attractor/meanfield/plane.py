@@ -7,13 +7,13 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxneuro.attractor.constants import pool_index
 from jaxneuro.attractor.meanfield.circuit_points import balance
 from jaxneuro.attractor.meanfield.family import Family, Source
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, start_rates, warn_of_failures
 from jaxneuro.attractor.meanfield.landscape import clamped
 from jaxneuro.attractor.meanfield.search import fixed_points
-from jaxneuro.attractor.rate_circuit import RateCircuit
+from jaxneuro.attractor.model.constants import pool_index
+from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.errors import InputError
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxneuro.attractor.network import Network
-from jaxneuro.attractor.protocol import Current, Input
-from jaxneuro.attractor.rate_circuit import RateCircuit
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.protocol import Current, Input
+from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import InputError
 

@@ -23,8 +23,8 @@ from jaxneuro.attractor.meanfield.fixed_point import (
 )
 from jaxneuro.attractor.meanfield.solver import newton, settle
 from jaxneuro.attractor.meanfield.transfer import MeanField, Steady
-from jaxneuro.attractor.network import Network
-from jaxneuro.attractor.rate_circuit import RateCircuit
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.hasty import hasty_jit

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxneuro.attractor.constants import among, by_pool, magnesium_block, pairs, weight_table
 from jaxneuro.attractor.meanfield.special import MAX_NMDA_STEP, nmda_saturation, passage_integral, saturation_weights
-from jaxneuro.attractor.network import Network
-from jaxneuro.attractor.part import PerPool
+from jaxneuro.attractor.model.constants import among, by_pool, magnesium_block, pairs, weight_table
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.part import PerPool
 from jaxneuro.engine.elementary import computed_once
 
 _CELL_CONSTANTS = "g_leak refractory v_leak v_threshold v_reset v_inhibitory background tau_ampa".split()

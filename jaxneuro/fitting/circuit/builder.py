@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxneuro.attractor.preset_fields import fields_moved, preset_values
-from jaxneuro.attractor.presets import PRESETS, preset_parameters
-from jaxneuro.attractor.setup import Setup
+from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.presets.catalogue import PRESETS, preset_parameters
+from jaxneuro.attractor.presets.preset_fields import fields_moved, preset_values
 from jaxneuro.engine.checks import check_values
 from jaxneuro.engine.fields import find_fields, get_field, named_leaves, set_fields
 from jaxneuro.errors import InputError

@@ -18,10 +18,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.analysis.choices import standings
-from jaxneuro.attractor.constants import pool_index
-from jaxneuro.attractor.rate_model import RateModel
-from jaxneuro.attractor.spiking import SpikingModel
-from jaxneuro.attractor.working_set import lane_bytes
+from jaxneuro.attractor.model.constants import pool_index
+from jaxneuro.attractor.simulation.rate_model import RateModel
+from jaxneuro.attractor.simulation.working_set import lane_bytes
+from jaxneuro.attractor.spiking.step import SpikingModel
 from jaxneuro.engine.batch import CACHE_BYTES, split_model
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.fields import set_fields, spread_fields

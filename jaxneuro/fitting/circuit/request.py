@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxneuro.analysis.choices import RULES, check_pools
-from jaxneuro.attractor.rate_circuit import RateCircuit
-from jaxneuro.attractor.rate_model import default_dt
+from jaxneuro.attractor.model.rate_circuit import RateCircuit
+from jaxneuro.attractor.simulation.rate_model import default_dt
 from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.parameters import Free, completed
 from jaxneuro.engine.units import Plausible

@@ -6,7 +6,7 @@ import json
 import math
 from typing import Any
 
-from jaxneuro.attractor.description import describe
+from jaxneuro.attractor.model.description import describe
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.circuit.builder import Builder, Source
 from jaxneuro.fitting.circuit.race import Rule

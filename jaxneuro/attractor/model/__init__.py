@@ -1,0 +1,1 @@
+"""What a user describes: a network, its parts and its protocol."""

@@ -1,0 +1,94 @@
+"""A network's constants as arrays over its pools and cells.
+
+With `xp=np` the fields may hold a whole sweep on leading axes, and so do the results.
+"""
+
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxneuro.attractor.model.cells import SPREAD_LIMIT
+from jaxneuro.attractor.model.network_fields import NetworkFields
+from jaxneuro.errors import unknown
+
+
+def pool_index(network: Any, name: str) -> int:
+    if name not in network.names:
+        raise unknown("pool", name, network.names)
+    return network.names.index(name)
+
+
+def pool_numbers(network: NetworkFields, pools: Iterable[str] | None) -> list[int]:
+    return [pool_index(network, pool) for pool in pools or network.names]
+
+
+def among(network: NetworkFields, pools: Iterable[str] | None) -> np.ndarray:
+    """Whether each pool is one of these. None stands for all."""
+    return np.isin(network.names, list(pools or network.names))
+
+
+def is_inhibitory(network: NetworkFields) -> np.ndarray:
+    return ~among(network, network.pools)
+
+
+def pairs(network: NetworkFields, part: Any) -> np.ndarray:
+    """[from, to]: whether a part with a source and a target covers these synapses."""
+    return np.outer(among(network, part.source), among(network, part.target))
+
+
+def cell_numbers(network: NetworkFields, pools: Iterable[str] | None) -> np.ndarray:
+    """The cells of these pools, in the order in which the pools are named."""
+    first = np.cumsum([0, *network.sizes])
+    return np.concatenate([np.arange(first[pool], first[pool + 1]) for pool in pool_numbers(network, pools)])
+
+
+def is_common(network: NetworkFields, name: str) -> bool:
+    """Whether one value of a constant serves every pool."""
+    return hasattr(network, name) and all(getattr(cells, name, None) is None for cells in network.cells)
+
+
+def by_pool(network: NetworkFields, name: str, xp: ModuleType = jnp) -> Any:
+    """A constant over the pools, without its ``_e`` or ``_i``. A rise time that is not set is 0."""
+
+    def column(value: Any) -> Any:
+        return xp.asarray(0.0 if value is None else value)[..., None]
+
+    both = [name, name] if hasattr(network, name) else [f"{name}_i", f"{name}_e"]
+    values = xp.where(is_inhibitory(network), *(column(getattr(network, own)) for own in both))
+    for cells in network.cells:
+        if getattr(cells, name, None) is not None:
+            values = xp.where(among(network, cells.pools), column(getattr(cells, name)), values)
+    return values
+
+
+def extremes(network: NetworkFields, name: str, xp: ModuleType = jnp) -> tuple[Any, Any]:
+    """The lowest and highest value that a constant can have among each pool's cells."""
+    low = high = by_pool(network, name, xp)
+    for cells in network.cells:
+        if name in cells.varied:
+            here, reach = among(network, cells.pools), SPREAD_LIMIT * cells.spread.get(name, 0.0)
+            offsets = xp.asarray(cells.offsets.get(name, np.zeros(1)))
+            low = low + here * (offsets.min(-1) - reach)[..., None]
+            high = high + here * (offsets.max(-1) + reach)[..., None]
+    return low, high
+
+
+def weight_table(network: NetworkFields, nmda: bool = False) -> Any:
+    """[from any pool, to any pool]. Weights that were not given are 1, and no NMDA comes from inhibitory pools."""
+    given = network.nmda_weights if nmda and network.nmda_weights is not None else network.weights
+    missing = [(0, len(network.names) - size) for size in given.shape]
+    table = jnp.pad(jnp.asarray(given, float), missing, constant_values=1)
+    return jnp.where(is_inhibitory(network)[:, None], 0, table) if nmda else table
+
+
+def delay_table(network: NetworkFields, xp: ModuleType = jnp) -> Any:
+    """[from, to] in ms, with both axes of length 1 if there is one delay."""
+    return xp.asarray(network.delay)[..., None, None] if network.delays is None else xp.asarray(network.delays, float)
+
+
+def magnesium_block(network: NetworkFields, voltage: Any, xp: ModuleType = jnp) -> Any:
+    """The share of NMDA channels that magnesium leaves open (A.5): 1/J in A.27."""
+    return 1 / (1 + network.magnesium / network.magnesium_half * xp.exp(-network.magnesium_slope * voltage))

@@ -1,0 +1,109 @@
+"""A user's own weight for each synapse, kept in rows of equal length."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from scipy import sparse
+
+from jaxneuro.attractor.model.part import Part, as_names, constant
+from jaxneuro.engine.checks import as_real, check_number
+from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import InputError, warn
+
+SYNAPSE_BYTES = 64  # at the peak, while the tables are made
+
+
+class Matrix(Part):
+    """Your own wiring from `source` onto `target`. A weight of 1 is one synapse of the all-to-all network.
+
+    Args:
+        source, target: A pool's name, or a list; None for every pool.
+        weights: [from cell, to cell], with the cells in the order of the pools named. Dense, or `scipy.sparse`.
+        delays: The same shape, in ms. They add to the network's delay.
+        scale: Multiplies every weight. Sweep this, as "matrix.scale".
+        name: For sweeps.
+
+    Raises:
+        InputError: For a value past its limits.
+
+    >>> jn.Matrix("A", "B", [[0, 2.0, 1.0], [0.5, 0, 0]]).weights.nnz
+    3
+    """
+
+    source: tuple[str, ...] | None = eqx.field(static=True)
+    target: tuple[str, ...] | None = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    # A row for each sender. One with many more synapses than the average goes on in further rows.
+    _weights: Any = eqx.field(repr=False)
+    _receivers: Any = eqx.field(repr=False)
+    _delays: Any = eqx.field(repr=False)
+    _senders: Any = eqx.field(repr=False)
+    scale: Any = constant(1.0, Plausible(0, 1000))
+
+    def __init__(
+        self, source: Any, target: Any, weights: Any, *, delays: Any = None, scale: Any = 1.0, name: str = "matrix"
+    ) -> None:
+        self.source, self.target, self.name, self.scale = as_names(source), as_names(target), name, as_real(scale)
+        table = _compressed(f"weights{self._of}", weights)
+        if not table.nnz:
+            warn(f"The weights{self._of} are all 0.")
+        self.shape, counts = table.shape, np.diff(table.indptr)
+        width = int(max(min(counts.max(), math.ceil(2 * counts.mean())), 1))
+        further = np.maximum(-(-counts // width) - 1, 0)
+        senders = np.repeat(np.arange(len(counts)), counts)
+        turn, column = np.divmod(np.arange(table.nnz) - table.indptr[senders], width)
+        row = np.where(turn == 0, senders, (len(counts) + np.cumsum(further) - further)[senders] + turn - 1)
+
+        def in_rows(values: Any, dtype: Any) -> np.ndarray:
+            rows = np.zeros((len(counts) + further.sum(), width), dtype)
+            rows[row, column] = values
+            return rows
+
+        self._senders = np.append(np.arange(len(counts)), np.repeat(np.arange(len(counts)), further)).astype(np.int32)
+        self._weights, self._receivers = in_rows(table.data, float), in_rows(table.indices, np.int32)
+        self._delays = None
+        if delays is not None:
+            times = _compressed(f"delays{self._of}", delays)
+            if times.shape != table.shape:
+                raise InputError(f"The delays{self._of} have shape {times.shape}, and its weights {table.shape}.")
+            self._delays = in_rows(times[senders, table.indices] if table.nnz else 0, float)
+            Plausible(0.05, 50, "ms").check(f"The longest delay{self._of}", self._delays.max())
+
+    @property
+    def weights(self) -> Any:
+        """As a `scipy.sparse` array."""
+        return self._as_sparse(self._weights)
+
+    @property
+    def delays(self) -> Any:
+        return None if self._delays is None else self._as_sparse(self._delays)
+
+    def _as_sparse(self, rows: Any) -> Any:
+        row, column = np.nonzero(self._weights)
+        places = np.asarray(self._senders)[row], np.asarray(self._receivers)[row, column]
+        return sparse.csr_array((np.asarray(rows)[row, column], places), self.shape)
+
+
+def _compressed(what: str, given: Any) -> Any:
+    advice = "Use a scipy.sparse matrix, or fewer synapses."
+    try:
+        given = given if sparse.issparse(given) else np.asarray(given)
+    except ValueError:
+        raise InputError(f"The {what} must hold numbers, in rows of equal length.") from None
+    if given.ndim != 2 or given.dtype.kind not in "biuf" or not min(given.shape):
+        raise InputError(f"The {what} must be a matrix of numbers, [from cell, to cell].")
+    if not sparse.issparse(given):
+        check_memory(given.size, f"The matrix of {what}", advice)  # before it is read through
+    count = given.nnz if sparse.issparse(given) else np.count_nonzero(given)
+    check_memory(SYNAPSE_BYTES * count + 16 * given.shape[0], f"The matrix of {what}", advice)
+    table = sparse.csr_array(given, dtype=float, copy=True)
+    table.sum_duplicates()
+    table.eliminate_zeros()
+    if (table.data < 0).any():
+        raise InputError(f"The {what} cannot be negative. A synapse inhibits if its sender's pool is inhibitory.")
+    check_number(f"Each of the {what}", table.data)
+    return table

@@ -1,0 +1,107 @@
+"""The description of a network, shared by the spikes, the rate dynamics and the mean field."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxneuro.attractor.model.network_checks import check_joint_values, check_structure
+from jaxneuro.attractor.model.network_fields import FROM_EXCITATORY, FROM_INHIBITORY, TABLES, NetworkFields
+from jaxneuro.engine.checks import is_traced
+from jaxneuro.engine.parameters import check_fields
+from jaxneuro.errors import unknown, warn
+
+
+class Network(NetworkFields):
+    """Pools of integrate-and-fire cells with AMPA, NMDA and GABA synapses (Loh 2007, appendix A; Brunel & Wang 2001).
+
+    A name ending in ``_e`` or ``_i`` belongs to the excitatory or inhibitory cell that receives the input.
+    Recurrent conductances left at None take the thesis's values, scaled so that total input is the same at any size.
+
+    Args:
+        pools: The excitatory pools and their sizes.
+        inhibitory: The inhibitory ones likewise, or the size of a single one called "IH".
+        weights: [from, to] over all pools, excitatory first; or over the excitatory ones, which leaves the rest at 1.
+            Rows of inhibitory pools multiply g_gaba. Labels are honoured, on a DataFrame or nested dicts.
+        delay, delays: The ms of every recurrent synapse; or a table [from, to] over all pools.
+        nmda_weights: [excitatory pools, all pools]. The default is `weights`.
+        autapses: Whether a cell connects to itself.
+        tau_ampa_rise, tau_gaba_rise: Rise times of the recurrent gates in ms. They leave a spike's charge as it is.
+        nmda_saturates: If False, the NMDA gate jumps by 1 at a spike and decays, as the fast ones do.
+        cells, adaptation, plasticity: One or more of `Cells`, `Adaptation` and `Plasticity`.
+        wiring: One or more of `Ring`, `Sparse`, `Matrix` and `SharedInput`. Other pairs of pools stay all-to-all.
+
+    Raises:
+        InputError: For a value past its limits, or a table that does not fit the pools. A value that looks like another
+            unit gets a warning.
+
+    >>> jn.Network(pools={"S1": 40, "NS": 360}, inhibitory=100, nmda_scale=0.955).names
+    ('S1', 'NS', 'IH')
+    >>> jn.Network({"P": 130, "R": 240}, {"I1": 90, "I2": 18}, adaptation=jn.Adaptation("P", g=10)).sizes
+    (130, 240, 90, 18)
+    """
+
+    def __check_init__(self) -> None:
+        check_structure(self)
+        self._check_values(scalar=True)
+
+    def _check_values(self, scalar: bool = False) -> None:
+        check_fields(self, scalar=scalar, shared=self._senders)
+        for part in () if scalar else self._parts:
+            part._check_values()
+        check_joint_values(self)
+
+    def replace(self, **changes: Any) -> "Network":
+        """A checked copy with some fields changed.
+
+        With new sizes, the recurrent conductances that you do not name are rescaled to keep each cell's total input.
+
+        >>> Network({"E": 800}, 200, g_gaba_e=1.25).replace(inhibitory=100).g_gaba_e
+        2.5
+        """
+        known = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
+        for name in changes.keys() - known:
+            raise unknown("network field", name, known)
+        if not changes.keys() & {"pools", "inhibitory"}:
+            return dataclasses.replace(self, **changes)
+        after = Network(changes.get("pools", self.pools), changes.get("inhibitory", self.inhibitory))
+        given = {name: getattr(self, name) for name in self._senders if getattr(self, name) is not None}
+        kept = {name: g * self._senders[name] / after._senders[name] for name, g in given.items()}
+        for name in TABLES:
+            if getattr(self, name) is not None and name not in changes:
+                kept[name] = self._table_for(name, after)
+        return dataclasses.replace(self, **kept | changes)
+
+    def _table_for(self, name: str, other: "Network") -> Any:
+        """A table of this network, in the order of another's pools."""
+        table, count = getattr(self, name), len(self.pools)
+        if len(other.pools) != count or is_traced(table):
+            return table
+        for axis, ours in enumerate(self._labels(name, table)):
+            theirs = other.names if len(ours) > count else other.names[:count]
+            for part in (slice(count), slice(count, None)):
+                if sorted(theirs[part]) == sorted(ours[part]):
+                    order = np.arange(len(ours))
+                    order[part] = [ours.index(pool) for pool in theirs[part]]
+                    table = table.take(order, axis)
+        before = np.average(getattr(self, name)[:count, :count], 0, self.sizes[:count])
+        after = np.average(table[:count, :count], 0, other.sizes[:count])
+        if name != "delays" and np.allclose(before, 1) and not np.allclose(after, 1, atol=1e-3):
+            warn(f"The {name} were balanced for pools of other proportions. Give new ones from balanced_weights.")
+        return table
+
+    def explicit(self) -> "Network":
+        """The same network with every default written out, so that gradients reach all of its fields."""
+        listed = self.names if isinstance(self.inhibitory, Mapping) else self.pools
+        defaults: dict[str, Any] = {"weights": np.ones((len(listed),) * 2)}
+        defaults |= {name: g * 400 / self._senders[name] for name, g in FROM_EXCITATORY.items()}
+        defaults |= {name: g * 100 / self._senders[name] for name, g in FROM_INHIBITORY.items()}
+        unset = [name for name in defaults if getattr(self, name) is None]
+        return eqx.tree_at(
+            lambda network: [getattr(network, name) for name in unset],
+            self,
+            [defaults[name] for name in unset],
+            is_leaf=lambda node: node is None,
+        )

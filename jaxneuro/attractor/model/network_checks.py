@@ -1,0 +1,106 @@
+"""Whether a network's tables and parts fit its pools, and each other."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxneuro.attractor.model.cells import BY_POOL, SPREAD_LIMIT, Cells
+from jaxneuro.attractor.model.constants import among, by_pool, delay_table, extremes, pairs
+from jaxneuro.attractor.model.matrix import Matrix
+from jaxneuro.attractor.model.network_fields import NetworkFields
+from jaxneuro.attractor.model.wiring import SharedInput, Sparse
+from jaxneuro.engine.checks import check_number, check_order, is_traced
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import InputError, warn
+
+_LONGEST_RISE = 0.9  # of the decay: nearer than that, the two exponentials cancel
+
+
+def check_structure(network: NetworkFields) -> None:
+    """What no sweep can change."""
+    for name in set(network.pools) & set(network.names[len(network.pools) :]):
+        raise InputError(f"{name!r} is an inhibitory pool: give its size in `inhibitory`, and not in `pools`.")
+    _check_shapes(network)
+    for part in network._parts:
+        part._check_pools(network.names)
+    projections = [part for part in network.wiring if not isinstance(part, SharedInput)]
+    for first, second in (pair for own in (projections, network.plasticity) for pair in itertools.combinations(own, 2)):
+        for source, target in np.argwhere(pairs(network, first) & pairs(network, second)):
+            raise InputError(
+                f"The synapses from {network.names[source]} onto {network.names[target]} are set twice: "
+                f"by {first.name!r} and by {second.name!r}."
+            )
+    for one, other in itertools.combinations(network.cells, 2):
+        for name in BY_POOL if set(one.pools) & set(other.pools) else ():
+            if getattr(one, name) is not None and getattr(other, name) is not None:
+                raise InputError(f"{name} is set twice for the pool {min(set(one.pools) & set(other.pools))}.")
+    for part in network._parts:
+        _check_sizes(network, part)
+
+
+def _check_shapes(network: NetworkFields) -> None:
+    excitatory, every = len(network.pools), len(network.names)
+    listed = f"all {every} pools ({', '.join(network.names)})"
+    wanted = {
+        "weights": (
+            [(excitatory, excitatory), (every, every)],
+            f"a row and a column for each of the {excitatory} excitatory pools ({', '.join(network.pools)}), "
+            f"or for {listed}",
+        ),
+        "nmda_weights": ([(excitatory, every)], f"a row for each excitatory pool, and a column for {listed}"),
+        "delays": ([(every, every)], f"a row and a column for {listed}"),
+    }
+    for name, (shapes, needs) in wanted.items():
+        table = getattr(network, name)
+        if table is not None and table.shape not in shapes:
+            raise InputError(f"{name} has shape {table.shape}, but needs {needs}.")
+
+
+def _check_sizes(network: NetworkFields, part: Any) -> None:
+    def count(pools: Any) -> int:
+        return int(np.dot(among(network, pools), network.sizes))
+
+    if isinstance(part, Matrix) and part.shape != (shape := (count(part.source), count(part.target))):
+        raise InputError(f"The weights{part._of} have shape {part.shape}, but need {shape}: [from cell, to cell].")
+    if isinstance(part, Sparse) and part.in_degree:
+        senders = count(part.source) - (not network.autapses and bool(pairs(network, part).trace()))
+        check_order(f"The in_degree{part._of}", part.in_degree, "the cells that can send", senders, strict=False)
+    for name, offsets in part.offsets.items() if isinstance(part, Cells) else ():
+        if np.shape(offsets) != (count(part.pools),):
+            raise InputError(f"The offsets in {name}{part._of} need one value for each of {count(part.pools)} cells.")
+
+
+def check_joint_values(network: NetworkFields) -> None:
+    """Limits that involve several fields, any of which may hold a sweep."""
+    for name in ("weights", "nmda_weights"):
+        if getattr(network, name) is not None:
+            check_number(f"every weight in {name}", getattr(network, name), at_least=0)
+            Plausible(0, 50).check("A weight", getattr(network, name))
+    if is_traced(network):
+        return
+    check_order("v_reset", extremes(network, "v_reset", np)[1], "v_threshold", extremes(network, "v_threshold", np)[0])
+    limits = {field.name: field.metadata.get("limits", {}) for field in dataclasses.fields(Cells)}
+    for name in {name for cells in network.cells for name in cells.varied}:
+        what = f"With its offsets and {SPREAD_LIMIT:g} times its spread, {name}"
+        check_number(what, np.broadcast_arrays(*extremes(network, name, np)), **limits[name])
+    for tau in ("tau_ampa", "tau_gaba"):
+        longest = _LONGEST_RISE * by_pool(network, tau, np)
+        rise = by_pool(network, f"{tau}_rise", np)
+        check_order(f"{tau}_rise", rise, f"{_LONGEST_RISE:g} of {tau}", longest, strict=False)
+    if not network.nmda_saturates and (np.any(network.nmda_alpha != 0.5) or np.any(network.tau_nmda_rise != 2)):
+        warn("nmda_alpha and tau_nmda_rise have no effect on a gate that does not saturate.")
+    _check_delays(network)
+
+
+def _check_delays(network: NetworkFields) -> None:
+    if network.delays is not None:
+        check_number("Each of the delays", network.delays, at_least=0)
+        Plausible(0.05, 50, "ms").check("A delay", network.delays)
+        if np.any(network.delay):
+            raise InputError("Give either delay or delays. With a table of delays, set delay to 0.")
+    for part in network.wiring:
+        if isinstance(part, Sparse):
+            shortest = np.where(pairs(network, part), delay_table(network, np), np.inf).min((-2, -1))
+            check_order(f"The delay_spread{part._of}", part.delay_spread, "its delay", shortest, strict=False)

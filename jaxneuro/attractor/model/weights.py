@@ -1,0 +1,47 @@
+"""Tables of weights between pools."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxneuro.attractor.model.part import PoolSizes
+from jaxneuro.engine.checks import check_number
+from jaxneuro.errors import InputError, unknown
+
+
+def balanced_weights(pools: Mapping[str, int], w_plus: Any, selective: Iterable[str] | None = None) -> Any:
+    """Weights with w+ inside each selective pool, and the w- onto it that keeps its mean input weight at 1.
+
+    By default every pool but the last is selective. Differentiable in `w_plus`.
+
+    Args:
+        pools: The excitatory pools and their sizes.
+        w_plus: The weight within a selective pool.
+        selective: Their names.
+
+    Returns:
+        A table [from, to] for `Network`.
+
+    Raises:
+        InputError: If w+ is so large that w- would be negative.
+
+    >>> jn.balanced_weights({"S1": 40, "S2": 40, "NS": 320}, 2.1).round(3)[0]
+    array([2.1  , 0.878, 1.   ])
+    """
+    pools = PoolSizes(pools)
+    selective = (
+        list(pools)[:-1] if selective is None else [selective] if isinstance(selective, str) else list(selective)
+    )
+    for name in set(selective) - set(pools):
+        raise unknown("pool", name, pools)
+    if not selective and len(pools) > 1:
+        raise InputError("selective names no pool, so w_plus would have no effect.")
+    if len(pools) == 1:
+        raise InputError("Balancing needs at least two pools: a selective one and the rest.")
+    chosen = np.isin(list(pools), selective)[None]
+    share = np.array(list(pools.values())) / sum(pools.values())
+    check_number("w_plus", w_plus, at_least=0, at_most=1 / share[chosen[0]].max(initial=1e-9), scalar=True)
+    w_minus = ((1 - share * w_plus) / (1 - share))[None]
+    own = np.eye(len(pools))
+    return chosen * (own * w_plus + (1 - own) * w_minus) + ~chosen

@@ -1,0 +1,1 @@
+"""Published circuits, each with its protocol."""

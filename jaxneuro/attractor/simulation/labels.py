@@ -1,0 +1,90 @@
+"""The dimensions, coordinates and units of a circuit's result."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxneuro.attractor.model.protocol import Current, Protocol
+from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.simulation.recording import RECEPTORS, Recording
+from jaxneuro.engine.run import name_axes
+from jaxneuro.errors import InputError
+
+DIMS = {
+    "rate": ("time", "pool"),
+    "ring_rate": ("time", "ring", "angle"),
+    "input": ("time", "stimulus"),
+    "current": ("time", "pool", "receptor"),
+    "voltage": ("voltage_time", "neuron"),
+    "valid": (),
+    "spike_count": (),
+    "spike_first": (),
+}
+UNITS = {"rate": "Hz", "ring_rate": "Hz", "current": "nA", "voltage": "mV", "angle": "degrees"} | dict.fromkeys(
+    ["time", "bin_width", "voltage_time", "spike_time"], "ms"
+)
+
+
+def coordinates(setup: Setup, dt: float, steps: int, bin_steps: int, recording: Recording) -> xr.Dataset:
+    network, edges = setup.network, np.append(np.arange(0, steps, bin_steps), steps) * dt
+    coords: dict[str, Any] = {
+        "time": ((edges[:-1] + edges[1:]) / 2).round(9),
+        "bin_width": ("time", np.diff(edges).round(9)),
+        "pool": list(network.names),
+    }
+    if hasattr(network, "sizes"):
+        coords["pool_size"] = ("pool", list(network.sizes))
+    if recording.rings:
+        coords["ring"] = [network.names[pool] for pool in recording.rings]
+        coords["angle"] = np.arange(recording.sectors) * 360 / recording.sectors
+    if recording.inputs:
+        coords["stimulus"] = _input_labels(setup.protocol)
+        coords["input_units"] = ("stimulus", ["nA" if isinstance(s, Current) else "Hz" for s in setup.protocol.stimuli])
+    if recording.currents:
+        coords["receptor"] = list(RECEPTORS)
+    if recording.neurons:
+        coords["voltage_time"] = (np.arange(1, steps + 1) * dt).round(9)
+        coords["neuron"] = list(recording.neurons)
+        coords["neuron_pool"] = ("neuron", np.repeat(network.names, network.sizes)[list(recording.neurons)])
+    labels = xr.Dataset(None, coords)
+    for name in UNITS.keys() & labels.variables.keys():
+        labels[name].attrs["units"] = UNITS[name]
+    return labels
+
+
+def _input_labels(protocol: Protocol) -> list[str]:
+    """Each input's name; with its pool if others share the name, and with its place if they share that too."""
+    labels = [stimulus.name for stimulus in protocol.stimuli]
+    for extras in ([stimulus.pool for stimulus in protocol.stimuli], range(len(labels))):
+        uses = Counter(labels)
+        labels = [f"{own}:{extra}" if uses[own] > 1 else own for own, extra in zip(labels, extras, strict=True)]
+    return labels
+
+
+def trial_coordinate(name: str) -> str:
+    """What a field given by `each` is called in the result, where a bare "rate" is taken."""
+    return f"each.{name}" if name in DIMS or name in UNITS else name
+
+
+def with_trial_values(labels: xr.Dataset, each: Mapping[str, np.ndarray], swept: Any) -> xr.Dataset:
+    for name in set(each) & set(swept):
+        raise InputError(f"{name!r} is both swept and given for each trial.")
+    return labels.assign_coords(
+        {
+            trial_coordinate(name): (("trial", *(f"{name}_axis{i}" for i in range(column.ndim - 1))), column)
+            for name, column in each.items()
+        }
+    )
+
+
+def summary_dims(shapes: Mapping[str, Any], labels: xr.Dataset) -> dict[str, tuple[str, ...]]:
+    """An axis of a summary that is as long as just one of the result's takes that one's name."""
+    sizes, dims = {str(dim): size for dim, size in labels.sizes.items()}, {}
+    for name, like in shapes.items():
+        matches = [[dim for dim, size in sizes.items() if size == length] for length in like.shape]
+        axes = [found[0] for found in matches if len(found) == 1]
+        dims[name] = name_axes(name, like.shape, (), {name: axes} if len(set(axes)) == len(like.shape) else {})
+    return dims

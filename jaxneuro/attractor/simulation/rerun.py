@@ -1,0 +1,61 @@
+"""The same trials again, from a result alone."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxneuro.attractor.simulation.labels import trial_coordinate
+from jaxneuro.attractor.simulation.results import settings_of, setup_of, trial_values
+from jaxneuro.attractor.simulation.simulate import simulate
+from jaxneuro.engine.batch import trial_numbers
+from jaxneuro.errors import InputError
+
+_NUMERICAL = {"sweep", "each", "model", "dt", "bin_width", "dtype"}  # changing one calls for a new plan
+
+
+def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
+    """Simulate a result again, with any of `simulate`'s options changed.
+
+    ``rerun(run, trials=[17], spikes=True)`` gives the spikes of trial 17, with its own values from `each`.
+    A sweep is narrowed to the points that `run` still has, so ``rerun(run.sel(nmda_scale=1.0))`` runs that one.
+
+    Args:
+        run: A result of `simulate`.
+        changes: Options of `simulate`.
+
+    Returns:
+        A result like that of `simulate`. An older file is run by the method that made it.
+
+    Raises:
+        InputError: If the result has been averaged over its sweep.
+
+    >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
+    >>> one = jn.rerun(run, trials=[5], spikes=True)
+    >>> bool((one["rate"] == run["rate"].sel(trial=5)).all())
+    True
+    """
+    setup, settings = setup_of(run), settings_of(run)
+    selected = [] if "sweep" in changes else [name for name in settings["sweep"] if name not in run.dims]
+    if changes.get("model", settings["model"]) != settings["model"]:
+        settings |= {"dt": None, "spikes": False, "currents": False, "voltages": ()}
+    listed, labels = settings.pop("each"), {}
+    if listed["fields"] and "each" not in changes:
+        fields, parameters = (trial_values(run, listed[kind]) for kind in ("fields", "parameters"))
+        places = _places(settings["trials"], changes.get("trials", settings["trials"]))
+        settings["each"] = {name: column[places] for name, column in fields.items()}
+        labels = {trial_coordinate(name): ("trial", column[places]) for name, column in parameters.items()}
+    rounding = {"interpolates": False} | json.loads(run.attrs.get("rounding", "{}"))
+    if changes.keys() & _NUMERICAL:
+        rounding = {"interpolates": rounding["interpolates"] or settings["model"] == "rate"}
+    again = simulate(*setup, **settings | changes, _generator=int(run.attrs.get("generator", 1)), _rounding=rounding)
+    return again.assign_coords(labels).squeeze(selected)
+
+
+def _places(kept: list[int], wanted: Any) -> np.ndarray:
+    place = {number: i for i, number in enumerate(kept)}
+    for number in trial_numbers(wanted):
+        if number not in place:
+            raise InputError(f"This result has no values from `each` for trial {number}. Give `each` again.")
+    return np.array([place[number] for number in trial_numbers(wanted)])

@@ -1,0 +1,262 @@
+"""A circuit's trials in, a labelled result out."""
+
+import functools
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxneuro.attractor.meanfield.fixed_point import LIMITS
+from jaxneuro.attractor.model.constants import pool_index
+from jaxneuro.attractor.model.description import describe
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.protocol import Protocol
+from jaxneuro.attractor.model.rate_circuit import RateCircuit
+from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.presets.preset_fields import with_preset_axes
+from jaxneuro.attractor.simulation.labels import DIMS, UNITS, coordinates, summary_dims, with_trial_values
+from jaxneuro.attractor.simulation.rate_model import RateModel, default_dt
+from jaxneuro.attractor.simulation.recording import Recording
+from jaxneuro.attractor.simulation.spike_stream import spike_chunks
+from jaxneuro.attractor.simulation.working_set import lane_bytes
+from jaxneuro.attractor.spiking.sectors import default_sectors, ring_pools
+from jaxneuro.attractor.spiking.step import SpikingModel
+from jaxneuro.attractor.spiking.variation import by_trial, check_variable
+from jaxneuro.engine.batch import Batch, TrialNumbers, byte_size, trial_numbers
+from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.engine.collect import collect
+from jaxneuro.engine.devices import use_device
+from jaxneuro.engine.parts import Part
+from jaxneuro.engine.random import GENERATOR
+from jaxneuro.engine.sweep import Grid, Sweep
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.files import PathLike
+
+Neurons = Sequence[int] | Mapping[str, Sequence[int]]
+
+_DEFAULT_BIN = 10.0  # ms
+_EXPECTED_RATE = 12.0  # Hz: the first guess at room for spikes
+_RATE_LANES = 64
+_MOSTLY_VALID = 0.98  # of a trial's steps; the first few, with silent synapses, need not be
+_ADVICE = "Use fewer trials or a longer bin_width, record less, or stream to a store."
+
+
+def simulate(
+    network: Network | RateCircuit,
+    protocol: Protocol,
+    *,
+    trials: TrialNumbers = 1,
+    seed: int = 0,
+    sweep: Sweep | None = None,
+    each: Mapping[str, Any] | None = None,
+    independent_noise: bool = False,
+    model: str | None = None,
+    dt: float | None = None,
+    bin_width: float | None = None,
+    dtype: Any = "float32",
+    spikes: bool = False,
+    currents: bool = False,
+    voltages: Neurons = (),
+    inputs: bool = False,
+    sectors: int | None = None,
+    summary: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
+    store: PathLike | None = None,
+    part: str | tuple[int, int] | None = None,
+    device: str | None = None,
+    chunk: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+    _generator: int = GENERATOR,
+    _rounding: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Run trials of a network.
+
+    Args:
+        network: A `Network` or a `RateCircuit`.
+        protocol: The trial's length and its inputs.
+        trials: How many, or a list of trial numbers. Trial k of a seed is always the same.
+        seed: The random seed.
+        sweep: Fields of the network or of a stimulus, or parameters of the preset, with their values. Each adds a
+            leading dimension.
+        each: Such names with one value, or one time course, for each trial. They become coordinates along `trial`.
+        independent_noise: Give each point of the sweep its own random numbers. By default trial k has the same ones at
+            every point, which makes differences between points more precise, but correlates their errors.
+        model: "spiking", or "rate" for the far quicker and approximate `RateModel`. A RateCircuit has only rates.
+        dt: The time step in ms. The default is 0.1 for spikes, and that of `RateModel` for rates.
+        bin_width: The ms over which rates and currents are averaged. The default is 10.
+        dtype: "float32" or "float64".
+        spikes: Keep every spike. Read them with `spike_table`.
+        currents: Keep each pool's mean current through each receptor.
+        voltages: Neurons whose voltage is kept at every step: numbers in pool order, or ``{"S1": [0, 1]}``.
+        inputs: Keep as `input` the Hz or nA that each stimulus and current gave its pool, with its shared noise.
+        sectors: Into how many a ring is cut for `ring_rate`; 0 for none. The default is 72.
+        summary: A JAX function from one trial's arrays ("rate", and whatever else was asked for) to a dict. It runs on
+            the device, and only what it returns is kept, with the trial's `mean_rate`.
+        store: A folder to stream the result into. The same call resumes an interrupted run.
+        part: As in "3/100": run only that share of the trials into the `store`, beside other jobs that run the rest.
+            The result then has just the labels, and the attribute `parts_left`. `load_run` opens the whole.
+        device: "cpu" or "gpu". The default is JAX's choice.
+        chunk: Trials computed together. The default suits the machine.
+        cores: Cores to use. The default is all of them.
+        progress: Show progress on standard error.
+
+    Returns:
+        ``rate`` with dimensions (sweep..., trial, time, pool) in Hz, and whatever else was asked for.
+        `time` is the centre of each bin. The attributes hold all that `rerun` needs. A rate model adds `valid`,
+        the share of each trial in which its approximation held.
+
+    Raises:
+        InputError: For a name that is no field, a step too coarse for the time constants, or a result that would not
+            fit in memory.
+
+    >>> protocol = jn.Protocol(100, [jn.Stimulus("E", 40, name="cue")])
+    >>> jn.simulate(jn.Network({"E": 40}, 10), protocol, trials=2, each={"cue.rate": [20, 60]})["rate"].shape
+    (2, 10, 2)
+    """
+    setup, numbers, dtype = Setup(network, protocol).checked(), trial_numbers(trials), _precision(dtype)
+    cells = sum(getattr(network, "sizes", ()))
+    voltages = voltages if isinstance(voltages, Mapping) else np.ravel(voltages).tolist()
+    model = _model_name(network, model, spikes=spikes, currents=currents, voltages=len(voltages), sectors=sectors)
+    dt = (0.1 if model == "spiking" else default_dt(network)) if dt is None else dt
+    check_variable(sweep)
+    sweep, bin_steps = with_preset_axes(setup, sweep), _bin_steps(protocol, dt, bin_width, model)
+    grid, neurons, rings = Grid(setup, sweep), _neuron_numbers(network, voltages), ring_pools(network)
+    fields, parameters = by_trial(setup, each, len(numbers), grid)
+    if summary and spikes:
+        raise InputError("A summary replaces the other results, so it cannot go with spikes=True.")
+    if inputs and not protocol.stimuli:
+        raise InputError("inputs=True has nothing to record: the protocol has no stimulus or current.")
+    if sectors and not rings:
+        raise InputError("sectors has no effect: the network has no Ring.")
+    cuts = (
+        default_sectors(network, rings)
+        if sectors is None
+        else check_count("sectors", sectors, at_least=0, at_most=4096)
+    )
+    with jax.enable_x64(dtype == "float64"), use_device(device):
+        built: Any
+        if model == "rate":
+            built, attrs = RateModel(*setup, dt=dt, sweep=sweep, _each=fields), {}
+        else:
+            planned: dict[str, Any] = {
+                "_each": fields,
+                "_bin_steps": bin_steps,
+                "_generator": _generator,
+                "_rounding": _rounding,
+            }
+            built = SpikingModel(*setup, dt=dt, sweep=sweep, **planned)
+            attrs = {"neurons": cells, "rounding": json.dumps(built.plan.rounding)}
+        window = round(built.step_ms / dt)
+        expected = math.ceil(cells * protocol.duration / 1000 * _EXPECTED_RATE) if spikes else 0
+        recording = Recording(
+            bin_steps // window,
+            bool(currents),
+            neurons,
+            min(expected, 2**30),
+            summary,
+            bool(inputs),
+            tuple(pool_index(network, pool) for pool in rings if cuts),
+            cuts,
+        )
+        state_bytes = lane_bytes(built, [*grid.fields, *fields])
+        lanes = chunk, cores, fields, bool(independent_noise), _RATE_LANES if model == "rate" else 1
+        batch = Batch(
+            recording, built, grid, numbers, seed, state_bytes, *lanes, None if part is None else Part.read(part)
+        )
+        batch.check_fits(0 if store else byte_size(batch.shapes), _ADVICE)  # before the coordinates are made
+        settings = {
+            "trials": len(numbers) if isinstance(numbers, range) else numbers,
+            "seed": int(seed),
+            "sweep": grid.describe(),
+            "each": {"fields": list(fields), "parameters": list(parameters)},
+            "independent_noise": bool(independent_noise),
+            "model": model,
+            "dt": float(dt),
+            "bin_width": bin_steps * float(dt),
+            "dtype": dtype,
+            "spikes": bool(spikes),
+            "currents": bool(currents),
+            "voltages": neurons,
+            "inputs": bool(inputs),
+            "sectors": None if sectors is None else cuts,
+        }
+        attrs |= {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
+        labels = coordinates(setup, dt, built.steps * window, bin_steps, recording)
+        dims = summary_dims(batch.shapes, labels) if summary else DIMS
+        labels = with_trial_values(labels, fields | parameters, grid.axes)
+        result = _collect(batch, dims, labels.assign_attrs(attrs, dt=float(dt), generator=_generator), store, progress)
+    _warn_if_invalid(result, network)
+    return result
+
+
+def _collect(batch: Batch, dims: Any, labels: xr.Dataset, store: PathLike | None, progress: bool) -> xr.Dataset:
+    recording: Any = batch.trial
+    if recording.spike_capacity:
+        own = {name: dims[name] for name in [*batch.shapes, "spike_first"] if name in dims}
+        stream = functools.partial(spike_chunks, batch, progress, _ADVICE)
+        ragged = {"spike_time": ["spike"], "spike_neuron": ["spike"]}
+        return collect(batch, stream, own, labels, _ADVICE, store, ragged, UNITS, {"spike_first": "spike_time"})
+    own, units = {name: dims[name] for name in batch.shapes}, None if recording.summary else UNITS
+    return collect(batch, lambda start, _: batch.chunks(progress, start), own, labels, _ADVICE, store, units=units)
+
+
+def _model_name(network: Any, model: str | None, **of_spikes: Any) -> str:
+    name = ("rate" if isinstance(network, RateCircuit) else "spiking") if model is None else model
+    if name not in ("spiking", "rate"):
+        raise unknown("model", name, ["spiking", "rate"])
+    for option, wanted in of_spikes.items():
+        if wanted and (name == "rate" or isinstance(network, RateCircuit)):
+            raise InputError(f"A rate model has no single cells, so it cannot keep {option}.")
+    return name
+
+
+def _warn_if_invalid(result: xr.Dataset, network: Any) -> None:
+    if "valid" in result and (strayed := result["valid"].values < _MOSTLY_VALID).any():
+        cause = "Its gates went below 0: use a smaller dt." if isinstance(network, RateCircuit) else LIMITS
+        warn(f"In {strayed.sum():,} of {strayed.size:,} trials the rate model did not hold (see `valid`). {cause}")
+
+
+def _precision(dtype: Any) -> str:
+    for name in ("float32", "float64"):
+        if dtype is not None and np.dtype(name) == dtype:
+            return name
+    raise InputError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+
+
+def _bin_steps(protocol: Protocol, dt: float, bin_width: float | None, model: str) -> int:
+    check_number("dt", dt, above=0, scalar=True)
+    width = _DEFAULT_BIN if bin_width is None else bin_width
+    check_number("bin_width", width, above=0, scalar=True)
+    Plausible(0.002, 1 if model == "spiking" else 10, "ms").check("dt", dt)
+    if protocol.duration < width:
+        raise InputError(
+            f"The trial ({protocol.duration:g} ms) is shorter than one bin ({width:g} ms). "
+            "Times are in milliseconds, not seconds."
+        )
+    steps = max(round(width / dt), 1)
+    if bin_width is not None and not math.isclose(steps * dt, width, rel_tol=1e-6):
+        raise InputError(
+            f"bin_width ({width:g} ms) must be a whole number of steps of dt ({dt:g} ms). Times are in ms."
+        )
+    return steps
+
+
+def _neuron_numbers(network: Any, voltages: Neurons) -> tuple[int, ...]:
+    if not len(voltages):
+        return ()
+    if isinstance(voltages, Mapping):
+        pools = {name: pool_index(network, name) for name in voltages}
+        groups = [(f" of {n}", sum(network.sizes[:p]), network.sizes[p], voltages[n]) for n, p in pools.items()]
+    else:
+        groups = [("", 0, sum(network.sizes), voltages)]
+    numbers = [
+        first + check_count(f"A neuron{of} in voltages", index, at_least=0, at_most=size - 1)
+        for of, first, size, indices in groups
+        for index in np.ravel(indices).tolist()
+    ]
+    return tuple(dict.fromkeys(numbers))

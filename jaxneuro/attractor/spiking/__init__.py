@@ -1,0 +1,1 @@
+"""One trial of a spiking network, step by step."""

@@ -1,0 +1,116 @@
+"""Single synapses as a table with a row for each sender: drawn at random, or from a user's matrix.
+
+A row's draws do not depend on the table's width, so a sweep that needs wider rows leaves the wiring as it is.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy  # which loads its slow parts on first use
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxneuro.attractor.model.constants import cell_numbers
+from jaxneuro.attractor.model.matrix import Matrix
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.wiring import SharedInput, Sparse
+from jaxneuro.engine.random import as_uniform, fold_in, random_pairs, random_words, stream_ids
+
+_OVERFLOW = 1e-9  # the chance that a sender has more synapses than its row holds
+_ROUNDS = 6  # of the shuffle
+
+
+class Connections(NamedTuple):
+    """Cells are counted through the part's own source and target pools. An unused place has weight 0."""
+
+    receivers: Int[Array, "rows width"]
+    weights: Float[Array, "rows width"]
+    delays: Any  # ms, added to the network's
+    senders: Int[Array, " rows"]  # the first rows are the senders in order
+
+
+def counts(network: Network, part: Any) -> tuple[int, int]:
+    """The cells that send, and those that receive."""
+    senders = part.cells if isinstance(part, SharedInput) else len(cell_numbers(network, part.source))
+    return senders, len(cell_numbers(network, part.target))
+
+
+def row_width(network: Network, part: Any) -> int:
+    """For every point of a sweep."""
+    if isinstance(part, Matrix):
+        return part._weights.shape[-1]
+    senders, receivers = counts(network, part)
+    chance = part.in_degree / max(senders - 1, 1) if part.probability is None else np.max(part.probability)
+    return int(np.clip(scipy.stats.binom.isf(_OVERFLOW, receivers, min(chance, 1)), 1, receivers))
+
+
+def connect(network: Network, part: Any, width: int, key: PRNGKeyArray | None) -> tuple[Connections, Any]:
+    """The synapses, and whether the rows were wide enough."""
+    if isinstance(part, Matrix):
+        weights = part.scale * jnp.asarray(part._weights, float)
+        delays = 0.0 if part._delays is None else jnp.asarray(part._delays, float)
+        table, enough = Connections(jnp.asarray(part._receivers), weights, delays, jnp.asarray(part._senders)), True
+    else:
+        table, enough = _draw(network, part, width, key)
+    if network.autapses or isinstance(part, SharedInput):
+        return table, enough
+    sending, receiving = (jnp.asarray(cell_numbers(network, pools)) for pools in (part.source, part.target))
+    own = receiving[table.receivers] == sending[table.senders][:, None]
+    return table._replace(weights=jnp.where(own, 0, table.weights)), enough
+
+
+def _draw(network: Network, part: Any, width: int, key: Any) -> tuple[Connections, Any]:
+    senders, receivers = counts(network, part)
+
+    def uniform(purpose: int) -> Array:
+        pairs = random_pairs(fold_in(key, purpose), width).T[:, None]
+        return as_uniform(random_words(stream_ids(senders)[:, None], pairs))
+
+    if part.probability is None:
+        chance, enough = part.in_degree / senders, True
+        reached = _by_in_degree(network, part, width, fold_in(key, 0))
+    else:
+        chance, expected = part.probability, part.probability * receivers
+        enough = (width == receivers) | (expected + 4 * jnp.sqrt(expected * (1 - chance)) <= width)
+        gaps = jnp.minimum(jnp.log(uniform(0)) / jnp.log1p(-chance), receivers).astype(jnp.int32) + 1  # geometric
+        reached = jax.lax.associative_scan(lambda a, b: jnp.minimum(a + b, receivers + 1), gaps, axis=1) - 1
+    weights, used = jnp.maximum(1 + part.spread * ndtri(uniform(1)), 0), reached < receivers
+    delays = part.delay_spread * (2 * uniform(2) - 1) if isinstance(part, Sparse) else 0.0
+    if isinstance(part, Sparse) and part.rescale:
+        weights = weights / chance
+    return Connections(jnp.where(used, reached, 0), weights * used, delays, jnp.arange(senders)), enough
+
+
+def _by_in_degree(network: Network, part: Sparse, width: int, key: PRNGKeyArray) -> Int[Array, "senders width"]:
+    """Each receiver takes the first senders of a shuffle of its own, and is added to their rows."""
+    sending, receiving = cell_numbers(network, part.source), cell_numbers(network, part.target)
+    place = np.full(sum(network.sizes), len(sending))  # of each cell among the senders, if it must be left out
+    if not network.autapses:
+        place[sending] = np.arange(len(sending))
+
+    def add(table: tuple[Array, Array], receiver: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (rows, filled), (number, own) = table, receiver
+        chosen = _shuffled(fold_in(key, number), part.in_degree or 0, len(sending) - (own < len(sending)))
+        chosen += chosen >= own
+        return (rows.at[chosen, filled[chosen]].set(number, mode="drop"), filled.at[chosen].add(1)), None
+
+    empty = jnp.full((len(sending), width), len(receiving), jnp.int32), jnp.zeros(len(sending), jnp.int32)
+    return jax.lax.scan(add, empty, (jnp.arange(len(receiving), dtype=jnp.int32), place[receiving]))[0][0]
+
+
+def _shuffled(key: PRNGKeyArray, count: int, size: Array) -> Int[Array, " count"]:
+    """The first `count` of a random order of `size` numbers: a keyed bijection of bits, repeated until in range."""
+    size = size.astype(jnp.uint32)
+    bits, pairs = jnp.maximum(32 - jax.lax.clz(size - 1), 4), random_pairs(key, _ROUNDS)
+
+    def mix(values: Array) -> Array:
+        for factor, shift in pairs:
+            values = (values * (factor | 1) + shift) & ((1 << bits) - 1)
+            values ^= values >> (bits // 2)
+        return values
+
+    first = mix(jnp.arange(count, dtype=jnp.uint32))
+    walked = jax.lax.while_loop(lambda v: (v >= size).any(), lambda v: jnp.where(v >= size, mix(v), v), first)
+    return walked.astype(jnp.int32)

@@ -1,0 +1,67 @@
+"""The magnesium block as a polynomial, over the voltages that a cell can reach."""
+
+import functools
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxneuro.attractor.model.constants import extremes, magnesium_block
+from jaxneuro.attractor.model.inputs import NOISE_LIMIT
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.protocol import Current, Protocol
+
+POLYNOMIAL_TOLERANCE = 2e-4  # largest relative error allowed
+
+
+class BlockPolynomial(NamedTuple):
+    """It needs no exponential and no division."""
+
+    centre: Any
+    half_range: Any
+    coefficients: tuple[Any, ...]
+
+    @classmethod
+    def fit(cls, network: Network, protocol: Protocol, terms: int, xp: ModuleType = jnp) -> "BlockPolynomial":
+        lowest, highest = _reach(network, protocol, xp)
+        centre, half_range = (highest + lowest) / 2, (highest - lowest) / 2
+        nodes = np.cos(np.pi * (np.arange(terms) + 0.5) / terms)  # Chebyshev points, which spread the error evenly
+        values = [magnesium_block(network, centre + half_range * float(node), xp) for node in nodes]
+        coefficients = tuple(
+            sum(float(weight) * value for weight, value in zip(row, values, strict=True)) / half_range**power
+            for row, power in zip(np.linalg.inv(np.vander(nodes)), range(terms - 1, -1, -1), strict=True)
+        )
+        return cls(centre, half_range, coefficients)
+
+    def __call__(self, voltage: Any) -> Any:
+        offset, total = voltage - self.centre, self.coefficients[0]
+        for coefficient in self.coefficients[1:]:
+            total = total * offset + coefficient
+        return total
+
+    def error(self, network: Network, xp: ModuleType = jnp) -> Any:
+        """The largest relative error over the range."""
+        shape = (-1,) + (1,) * xp.ndim(self.coefficients[0])
+        voltage = self.centre + self.half_range * xp.linspace(-1, 1, 41).reshape(shape)
+        return xp.abs(self(voltage) / magnesium_block(network, voltage, xp) - 1).max()
+
+
+def _reach(network: Network, protocol: Protocol, xp: ModuleType) -> tuple[Any, Any]:
+    """A cell stays under its threshold, and falls below its lowest reversal potential only as a current pulls it."""
+
+    def lowest_of(name: str) -> Any:
+        return extremes(network, name, xp)[0].min(-1)
+
+    floors = [*map(lowest_of, ("v_leak", "v_reset", "v_inhibitory")), network.v_excitatory]
+    lowest = functools.reduce(xp.minimum, floors + [part.reversal for part in network.adaptation])
+    pulls = dict.fromkeys(network.names, 0.0)
+    for current in protocol.stimuli:
+        if isinstance(current, Current):
+            shares = xp.asarray([1.0] if current.profile is None else current.profile)
+            ends = [level * share for level in current._extremes(xp) for share in (shares.min(-1), shares.max(-1))]
+            noise = NOISE_LIMIT * current._is_noisy * xp.abs(shares).max(-1)
+            pulls[current.pool] += xp.minimum(functools.reduce(xp.minimum, ends) - noise, 0)
+    if any(isinstance(current, Current) for current in protocol.stimuli):
+        lowest = lowest + 1000 * functools.reduce(xp.minimum, pulls.values()) / lowest_of("g_leak")
+    return lowest, extremes(network, "v_threshold", xp)[1].max(-1)

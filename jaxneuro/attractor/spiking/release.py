@@ -1,0 +1,35 @@
+"""Short-term plasticity: du/dt = (U - u) / τ_u and dx/dt = (1 - x) / τ_x. A spike sends u x.
+
+The state is kept for the middle of the coming window, and a spike in that window is taken to fall there.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxneuro.attractor.model.cells import Plasticity
+
+
+class Release(NamedTuple):
+    """For the cells of one slab."""
+
+    u: Array
+    x: Array
+    resting: Any  # U
+    u_decay: Any
+    x_decay: Any
+
+    @classmethod
+    def at_rest(cls, part: Plasticity, shape: tuple[int, int], span: float) -> "Release":
+        decays = (jnp.exp(-span / jnp.maximum(tau, 1e-9)) for tau in (part.facilitation, part.depression))
+        return cls(jnp.zeros(shape) + part.release, jnp.ones(shape), part.release, *decays)
+
+    @property
+    def amount(self) -> Array:
+        return self.u * self.x
+
+    def advance(self, fired: Array) -> "Release":
+        u = jnp.where(fired, self.u + self.resting * (1 - self.u), self.u)
+        x = jnp.where(fired, self.x - self.amount, self.x)
+        return self._replace(u=self.resting + (u - self.resting) * self.u_decay, x=1 + (x - 1) * self.x_decay)
