@@ -41,10 +41,11 @@ from .attractor.model.wiring import Ring as Ring
 from .attractor.model.wiring import SharedInput as SharedInput
 from .attractor.model.wiring import Sparse as Sparse
 from .attractor.presets.catalogue import preset as preset
+from .attractor.simulation.decision import Decision as Decision
 from .attractor.simulation.rate_model import RateModel as RateModel
 from .attractor.simulation.rerun import rerun as rerun
 from .attractor.simulation.simulate import simulate as simulate
-from .attractor.spiking.step import SpikingModel as SpikingModel
+from .attractor.spiking.model import SpikingModel as SpikingModel
 from .engine.devices import use_device as use_device
 from .engine.fields import set_fields as set_fields
 from .engine.parameters import Free as Free

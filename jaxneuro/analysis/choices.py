@@ -6,13 +6,11 @@ import numpy as np
 import xarray as xr
 
 from jaxneuro.analysis.rates import check_run, check_window, trial_end, trial_start
+from jaxneuro.attractor.simulation.decision import Decision
 from jaxneuro.attractor.simulation.results import input_times
-from jaxneuro.engine.checks import check_number
-from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
 
 UNDECIDED = "none"
-RULES = ("rate", "gap")
 
 
 def choices(
@@ -54,18 +52,9 @@ def choices(
     check_run(run)
     pools = [pools] if isinstance(pools, str) else list(pools)
     check_pools(pools, run["pool"].values.tolist())
-    if rule not in RULES:
-        raise unknown("rule", rule, RULES)
-    if rule == "gap" and len(pools) < 2:
-        raise InputError("A gap needs two or more pools.")
-    check_number("threshold", threshold, above=0, scalar=True)
-    check_number("smooth", smooth, at_least=0, scalar=True)
-    Plausible(1, 500, "Hz").check("threshold", threshold)
-    Plausible(1, 5000, "ms").check("smooth", smooth)
+    Decision(pools, threshold=threshold, start=start, smooth=smooth, rule=rule)  # for its checks
     rate = run["rate"].sel(pool=pools).transpose(..., "time", "pool")
     like = rate.isel(time=0, pool=0, drop=True)
-    if start is not None:
-        Plausible(5, 1e7, "ms").check("start", start)
     onsets = _onsets(run, pools) if start is None else xr.DataArray(start)
     stop = trial_end(run) if stop is None else stop
     for onset in np.unique(onsets):
@@ -86,6 +75,12 @@ def choices(
         warn(
             f"In {premature.sum():,} of {premature.size:,} trials a pool was over the threshold before the onset. "
             "They are marked premature, and count as no choice."
+        )
+    cut_short = ~decided & ~premature & (racing & np.isnan(level)).any(-1)
+    if cut_short.any():
+        raise InputError(
+            f"{cut_short.sum():,} of {cut_short.size:,} trials stopped before they had decided by this rule. "
+            "Use the pools, threshold and rule that `until` was given, or simulate again."
         )
     winner = np.take_along_axis(leader, when[..., None], -1)[..., 0]
     variables = {

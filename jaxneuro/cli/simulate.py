@@ -73,8 +73,9 @@ def simulate(
 ) -> None:
     """Run trials of a preset or a network file."""
     from jaxneuro.analysis.bump import MIN_SECTORS
-    from jaxneuro.analysis.choices import RULES, check_pools
+    from jaxneuro.analysis.choices import check_pools
     from jaxneuro.analysis.rates import check_window, readout_window, trial_end
+    from jaxneuro.attractor.simulation.decision import RULES
     from jaxneuro.engine.checks import check_number
 
     origin = Source(source, options.settings("--set", changes))

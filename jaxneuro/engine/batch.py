@@ -1,20 +1,21 @@
-"""Trials and sweep points, cut into cache-sized chunks that share one compiled program.
+"""Trials and sweep points, cut into chunks that share one compiled program.
 
 A *lane* is one trial at one point of the sweep. Its key depends on the seed and the trial's number alone,
-and on the point's labels if the noise is to be independent.
+and on the point's labels if the noise is to be independent. The lanes of a chunk are computed together, and then the
+chunk fits the cache; or in turn, if each is one kernel.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.devices import (
@@ -41,8 +42,10 @@ _MAX_CHUNK = 512
 _SMALL_STATE = 4096  # bytes, below which a CPU does better with trials on the last axis
 _ACCELERATOR_CHUNK = 65_536
 _CHUNK_BYTES = 256e6  # ceiling on one chunk's output
+_CHUNK_SECONDS = 0.25  # of lanes that run in turn: long beside the cost of a call, and short beside a user's patience
 
 TrialFunction = Callable[[Any, PRNGKeyArray], dict[str, Array]]
+Order = Literal["in turn", "lanes first", "lanes last"]
 TrialNumbers = int | Sequence[int]
 
 
@@ -66,27 +69,51 @@ def split_model(model: PyTree) -> tuple[PyTree, PyTree]:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, numbers), rest
 
 
-@functools.lru_cache(maxsize=64)
-def _program(
-    trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platform: str, small: bool, devices: tuple[Any, ...]
-) -> Any:
-    """The pure batched program. Each lane has its own swept values and its own trial number."""
+def in_turn(function: Callable[[PyTree], PyTree], lanes: PyTree, is_real: Bool[Array, " lanes"]) -> PyTree:
+    """Like `jax.lax.map`, but the padding at the end is not computed. Its results are 0."""
 
-    @jax.jit  # one trace serves every chunk size
+    def lane(number: ArrayLike) -> PyTree:
+        return function(jax.tree.map(lambda values: values[number], lanes))
+
+    def run(number: Array, results: PyTree) -> PyTree:
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+        return jax.tree.map(put, results, lane(number))
+
+    empty = jax.tree.map(lambda like: jnp.zeros((len(is_real), *like.shape), like.dtype), jax.eval_shape(lane, 0))
+    return jax.lax.fori_loop(0, is_real.sum(), run, empty)
+
+
+def lanes_in_turn(seconds: float) -> int:
+    """How many lanes that each take about so long should share a call."""
+    return int(np.clip(_CHUNK_SECONDS / seconds, 1, _MAX_CHUNK))
+
+
+@functools.lru_cache(maxsize=64)
+def _lane(trial: TrialFunction, rest: tuple[Any, ...], structure: Any, platform: str) -> Any:
+    """One lane, with its own swept values and its own trial number. One trace serves every chunk size."""
+
     def lane(numbers: PyTree, root: PRNGKeyArray, values: dict[str, Array], identity: list[Array]) -> dict[str, Array]:
         model = eqx.combine(numbers, jax.tree.unflatten(structure, rest))
         return trial(set_fields(model, values), functools.reduce(fold_in, identity, root))
 
-    def small_lanes(numbers: PyTree, root: PRNGKeyArray, *each: PyTree) -> dict[str, Array]:
-        results = lanes_last(functools.partial(lane, numbers, root))(
-            *jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), each)
-        )
+    return jax.jit(lane)
+
+
+@functools.lru_cache(maxsize=64)
+def _program(lane: Callable[..., PyTree], order: Order, platform: str, devices: tuple[Any, ...]) -> Any:
+    """The pure program for a chunk."""
+
+    def chunk(numbers: PyTree, root: PRNGKeyArray, values: PyTree, identity: PyTree, is_real: Array) -> PyTree:
+        each = functools.partial(lane, numbers, root)
+        if order == "in turn":
+            return in_turn(lambda pair: each(*pair), (values, identity), is_real)
+        if order == "lanes first":
+            return jax.vmap(each)(values, identity)
+        results = lanes_last(each)(*jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (values, identity)))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
 
-    lanes = small_lanes if small and platform == "cpu" else jax.vmap(lane, (None, None, 0, 0))
-    return jax.jit(
-        over_devices(lanes, (False, False, True, True), devices), compiler_options=compiler_options(platform)
-    )
+    options = compiler_options(platform, in_turn=order == "in turn")
+    return jax.jit(over_devices(chunk, (False, False, True, True, True), devices), compiler_options=options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +132,9 @@ class Batch:
     independent_noise: bool = False  # between the points of the grid
     lane_multiple: int = 1  # for models whose rounding would show that a lane fell outside a whole vector
     part: Part | None = None
+    lane_seconds: float | None = None  # about how long a lane takes, if lanes are to run in turn
+    scratch: Collection[str] = ()  # results that are not kept as they are
+    blank: Collection[str] = ()  # results in which NaN is no fault
 
     def __post_init__(self) -> None:
         if self.independent_noise and not self.grid.axes:
@@ -127,29 +157,31 @@ class Batch:
     @functools.cached_property
     def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
         """What one lane returns, found without compiling."""
-        shapes = self.program(current_platform()).eval_shape(*self.arguments(range(1), 2))
-        return {name: jax.ShapeDtypeStruct(like.shape[1:], like.dtype) for name, like in shapes.items()}
+        numbers, root, *each, _ = self.arguments(range(1), 1)
+        return self._lane(current_platform()).eval_shape(numbers, root, *jax.tree.map(lambda x: x[0], each))
+
+    @property
+    def kept_bytes(self) -> int:
+        """Of one lane's results."""
+        return byte_size([like for name, like in self.shapes.items() if name not in self.scratch])
+
+    def _lane(self, platform: str) -> Any:
+        rest, structure = jax.tree.flatten(self._split[1])
+        return _lane(self.trial, tuple(rest), structure, platform)
 
     def program(self, platform: str, devices: tuple[Any, ...] = ()) -> Any:
-        rest, structure = jax.tree.flatten(self._split[1])
-        return _program(
-            self.trial,
-            tuple(rest),
-            structure,
-            platform,
-            self.lane_bytes <= _SMALL_STATE,
-            devices if len(devices) > 1 else (),
-        )
+        order: Order = "lanes last" if platform == "cpu" and self.lane_bytes <= _SMALL_STATE else "lanes first"
+        order = "in turn" if self.lane_seconds else order
+        return _program(self._lane(platform), order, platform, devices if len(devices) > 1 else ())
 
     def arguments(self, lanes: range, size: int, skip: int = 0) -> tuple[Any, ...]:
         """For `size` lanes from `skip` into the range, with its last lane repeated as padding."""
-        points, positions = np.divmod(
-            np.minimum(lanes.start + skip + np.arange(size), lanes.stop - 1), len(self.trials)
-        )
+        wanted = lanes.start + skip + np.arange(size)
+        points, positions = np.divmod(np.minimum(wanted, lanes.stop - 1), len(self.trials))
         numbers = np.array([self.trials[position] for position in positions], np.uint32)
         values = self.grid.values(points) | {name: column[positions] for name, column in self.each.items()}
         identity = [numbers, *(self.grid.fingerprints(points) if self.independent_noise else ())]
-        return self._split[0], seed_key(self.seed), values, identity
+        return self._split[0], seed_key(self.seed), values, identity, wanted < lanes.stop
 
     def essence(self) -> tuple[Any, ...]:
         """The program as text and the numbers that it runs on, whatever the chunks, cores and devices."""
@@ -159,14 +191,20 @@ class Batch:
         """The chunk size on each of so many cores or devices."""
         if self.chunk is not None:
             return min(check_count("chunk", self.chunk), len(self.span))
-        budget, most = (CACHE_BYTES, _MAX_CHUNK)
-        if platform != "cpu":
-            card = local_devices()[0]
-            roomy = min(free_bytes(card) / (2 * self._bytes_in_flight), _ACCELERATOR_CHUNK)
-            budget, most = int(0.75 * cache_bytes(card)), int(roomy)
-        largest = max(1, min(budget // max(self.lane_bytes, 1), most, _CHUNK_BYTES // max(byte_size(self.shapes), 1)))
+        largest = self._largest_chunk(platform)
         rounds = max(math.ceil(len(self.span) / (largest * workers)), 1)
         return math.ceil(len(self.span) / (rounds * workers))  # equal shares, so that no core waits at the end
+
+    def _largest_chunk(self, platform: str) -> int:
+        if self.lane_seconds:
+            most = lanes_in_turn(self.lane_seconds)
+        elif platform == "cpu":
+            most = min(CACHE_BYTES // max(self.lane_bytes, 1), _MAX_CHUNK)
+        else:
+            card = local_devices()[0]
+            roomy = min(free_bytes(card) / (2 * self._bytes_in_flight), _ACCELERATOR_CHUNK)
+            most = int(min(0.75 * cache_bytes(card) // max(self.lane_bytes, 1), roomy))
+        return max(1, min(most, int(_CHUNK_BYTES // max(byte_size(self.shapes), 1))))
 
     @functools.cached_property
     def _threads(self) -> int:
@@ -178,17 +216,25 @@ class Batch:
         """Lanes in one call. XLA rewrites a batch of one, which changes its rounding, so a device gets two."""
         devices, platform = len(local_devices()), current_platform()
         workers = jax.process_count() * devices * (self._threads if platform == "cpu" else 1)
-        vectors = math.ceil(max(self.lanes_a_device(platform, workers), 2) / self.lane_multiple)
+        fewest = 1 if self.lane_seconds else 2
+        vectors = math.ceil(max(self.lanes_a_device(platform, workers), fewest) / self.lane_multiple)
         width = vectors * self.lane_multiple * devices
         if from_first_process(devices) != devices:
             raise InputError("Every process needs the same number of devices.")
         return from_first_process(width)
 
+    @property
+    def _room(self) -> int:
+        """Lanes that the program has room for. Where padding is free, one program serves any number of trials."""
+        is_free = self.lane_seconds and len(local_devices()) == jax.process_count() == 1
+        return max(self._width, self._largest_chunk("cpu")) if is_free else self._width
+
     def check_fits(self, kept_bytes: float, advice: str) -> None:
         """Refuse a run whose result (`kept_bytes` a lane) and working memory would not fit."""
         check_memory(self.lanes * kept_bytes + 16 * len(self.trials), "The result", advice)
         in_flight = min(self.lanes, 3 * self._width * self._threads)
-        working = in_flight * (2 * self.lane_bytes + byte_size(self.shapes))
+        computing = min(in_flight, self._threads * len(local_devices())) if self.lane_seconds else in_flight
+        working = computing * 2 * self.lane_bytes + in_flight * byte_size(self.shapes)
         check_memory(self.lanes * kept_bytes + working, "The run", advice)
         for card in local_devices() if current_platform() != "cpu" else ():
             if (needed := self._width / len(local_devices()) * self._bytes_in_flight) > free_bytes(card):
@@ -210,11 +256,12 @@ class Batch:
         spans = (range(first, min(first + size, stop)) for first in range(start, stop, size))
         with show_progress("Trials", len(self.span), progress and not skip) as advance:
             advance(start - self.span.start)
-            program, example = self.program(current_platform(), local_devices()), self.arguments(range(1), self._width)
+            program, example = self.program(current_platform(), local_devices()), self.arguments(range(1), self._room)
             compiled, turn = program.lower(*example).compile(), turn_taking(program, *example)
+            numbers = jax.device_put(example[0]) if len(local_devices()) == 1 else example[0]  # copied only once
 
             def begin(lanes: range) -> tuple[range, dict[str, Array]]:
-                return lanes, compiled(*self.arguments(lanes, self._width, skip))
+                return lanes, compiled(numbers, *self.arguments(lanes, self._room, skip)[1:])
 
             def finish(lanes: range, results: dict[str, Array]) -> tuple[range, dict[str, np.ndarray]]:
                 trim = getattr(self.trial, "trimmed", None) if jax.process_count() == 1 else None
@@ -238,7 +285,7 @@ class Batch:
 
     def _check_for_nan(self, lanes: range, results: dict[str, np.ndarray]) -> None:
         for name, array in results.items():
-            if array.dtype.kind == "f" and not np.isfinite(array).all():
+            if array.dtype.kind == "f" and name not in self.blank and not np.isfinite(array).all():
                 point, position = divmod(lanes[np.argwhere(~np.isfinite(array))[0, 0]], len(self.trials))
                 at = "".join(f", {n} = {v[0]}" for n, v in self.grid.values(np.array([point])).items())
                 raise FloatingPointError(f"{name!r} is not finite in trial {self.trials[position]}{at}.")

@@ -12,7 +12,7 @@ import xarray as xr
 
 from jaxneuro import __version__
 from jaxneuro.engine import parts
-from jaxneuro.engine.batch import Batch, byte_size
+from jaxneuro.engine.batch import Batch
 from jaxneuro.engine.devices import current_platform, from_first_process
 from jaxneuro.engine.machine import check_memory
 from jaxneuro.engine.parts import Part
@@ -55,7 +55,7 @@ def collect(
     taken = {"trial", *dims, *labels.variables, *(dim for axes in dims.values() for dim in axes)}
     for name in taken & set(batch.grid.axes):
         raise InputError(f"The result already has a {name!r}. Sweep it by a longer path, or rename it with Linked.")
-    batch.check_fits(0 if store else byte_size(batch.shapes), advice)
+    batch.check_fits(0 if store else batch.kept_bytes, advice)
     axes = {name: [*batch.grid.axes, "trial", *own] for name, own in dims.items()} | {
         n: list(d) for n, d in (ragged or {}).items()
     }
@@ -85,7 +85,7 @@ def collect(
 def _is_flat(values: xr.DataArray, dim: str) -> bool:
     """Trial by trial, so that a result on disk is read only as far as its first difference."""
     along = values.transpose("trial", dim, ...).variable
-    return all((trial.values == trial.values[:1]).all() for trial in along)
+    return all(np.array_equal(trial.values[1:], trial.values[:-1], equal_nan=True) for trial in along)
 
 
 def _identity(batch: Batch, labels: xr.Dataset) -> dict[str, Any]:

@@ -70,7 +70,7 @@ def only_if(needed: Any, work: Callable[[], Any], otherwise: Any) -> Any:
     """A CPU skips the work. An accelerator does it anyway, because a branch would make it wait for the host."""
     if current_platform() == "cpu":
         return jax.lax.cond(needed, work, lambda: otherwise)
-    return jax.numpy.where(needed, work(), otherwise)
+    return jax.tree.map(lambda new, old: jax.numpy.where(needed, new, old), work(), otherwise)
 
 
 def cache_bytes(device: Any) -> float:

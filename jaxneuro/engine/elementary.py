@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 _TINY = float(np.finfo(np.float64).tiny)
 
@@ -59,3 +59,13 @@ def _log_softmax_slope(primals: tuple[Array, Array], tangents: tuple[Array, Arra
     value, gradient = _log_softmax_at(*primals)
     moved = tangents[0]
     return value, gradient * (moved[0] - moved[1]) if len(moved) == 2 else (gradient * moved).sum()
+
+
+def larger(first: ArrayLike, second: ArrayLike) -> Array:
+    """`jnp.maximum` in one instruction and not three, because it gives `second` where either is NaN."""
+    return jnp.where(first > second, first, second)  # type: ignore[operator]
+
+
+def smaller(first: ArrayLike, second: ArrayLike) -> Array:
+    """Likewise for `jnp.minimum`."""
+    return jnp.where(first < second, first, second)  # type: ignore[operator]

@@ -1,17 +1,22 @@
 """Compile a whole loop as one CPU kernel, as Numba would.
 
 One would expect `jit` to do so. But XLA dispatches each fused operation of each trip apart, which costs more than a
-learner's arithmetic. It marks only its tiniest loops for compiling whole, and here ours get the same mark.
+small step's arithmetic. It marks only its tiniest loops for compiling whole, and here ours get the same mark.
 """
 
+import functools
+import operator
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Bool
 
+from jaxneuro.engine.checks import is_traced
 from jaxneuro.engine.jaxprs import operations
 from jaxneuro.engine.lanes import ELEMENTWISE, REDUCTIONS
 
@@ -20,8 +25,12 @@ _INLINE = ELEMENTWISE.union(
     REDUCTIONS,
     "argmax argmin bitcast_convert_type broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice".split(),
     "custom_jvp_call gather iota jit pad random_unwrap random_wrap reshape scan slice split squeeze stack".split(),
-    "transpose unstack while".split(),
+    "ceil cond cos rev sin tile transpose unstack while".split(),
 )
+
+
+class NotOneKernel(Exception):
+    """A function that had to be one kernel uses an operation that XLA cannot emit inline."""
 
 
 def wants_one_kernel(platform: str) -> bool:
@@ -29,17 +38,45 @@ def wants_one_kernel(platform: str) -> bool:
     return platform == "cpu" and os.environ.get("JAXNEURO_ONE_KERNEL", "1").lower() not in ("0", "false", "off", "no")
 
 
-def one_kernel(function: Callable[..., Any], wanted: bool) -> Callable[..., Any]:
-    """The same function, for use inside `jit`. It is left as it is where it cannot be made one kernel.
+def one_kernel(function: Callable[..., Any], wanted: bool = True, *, required: bool = False) -> Callable[..., Any]:
+    """The same function, for use inside a `jit` that has `compiler_options`.
 
-    The result must depend on every argument, and on no other traced value: XLA aborts on an unused input.
+    Where it cannot be made one kernel it is left as it is, or raises NotOneKernel if that is `required`.
     """
 
     def fused(*arguments: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        first, *others = jax.jit(jaxpr_as_fun(traced))(*jax.tree.leaves(arguments))
-        if operations(traced.jaxpr) <= _INLINE:  # as XLA itself marks its smallest loops
-            first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(jax.tree.structure(shapes), [first, *others])
+        traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        obstacles = operations(traced.jaxpr) - _INLINE
+        if obstacles and required:
+            raise NotOneKernel(", ".join(sorted(obstacles)))
+        results = jaxpr_as_fun(traced)() if obstacles else _marked_call(traced)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return fused if wanted else function
+
+
+def _marked_call(traced: ClosedJaxpr) -> list[Array]:
+    """Call traced code, whose inputs are its constants, with the mark that XLA gives its own smallest loops."""
+    inputs = {i: value for i, value in enumerate(traced.consts) if is_traced(value) and value.size}
+
+    @jax.jit
+    def kernel(inputs: dict[int, Array]) -> tuple[Bool[Array, ""], list[Array]]:
+        constants = [inputs.get(i, _unless_empty(value)) for i, value in enumerate(traced.consts)]
+        return _never(list(inputs.values())), jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))()
+
+    never, results = kernel(inputs)
+    never = set_xla_metadata(never, xla_cpu_small_call="true", inlineable="false")
+    # The mark rides on `never`, which must therefore survive whichever results go unused.
+    return [jnp.where(never, jnp.zeros_like(result), result) for result in results]
+
+
+def _unless_empty(value: Array) -> Array:
+    return value if jnp.size(value) else jnp.zeros_like(value)
+
+
+def _never(inputs: list[Array]) -> Bool[Array, ""]:
+    """False, in a way that needs every input. XLA aborts the process if it optimises an input of a kernel away."""
+    plain = [jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x for x in inputs]
+    firsts = [jax.lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()).astype(jnp.float32) for x in plain]
+    total = functools.reduce(operator.add, firsts, jnp.float32(0))
+    return (total < 0) & (total > 1)

@@ -27,6 +27,8 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# At the usual level, LLVM unrolls a short loop in full before it can vectorise it. This also compiles sooner.
+_KERNEL_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
 _CALLS_LAPACK: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 _LAPACK_LOCK = threading.Lock()
 
@@ -51,19 +53,24 @@ def check_memory(needed: float, what: str, advice: str) -> None:
         raise InputError(f"{what} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {advice}")
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
-    return known_options(tuple(_CPU_OPTIONS.items())) if platform == "cpu" else {}
+def compiler_options(platform: str, in_turn: bool = False) -> dict[str, Any]:
+    """`in_turn` is for programs that run their trials one after another, each as one kernel."""
+    return known_options(tuple((_KERNEL_OPTIONS if in_turn else _CPU_OPTIONS).items())) if platform == "cpu" else {}
 
 
 @functools.cache
 def known_options(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """Those that the installed XLA knows. They change speed alone, so the rest can be dropped."""
-    known = {}
-    for name, value in options:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-            known[name] = value
-    return known
+    return {name: value for name, value in options if _accepts(options) or _accepts(((name, value),))}
+
+
+@functools.cache
+def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def turn_taking(program: Any, *arguments: Any) -> contextlib.AbstractContextManager[Any]:

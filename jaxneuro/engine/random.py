@@ -1,5 +1,6 @@
 """Keys for trials, and Poisson counts cheap enough to draw for every neuron at every step."""
 
+import bisect
 import functools
 import math
 import zlib
@@ -8,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy  # which loads its slow parts on first use
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 from scipy import special
@@ -17,7 +17,9 @@ from jaxneuro.engine.checks import check_count
 
 GENERATOR = 2  # the version of `random_words`, which every result records
 MAX_POISSON_MEAN = 50.0
+Bits = UInt32[Array, "2 ..."] | tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 _TAIL_SHARE = 5e-5  # counts so large that they carry less than this share of the mean are folded back
+_MEAN_STEP = 1e-12
 _TAIL_TERMS = 8  # terms of the distribution summed beyond the last level
 
 
@@ -27,7 +29,8 @@ def seed_key(seed: int) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.asarray(np.array(divmod(seed, 2**32), np.uint32)), impl="threefry2x32")
 
 
-def _threefry(key: PRNGKeyArray, counter: ArrayLike) -> UInt32[Array, "... 2"]:
+@jax.jit  # traced once for each shape
+def threefry(key: PRNGKeyArray, counter: ArrayLike) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
     """JAX's own generator, written out. On a CPU, JAX rolls it into a loop that costs more than a small step."""
     first, second = jax.random.key_data(key)
     schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
@@ -38,12 +41,30 @@ def _threefry(key: PRNGKeyArray, counter: ArrayLike) -> UInt32[Array, "... 2"]:
             left = left + right
             right = ((right << turn) | (right >> (32 - turn))) ^ left
         left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + np.uint32(group)
-    return jnp.stack([left, right], axis=-1)
+    return left, right
 
 
 def fold_in(key: PRNGKeyArray, number: ArrayLike) -> PRNGKeyArray:
     """The key that `jax.random.fold_in` gives, sooner."""
-    return jax.random.wrap_key_data(_threefry(key, number), impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.stack(threefry(key, number), axis=-1), impl="threefry2x32")
+
+
+def split(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """The two keys that `jax.random.split` gives."""
+    both = fold_in(key, np.arange(2))
+    return both[0], both[1]
+
+
+def plain_uniforms(key: PRNGKeyArray, counters: ArrayLike) -> Float[Array, "..."]:
+    """Those entries of what `jax.random.uniform` gives in float32."""
+    left, right = threefry(key, counters)
+    return ((left ^ right) >> 9).astype(jnp.float32) * 2.0**-23
+
+
+def plain_normal(key: PRNGKeyArray) -> Float[Array, ""]:
+    """What `jax.random.normal` gives in float32."""
+    lowest = np.nextafter(np.float32(-1), np.float32(0))
+    return np.float32(math.sqrt(2)) * jax.lax.erf_inv(plain_uniforms(key, 0) * (1 - lowest) + lowest)
 
 
 def own_key(seed: ArrayLike, purpose: str, number: int) -> PRNGKeyArray:
@@ -52,7 +73,7 @@ def own_key(seed: ArrayLike, purpose: str, number: int) -> PRNGKeyArray:
 
 
 def random_pairs(key: PRNGKeyArray, count: int) -> UInt32[Array, "count 2"]:
-    return _threefry(key, jnp.arange(count))
+    return jnp.stack(threefry(key, jnp.arange(count)), axis=-1)
 
 
 def uniforms(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
@@ -60,9 +81,9 @@ def uniforms(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     return as_uniform(random_pairs(key, -(-count // 2)).ravel()[:count])
 
 
-def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+def normals(key: PRNGKeyArray, shape: tuple[int, ...], first_stream: int = 0) -> Float[Array, "..."]:
     """Standard normal draws from one `random_words` each, for models that need many at every step."""
-    words = random_words(stream_ids(math.prod(shape)).reshape(shape), random_pairs(key, 1)[0])
+    words = random_words(stream_ids(math.prod(shape), first_stream).reshape(shape), random_pairs(key, 1)[0])
     return ndtri(as_uniform(words))  # erf_inv would call the C library for each one
 
 
@@ -85,7 +106,7 @@ def stream_ids(count: int, first: int = 0) -> UInt32[np.ndarray, " count"]:
     return ids
 
 
-def random_words(ids: ArrayLike, step_key: UInt32[Array, "2"], generator: int = GENERATOR) -> UInt32[Array, "..."]:
+def random_words(ids: ArrayLike, step_key: Bits) -> UInt32[Array, "..."]:
     """One uniform word for each stream: a permutation of the labels, chosen by 64 fresh Threefry bits.
 
     No stream is another one shifted in time, because the step enters only through its own key. The last multiplier
@@ -93,8 +114,6 @@ def random_words(ids: ArrayLike, step_key: UInt32[Array, "2"], generator: int = 
     """
     word: Any = (ids ^ step_key[0]) * np.uint32(0x21F0AAAD)
     word ^= word >> 15
-    if generator == 1:  # for old results alone: labels that share many low bits get correlated words
-        return (word + step_key[1]) * np.uint32(0x735A2D97)
     return word * (step_key[1] | np.uint32(1))
 
 
@@ -108,7 +127,8 @@ def poisson_levels(mean: float) -> int:
 @functools.cache
 def poisson_capacity(levels: int) -> float:
     """The largest mean that so many levels serve."""
-    return scipy.optimize.bisect(lambda mean: levels + 0.5 - poisson_levels(mean), 1e-9, 2 * MAX_POISSON_MEAN)
+    means = range(round(2 * MAX_POISSON_MEAN / _MEAN_STEP))
+    return _MEAN_STEP * bisect.bisect(means, levels, key=lambda number: poisson_levels(number * _MEAN_STEP))
 
 
 def poisson_thresholds(mean: Float[Array, "..."], levels: int) -> UInt32[Array, "levels ..."]:
@@ -132,8 +152,12 @@ def poisson_thresholds(mean: Float[Array, "..."], levels: int) -> UInt32[Array, 
     return jnp.minimum(scaled, 2.0**32 - 256).astype(jnp.uint32)
 
 
-def add_poisson(total: Array, words: UInt32[Array, "..."], thresholds: Any, weight: Any = 1) -> Array:
-    """Add to `total`, times `weight`, the count that each word stands for: the number of thresholds above it."""
-    for threshold in thresholds:
-        total = jnp.where(words < threshold, total + weight, total)
-    return total
+def poisson_counts(words: UInt32[Array, "..."], thresholds: UInt32[Array, "levels ..."]) -> Array:
+    """The count that each word stands for, as a float: the number of thresholds above it."""
+
+    def signed(values: Array) -> Array:  # in the same order. AVX2 cannot compare unsigned numbers.
+        return jax.lax.bitcast_convert_type(values ^ np.uint32(2**31), jnp.int32)
+
+    words = signed(words)
+    above = [(words < threshold).astype(jnp.int32) for threshold in signed(thresholds)]
+    return functools.reduce(jnp.add, above).astype(float)

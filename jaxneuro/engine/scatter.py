@@ -1,82 +1,142 @@
-"""Add the rows of a table that belong to a few marked senders, in time that grows with their number.
+"""Go through the rows of a table that belong to a few marked senders, in time that grows with their number.
 
-Plain `vmap` would give every trial as many turns as the busiest needs. Here a batch works through one list of all
-its trials' events. The sums are of integers, so their order cannot matter.
+Each item of a row, such as a synapse, adds to some places in some sums. The sums are of integers, so that the order of
+the additions cannot matter.
 """
 
-from typing import Any, NamedTuple
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from jaxneuro.engine.devices import current_platform
+
+Sums = dict[str, Int[Array, " places"]]
+# From an item's values and its sender's: the sum, the place and the amount of each addition. It may use nothing else.
+Additions = Callable[[PyTree, PyTree], list[tuple[str, Array, Array]]]
 
 _WORD = 32
-_SENDERS_AN_EVENT = 2048  # how many events are taken in one turn follows from this
+_ROWS_AN_EVENT = 2048  # how many events a CPU takes in one turn follows from this
 _FEW_WORDS = 4096  # up to which comparing with all of them beats a binary search
+_SPARE_EVENTS = 16  # in every budget, for small batches, whose counts vary most
+
+
+class Rows(NamedTuple):
+    """A table whose rows belong to the entries of a grid. An entry's rows are adjacent, and all but its last are full."""
+
+    items: PyTree  # arrays over (row, item), or scalars that all items share
+    owners: Int[Array, " rows"]  # each row's entry in the flattened grid; past its end for a row that is not in use
+    first: Int[Array, "height width"]  # each entry's items, as a range in the flattened table
+    last: Int[Array, "height width"]
 
 
 class Events(NamedTuple):
-    """Each tuple has an entry for each sum."""
-
-    marked: Bool[Array, " senders"]
-    rows: Int[Array, " senders"]
-    places: Int[Array, "rows width"]  # in a sum, counted round it from `origin`
-    origin: Int[Array, ""]
-    weights: tuple[Float[Array, "rows width"], ...]
-    amounts: tuple[Float[Array, " senders"] | None, ...]
+    marked: Bool[Array, " rows"]
+    owners: Int[Array, " rows"]
+    items: PyTree
+    sent: PyTree  # arrays over the flattened grid, or scalars
 
 
-def add_rows(sums: tuple[Int[Array, " places"], ...], events: Events) -> tuple[Array, ...]:
-    """Each sum, with the weights of every marked sender's row added, times its amount and rounded."""
+def add_in_turn(sums: Sums, items: PyTree, first: Array, last: Array, sent: PyTree, additions: Additions) -> Sums:
+    """For one sender, item by item. Unlike a scatter, this can be part of one kernel."""
+    flat = jax.tree.map(lambda values: values.ravel() if values.ndim else values, items)
+
+    def entry(values: Array, place: Array) -> Array:
+        return lax.dynamic_index_in_dim(values, place, 0, False, allow_negative_indices=False)
+
+    def add_item(number: Array, sums: Sums) -> Sums:
+        item = jax.tree.map(lambda values: entry(values, number) if values.ndim else values, flat)
+        sums = dict(sums)
+        for name, place, amount in additions(item, sent):
+            added = entry(sums[name], place) + amount
+            sums[name] = lax.dynamic_update_index_in_dim(sums[name], added, place, 0, allow_negative_indices=False)
+        return sums
+
+    return lax.fori_loop(first, last, add_item, sums)
+
+
+def add_together(sums: Sums, events: Events, additions: Additions, share: float) -> tuple[Sums, Bool[Array, ""]]:
+    """For every marked row; and whether there were more than an accelerator has room for, which is this `share`.
+
+    Plain `vmap` would give every trial as many turns as the busiest needs. Here a batch works through one list of all
+    its trials' events. A CPU takes as many turns as that needs, and an accelerator one, so that it never waits.
+    """
     padded = events._replace(marked=jnp.pad(events.marked, (0, -len(events.marked) % _WORD)))
-    return tuple(total[0] for total in _add_lanes(*jax.tree.map(lambda x: x[None], (sums, padded))))
+    add = _over_lanes(additions, None if current_platform() == "cpu" else share)
+    return jax.tree.map(lambda x: x[0], add(*jax.tree.map(lambda x: jnp.asarray(x)[None], (sums, padded))))
 
 
-@jax.custom_batching.custom_vmap
-def _add_lanes(sums: tuple[Array, ...], events: Events) -> tuple[Array, ...]:
+@functools.cache
+def _over_lanes(additions: Additions, share: float | None) -> Callable[[Sums, Events], tuple[Sums, Array]]:
+    add = jax.custom_batching.custom_vmap(lambda sums, events: _add_lanes(sums, events, additions, share))
+
+    @add.def_vmap
+    def join_lanes(size: int, batched: PyTree, sums: Sums, events: Events) -> tuple[PyTree, PyTree]:
+        inner = events.marked.shape[-2]
+
+        def join(array: Array, is_batched: bool, always: bool = False) -> Array:
+            shape = array.shape[is_batched:]
+            if not (is_batched or always or shape[0] > 1):
+                return array
+            return jnp.broadcast_to(array, (size, inner, *shape[1:])).reshape(size * inner, *shape[1:])
+
+        all_sums = jax.tree.map(functools.partial(join, always=True), sums, batched[0])
+        marked = join(events.marked, batched[1].marked, always=True)
+        results = add(all_sums, jax.tree.map(join, events, batched[1])._replace(marked=marked))
+        results = jax.tree.map(lambda x: x.reshape(size, inner, *x.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return add
+
+
+def _add_lanes(sums: Sums, events: Events, additions: Additions, share: float | None) -> tuple[Sums, Array]:
     """Every array has a leading axis: over the lanes, or of length 1 if they share it."""
-    (lanes, senders), length = events.marked.shape, sums[0].shape[1]
+    lanes, rows = events.marked.shape
     bits = np.arange(_WORD, dtype=np.uint32)[None]
     words = jnp.where(events.marked.reshape(-1, _WORD), np.uint32(1) << bits, 0).sum(1, dtype=jnp.uint32)
-    ends = jnp.cumsum(jax.lax.population_count(words).astype(jnp.int32))
-    group = max(lanes * senders // _SENDERS_AN_EVENT, 1)
+    ends = jnp.cumsum(lax.population_count(words).astype(jnp.int32))
+    if share is None:
+        group = max(lanes * rows // _ROWS_AN_EVENT, 1)
+    else:
+        group = min(math.ceil(share * lanes * rows) + _SPARE_EVENTS, lanes * rows)
 
-    def add_group(turn: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        rank = turn * group + jnp.arange(group, dtype=jnp.int32)
-        real, rank = rank < ends[-1], jnp.minimum(rank, ends[-1] - 1)
-        word = jnp.searchsorted(ends, rank, "right", method="compare_all" if len(ends) <= _FEW_WORDS else "scan")
-        from_here = jax.lax.population_count(words[word][:, None] >> bits).astype(jnp.int32)
+    def locate(rank: Array) -> tuple[Array, Array]:
+        """The lane and the row of the events with these places in the list."""
+        word = jnp.searchsorted(
+            ends, rank, "right", method="compare_all" if len(ends) <= _FEW_WORDS else "scan_unrolled"
+        )
+        from_here = lax.population_count(words[word][:, None] >> bits).astype(jnp.int32)
         bit = (from_here >= (ends[word] - rank)[:, None]).sum(1, dtype=jnp.int32) - 1
-        lane, sender = jnp.divmod(word * _WORD + bit, senders)
+        return jnp.divmod(word * _WORD + bit, rows)
 
-        def of_lane(array: Array, *index: Array) -> Array:
-            return array.at[(lane if len(array) > 1 else 0 * lane, *index)].get(mode="promise_in_bounds")
+    def add_group(turn: Array | int, sums: Sums) -> Sums:
+        rank = turn * group + jnp.arange(group, dtype=jnp.int32)
+        is_real = rank < ends[-1]
+        lane, row = (jnp.where(is_real, index, 0) for index in locate(rank))
 
-        row = of_lane(events.rows, sender)
-        places = of_lane(events.places, row) + of_lane(events.origin)[:, None]
-        places = jnp.where(places < length, places, places - length) + (lane * length)[:, None]
-        added = []
-        for total, weights, amounts in zip(sums, events.weights, events.amounts, strict=True):
-            amount = real if amounts is None else real * of_lane(amounts, sender)
-            values = (of_lane(weights, row) * amount[:, None] + 0.5).astype(total.dtype)
-            added.append(total.at[places.ravel()].add(values.ravel(), mode="promise_in_bounds"))
-        return tuple(added)
+        def look_up(values: Array, index: Array) -> Array:
+            place = (lane if len(values) > 1 else jnp.zeros_like(lane), index)[: values.ndim]
+            return values.at[place].get(mode="clip").reshape(group, -1)
 
-    flat = jax.lax.fori_loop(0, -(-ends[-1] // group), add_group, tuple(total.ravel() for total in sums))
-    return tuple(total.reshape(lanes, length) for total in flat)
+        owner = look_up(events.owners, row)[:, 0]
+        items = jax.tree.map(lambda values: look_up(values, row), events.items)
+        sent = jax.tree.map(lambda values: look_up(values, owner), events.sent)
+        sums = dict(sums)
+        for name, place, amount in additions(items, sent):
+            place = place + (lane * (len(sums[name]) // lanes))[:, None]
+            amount = jnp.where(is_real[:, None], amount, 0)
+            sums[name] = sums[name].at[place.ravel()].add(amount.ravel(), mode="promise_in_bounds")
+        return sums
 
-
-@_add_lanes.def_vmap
-def _join_lanes(size: int, batched: Any, sums: tuple[Array, ...], events: Events) -> tuple[Any, Any]:
-    inner = sums[0].shape[-2]
-
-    def join(array: Array, is_batched: bool, always: bool = False) -> Array:
-        own = array.shape[is_batched:]
-        if not (is_batched or always or own[0] > 1):
-            return array
-        return jnp.broadcast_to(array, (size, inner, *own[1:])).reshape(size * inner, *own[1:])
-
-    joined = jax.tree.map(join, events, batched[1])._replace(marked=join(events.marked, batched[1].marked, True))
-    added = _add_lanes(tuple(join(*pair, True) for pair in zip(sums, batched[0], strict=True)), joined)
-    return tuple(total.reshape(size, inner, -1) for total in added), (True,) * len(added)
+    flat = {name: total.ravel() for name, total in sums.items()}
+    if share is None:
+        flat, overflowed = lax.fori_loop(0, -(-ends[-1] // group), add_group, flat), jnp.array(False)
+    else:
+        flat, overflowed = add_group(0, flat), ends[-1] > group
+    return {name: total.reshape(lanes, -1) for name, total in flat.items()}, jnp.broadcast_to(overflowed, (lanes,))

@@ -21,7 +21,7 @@ import xarray as xr
 from jaxneuro.errors import InputError, warn
 from jaxneuro.files import PathLike, atomic, check_format
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST, _LABELS, _LOCK = "manifest.json", "labels.nc", "lock"
 PARTS = "parts"
 

@@ -1,12 +1,16 @@
 """The step contract, and one trial of any model that keeps it."""
 
-from typing import Any, Protocol
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.random import fold_in
+
+Advance = Callable[[PyTree, Array], tuple[PyTree, PyTree]]  # from a state and the number of a step
 
 
 class Model(Protocol):
@@ -42,28 +46,80 @@ def rollout(model: Model, key: PRNGKeyArray, steps: int, *, every: int = 1) -> t
     (5,)
     """
     init_key, step_key = jax.random.split(key)
-    state = model.init(init_key)
-
-    @jax.jit  # traced once, however often it is used below
-    def advance(state: PyTree, t: Array) -> tuple[PyTree, PyTree]:
-        return model.step(state, fold_in(step_key, t), t)
-
+    state, advance = model.init(init_key), stepper(model, step_key)
     if every == 1:
         return jax.lax.scan(advance, state, jnp.arange(steps))
-
-    def advance_bin(state: PyTree, first: Array, length: int = every) -> tuple[PyTree, PyTree]:
-        def accumulate(carry: tuple[PyTree, PyTree], offset: Array) -> tuple[tuple[PyTree, PyTree], None]:
-            state, record = advance(carry[0], first + offset)
-            return (state, jax.tree.map(jnp.add, carry[1], record)), None
-
-        shapes = jax.eval_shape(advance, state, first)[1]
-        zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, jnp.result_type(like.dtype, float)), shapes)
-        (state, total), _ = jax.lax.scan(accumulate, (state, zeros), jnp.arange(length))
-        return state, jax.tree.map(lambda summed: summed / length, total)
-
     bins, left_over = divmod(steps, every)
-    state, records = jax.lax.scan(advance_bin, state, jnp.arange(bins) * every)
+    state, records = jax.lax.scan(functools.partial(_advance_bin, advance, every), state, jnp.arange(bins) * every)
     if left_over:
-        state, last = advance_bin(state, jnp.asarray(bins * every), left_over)
+        state, last = _advance_bin(advance, left_over, state, jnp.asarray(bins * every))
         records = jax.tree.map(lambda early, late: jnp.concatenate([early, late[None]]), records, last)
     return state, records
+
+
+def stepper(model: Model, key: PRNGKeyArray) -> Advance:
+    """The model's step, with a fresh key each time. It is traced once, however often it is used."""
+    return jax.jit(lambda state, t: model.step(state, fold_in(key, t), t))
+
+
+def _advance_bin(advance: Advance, length: ArrayLike, state: PyTree, first: Array) -> tuple[PyTree, PyTree]:
+    """The state `length` steps later, and the mean of their records."""
+
+    def accumulate(offset: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        state, records = advance(carry[0], first + offset)
+        return state, jax.tree.map(jnp.add, carry[1], records)
+
+    state, total = jax.lax.fori_loop(0, length, accumulate, (state, _filled(advance, state, first, (), 0)))
+    return state, jax.tree.map(lambda summed: summed / length, total)
+
+
+def _filled(advance: Advance, state: PyTree, t: Array, leading: tuple[int, ...], value: float) -> PyTree:
+    """Floats in the shape of a step's records, with further leading axes."""
+    records = jax.eval_shape(advance, state, t)[1]
+    return jax.tree.map(lambda x: jnp.full((*leading, *x.shape), value, jnp.result_type(x.dtype, float)), records)
+
+
+class Watcher(Protocol):
+    """A pytree that follows a trial's bins, to end it early."""
+
+    def see(self, records: PyTree, steps_done: Array) -> "Watcher": ...
+
+    @property
+    def is_over(self) -> Bool[Array, ""]: ...
+
+
+class Progress(NamedTuple):
+    state: PyTree
+    records: PyTree  # over the bins, and NaN in those that were not reached
+    bins_done: Int[Array, ""]
+    watcher: Watcher | None
+
+
+def advance_until(
+    advance: Advance, state: PyTree, first: ArrayLike, steps: ArrayLike, every: int, bins: int, watcher: Watcher | None
+) -> Progress:
+    """From step number `first`, go on for so many `steps`, or until the `watcher` has seen enough.
+
+    Records are averaged as in `rollout`, and there is room for so many `bins` of them.
+    """
+    first = jnp.asarray(first, int)
+    are_whole = isinstance(steps, int) and steps % every == 0  # a GPU does not wait for a loop of known length
+
+    def goes_on(now: Progress) -> Array:
+        has_time = now.bins_done * every < steps
+        return has_time if now.watcher is None else has_time & ~now.watcher.is_over
+
+    def next_bin(now: Progress) -> Progress:
+        done = now.bins_done * every
+        length = every if are_whole else jnp.minimum(every, steps - done)
+        state, means = _advance_bin(advance, length, now.state, first + done)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=now.bins_done, axis=0)
+        return Progress(
+            state=state,
+            records=jax.tree.map(put, now.records, means),
+            bins_done=now.bins_done + 1,
+            watcher=None if now.watcher is None else now.watcher.see(means, first + done + length),
+        )
+
+    blank = _filled(advance, state, first, (bins,), jnp.nan)
+    return jax.lax.while_loop(goes_on, next_bin, Progress(state, blank, jnp.zeros((), int), watcher))

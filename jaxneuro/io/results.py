@@ -9,7 +9,7 @@ from jaxneuro.engine.store import PARTS, open_store
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic, check_format, check_readable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save_run(run: xr.Dataset, path: PathLike) -> None:

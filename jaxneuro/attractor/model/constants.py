@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxneuro.attractor.model.cells import SPREAD_LIMIT
+from jaxneuro.attractor.model.cells import SPREAD_LIMIT, Plasticity
 from jaxneuro.attractor.model.network_fields import NetworkFields
 from jaxneuro.errors import unknown
 
@@ -37,6 +37,15 @@ def is_inhibitory(network: NetworkFields) -> np.ndarray:
 def pairs(network: NetworkFields, part: Any) -> np.ndarray:
     """[from, to]: whether a part with a source and a target covers these synapses."""
     return np.outer(among(network, part.source), among(network, part.target))
+
+
+def pathways(network: NetworkFields) -> list[tuple[Plasticity | None, np.ndarray]]:
+    """Each rule of release that is in use, or None for static synapses, with its [from, to] pairs of pools."""
+    plastic = [(part, pairs(network, part)) for part in network.plasticity]
+    static = np.ones((len(network.names),) * 2, bool)
+    for _, covered in plastic:
+        static &= ~covered
+    return [(None, static), *plastic] if static.any() else plastic
 
 
 def cell_numbers(network: NetworkFields, pools: Iterable[str] | None) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxneuro.attractor.model.constants import pool_index
 from jaxneuro.attractor.model.protocol import Current, Protocol
 from jaxneuro.attractor.model.sums import weighted_input
 from jaxneuro.engine.devices import only_if
-from jaxneuro.engine.random import fold_in, normals, own_key
+from jaxneuro.engine.random import fold_in, normals, own_key, plain_normal
 
 NOISE_LIMIT = 6.0  # standard deviations; two draws in a billion are cut
 _WANDERING = 1  # the key of a current's shared noise is kept apart from those of its cells
@@ -49,7 +49,7 @@ class Schedule(eqx.Module):
         level = column(s._level if s.interval is None else 0 for s in inputs)
         start, stop = column(s.start for s in inputs) / span, column(map(protocol.stop_of, inputs)) / span
         rise = column(0 if s.ramp_to is None else s.ramp_to - s._level for s in inputs)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(inputs)))
+        keys = fold_in(key, jnp.arange(len(inputs)))
         if any(s.seed is not None for s in inputs):
             keys = jnp.stack([keys[i] if s.seed is None else own_key(s.seed, "input", i) for i, s in enumerate(inputs)])
         return cls(
@@ -143,5 +143,5 @@ def _mean_between(values: Array, first: Array, last: Array) -> Array:
 
 
 def _noise(key: PRNGKeyArray, draw: Array) -> Array:
-    value = jax.random.normal(fold_in(key, draw), dtype=jnp.float32)
+    value = plain_normal(fold_in(key, draw))
     return jnp.clip(value, -NOISE_LIMIT, NOISE_LIMIT)

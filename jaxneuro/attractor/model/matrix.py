@@ -37,7 +37,7 @@ class Matrix(Part):
     target: tuple[str, ...] | None = eqx.field(static=True)
     shape: tuple[int, int] = eqx.field(static=True)
     name: str = eqx.field(static=True)
-    # A row for each sender. One with many more synapses than the average goes on in further rows.
+    # A row for each sender. One with many more synapses than the average goes on in the next rows.
     _weights: Any = eqx.field(repr=False)
     _receivers: Any = eqx.field(repr=False)
     _delays: Any = eqx.field(repr=False)
@@ -53,17 +53,17 @@ class Matrix(Part):
             warn(f"The weights{self._of} are all 0.")
         self.shape, counts = table.shape, np.diff(table.indptr)
         width = int(max(min(counts.max(), math.ceil(2 * counts.mean())), 1))
-        further = np.maximum(-(-counts // width) - 1, 0)
+        rows_of_sender = np.maximum(-(-counts // width), 1)
         senders = np.repeat(np.arange(len(counts)), counts)
         turn, column = np.divmod(np.arange(table.nnz) - table.indptr[senders], width)
-        row = np.where(turn == 0, senders, (len(counts) + np.cumsum(further) - further)[senders] + turn - 1)
+        row = (np.cumsum(rows_of_sender) - rows_of_sender)[senders] + turn
 
         def in_rows(values: Any, dtype: Any) -> np.ndarray:
-            rows = np.zeros((len(counts) + further.sum(), width), dtype)
+            rows = np.zeros((rows_of_sender.sum(), width), dtype)
             rows[row, column] = values
             return rows
 
-        self._senders = np.append(np.arange(len(counts)), np.repeat(np.arange(len(counts)), further)).astype(np.int32)
+        self._senders = np.repeat(np.arange(len(counts), dtype=np.int32), rows_of_sender)
         self._weights, self._receivers = in_rows(table.data, float), in_rows(table.indices, np.int32)
         self._delays = None
         if delays is not None:

@@ -5,18 +5,19 @@ network turns the last bit into another trial. So cells are summed as integers, 
 a fixed order. Trial k of a seed is then the same on any number of cores, and a run can be resumed with other chunks.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 
-def sum_cells(values: Float[Array, "... width"], largest: Any = 1.0) -> Float[Array, "..."]:
-    """Sums over the last axis in fixed point, of values from 0 to `largest`."""
-    whole = jnp.result_type(int)
-    scale = 2.0 ** (min(jnp.iinfo(whole).bits, 52) - 1 - values.shape[-1].bit_length()) / largest
-    return (values * scale + 0.5).astype(whole).sum(-1).astype(values.dtype) / scale
+def fixed_point_scale(terms: int) -> float:
+    """The whole number that can stand for 1 in a sum of so many values from -1 to 1."""
+    bits = min(jnp.iinfo(jnp.result_type(int)).bits, 52)
+    return 2.0 ** (bits - 1 - terms.bit_length())
+
+
+def to_fixed_point(values: Float[Array, "..."], scale: ArrayLike) -> Int[Array, "..."]:
+    return jnp.floor(values * scale + 0.5).astype(int)
 
 
 def weighted_input(sources: Float[Array, "from ..."], weights: Float[Array, "from ..."]) -> Array:

@@ -20,11 +20,12 @@ DIMS = {
     "current": ("time", "pool", "receptor"),
     "voltage": ("voltage_time", "neuron"),
     "valid": (),
+    "stop_time": (),
     "spike_count": (),
     "spike_first": (),
 }
 UNITS = {"rate": "Hz", "ring_rate": "Hz", "current": "nA", "voltage": "mV", "angle": "degrees"} | dict.fromkeys(
-    ["time", "bin_width", "voltage_time", "spike_time"], "ms"
+    ["time", "bin_width", "voltage_time", "spike_time", "stop_time"], "ms"
 )
 
 

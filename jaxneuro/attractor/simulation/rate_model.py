@@ -20,7 +20,7 @@ from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.protocol import Current, Protocol
 from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.attractor.model.setup import Setup
-from jaxneuro.attractor.spiking.plan import check_sizes
+from jaxneuro.attractor.spiking.planning import check_sizes
 from jaxneuro.attractor.spiking.variation import everywhere
 from jaxneuro.engine.checks import check_count, check_number, is_traced
 from jaxneuro.engine.elementary import computed_once

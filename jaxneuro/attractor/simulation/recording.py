@@ -2,25 +2,32 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxneuro.attractor.model.constants import by_pool
+from jaxneuro.attractor.simulation.decision import Decision, Watch
 from jaxneuro.attractor.simulation.rate_model import RateModel
-from jaxneuro.attractor.spiking.mechanism import Drive
-from jaxneuro.attractor.spiking.membrane import PADDING
+from jaxneuro.attractor.spiking.element import Drive, Window
+from jaxneuro.attractor.spiking.membrane import CellState, Membrane
+from jaxneuro.attractor.spiking.model import SpikingModel, pool_rates, with_tables
 from jaxneuro.attractor.spiking.plan import Plan
 from jaxneuro.attractor.spiking.sectors import share_firing
-from jaxneuro.attractor.spiking.step import SpikingModel, State
+from jaxneuro.attractor.spiking.step import State, advance_window, has_overflowed, is_sound
+from jaxneuro.engine.kernel import one_kernel
+from jaxneuro.engine.marked import Marked, for_each_marked
+from jaxneuro.engine.random import split
 from jaxneuro.engine.run import check_records
-from jaxneuro.engine.time import rollout
+from jaxneuro.engine.time import advance_until, rollout, stepper
 
 RECEPTORS = ("external", "ampa", "nmda", "gaba")
+SCRATCH = ("spikes", "spike_count", "overflowed")  # results that `complete_chunks` deals with
+Records = dict[str, Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,32 +38,63 @@ class Recording:
     currents: bool = False
     neurons: tuple[int, ...] = ()  # whose voltage is kept
     spike_capacity: int = 0  # `spike_count` goes on counting past it, so an overflow is seen
-    summary: Callable[[dict[str, Array]], dict[str, Array]] | None = None
+    summary: Callable[[Records], Records] | None = None
     inputs: bool = False
     rings: tuple[int, ...] = ()  # pools whose rate is kept by sector
     sectors: int = 0
+    until: Decision | None = None
 
-    def __call__(self, model: SpikingModel | RateModel, key: PRNGKeyArray) -> dict[str, Array]:
+    @property
+    def blank(self) -> tuple[str, ...]:
+        """The results that are NaN once a trial has stopped."""
+        return ("rate", "ring_rate", "input", "current", "voltage") if self.until and not self.summary else ()
+
+    def __call__(self, model: SpikingModel | RateModel, key: PRNGKeyArray) -> Records:
         if isinstance(model, RateModel):
-            records = rollout(_RateRecorder(model, self.inputs), key, model.steps, every=self.bin_windows)[1]
-            checks = {"valid": records.pop("valid").mean()}
+            _, records, checks = self._run(_RateRecorder(model, self.inputs), key)
+            valid = records.pop("valid")
+            checks["valid"] = jnp.nanmean(valid) if self.until else valid.mean()
         else:
-            (state, kept), binned = rollout(_SpikeRecorder(model, self), key, model.steps, every=self.bin_windows)
-            # A voltage that has overflowed never crosses threshold, which would pass for silence.
-            sound = jnp.stack([jnp.isfinite(cells).all() for cells in state.cells.values()]).all()
-            records, checks = binned | kept | {"rate": jnp.where(sound, binned["rate"], jnp.nan)}, {}
+            model = with_tables(model, split(key)[0])  # that takes scatters, which cannot be part of the kernel
+            records, checks = one_kernel(self._run_spikes, model.plan.one_kernel, required=True)(model, key)
         if self.summary is None:
             return records | checks
-        return check_records(self.summary(records)) | checks | {"mean_rate": records["rate"].mean()}  # shows a failure
+        mean_rate = jnp.nanmean(records["rate"]) if self.until else records["rate"].mean()  # shows a failure
+        return check_records(self.summary(records | checks)) | checks | {"mean_rate": mean_rate}
 
-    def trimmed(self, results: dict[str, Array]) -> dict[str, Array]:
+    def _run_spikes(self, model: SpikingModel, key: PRNGKeyArray) -> tuple[Records, Records]:
+        (state, kept), records, checks = self._run(_SpikeRecorder(model, self), key, model.plan.one_kernel)
+        # A voltage that is no longer finite never crosses threshold, which would pass for silence.
+        is_right = is_sound(state) & jnp.isfinite(state.cells.voltage).all()
+        records["rate"] = jnp.where(is_right, records["rate"], jnp.nan)
+        if self.until:
+            checks["stop_time"] = jnp.where(is_right, checks["stop_time"], jnp.nan)
+        return records | kept, checks | {"overflowed": has_overflowed(state)}
+
+    def _run(
+        self, recorder: "_RateRecorder | _SpikeRecorder", key: PRNGKeyArray, alone: bool = False
+    ) -> tuple[PyTree, Records, Records]:
+        """The final state, the binned records, and `stop_time` if the trial can stop early."""
+        model, every = recorder.model, self.bin_windows
+        if not (self.until or alone):  # loops of known length, for which a GPU does not wait
+            return *rollout(recorder, key, model.steps, every=every), {}
+        init_key, step_key = split(key)
+        watch = self.until and Watch.of(self.until, model.network, model.protocol, every, every * model.step_ms)
+        bins = -(-model.steps // every)
+        ended = advance_until(stepper(recorder, step_key), recorder.init(init_key), 0, model.steps, every, bins, watch)
+        if not self.until:
+            return ended.state, ended.records, {}
+        stop_time = jnp.minimum(ended.bins_done * every, model.steps) * model.step_ms
+        is_right = jnp.isfinite(ended.records["rate"]).all(1).sum() == ended.bins_done
+        return ended.state, ended.records, {"stop_time": jnp.where(is_right, stop_time, jnp.nan)}
+
+    def trimmed(self, results: Records) -> Records:
         """A chunk without the room for spikes that no trial used, cut on the device to one of a few lengths."""
         if "spikes" not in results:
             return results
         step = -(-self.spike_capacity // 8)
-        return results | {
-            "spikes": results["spikes"][:, : -(-int(np.max(np.asarray(results["spike_count"]))) // step) * step]
-        }
+        most = int(np.max(np.asarray(results["spike_count"])))
+        return results | {"spikes": results["spikes"][:, : -(-most // step) * step]}
 
 
 def packs_spikes(plan: Plan) -> bool:
@@ -68,76 +106,90 @@ class _RateRecorder(eqx.Module):
     model: RateModel
     inputs: bool = eqx.field(static=True)
 
-    def init(self, key: PRNGKeyArray) -> Any:
+    def init(self, key: PRNGKeyArray) -> PyTree:
         return self.model.init(key)
 
-    def step(self, state: Any, key: PRNGKeyArray, t: Array) -> tuple[Any, dict[str, Array]]:
+    def step(self, state: PyTree, key: PRNGKeyArray, t: Array) -> tuple[PyTree, Records]:
         state, records = self.model.step(state, key, t)
         return state, records | ({"input": state.schedule.values} if self.inputs else {})
 
 
+class _Recorded(NamedTuple):
+    state: State
+    kept: Records  # what is not averaged over bins
+
+
 class _SpikeRecorder(eqx.Module):
     model: SpikingModel
-    recording: Recording = eqx.field(static=True)
+    wanted: Recording = eqx.field(static=True)
 
-    def init(self, key: PRNGKeyArray) -> tuple[State, dict[str, Array]]:
-        wanted, kept = self.recording, {}
-        if wanted.neurons:
-            kept["voltage"] = jnp.zeros((self.model.plan.steps, len(wanted.neurons)))
-        if wanted.spike_capacity:
-            kept["spikes"] = jnp.zeros((wanted.spike_capacity, 1 if packs_spikes(self.model.plan) else 2), jnp.int32)
+    def init(self, key: PRNGKeyArray) -> _Recorded:
+        plan, kept = self.model.plan, {}
+        if self.wanted.neurons:
+            kept["voltage"] = jnp.full((plan.steps, len(self.wanted.neurons)), jnp.nan)
+        if self.wanted.spike_capacity:
+            kept["spikes"] = jnp.zeros((self.wanted.spike_capacity, 1 if packs_spikes(plan) else 2), jnp.int32)
             kept["spike_count"] = jnp.zeros((), jnp.int32)
-        return self.model.init(key), kept
+        return _Recorded(self.model.init(key), kept)
 
-    def step(self, carry: tuple[State, dict[str, Array]], key: PRNGKeyArray, t: Array) -> tuple[Any, Any]:
-        state, rate, seen = self.model._advance_window(carry[0], key, t, self._probe)
-        kept, binned, wanted = dict(carry[1]), {"rate": rate}, self.recording
-        if wanted.inputs:
+    def step(self, before: _Recorded, key: PRNGKeyArray, t: Array) -> tuple[_Recorded, Records]:
+        plan, kept = self.model.plan, dict(before.kept)
+        state, window, seen = advance_window(before.state, key, t, self._probe)
+        binned = {"rate": pool_rates(plan, window)}
+        if self.wanted.inputs:
             binned["input"] = state.schedule.values
-        if wanted.rings:
-            binned["ring_rate"] = self._ring_rates(state)
-        if wanted.currents:
+        if self.wanted.rings:
+            binned["ring_rate"] = self._ring_rates(window)
+        if self.wanted.currents:
             binned["current"] = seen["current"].mean(0)
-        if wanted.neurons:
-            first = t * self.model.plan.window
-            kept["voltage"] = jax.lax.dynamic_update_slice_in_dim(kept["voltage"], seen["voltage"], first, 0)
-        if wanted.spike_capacity:
-            kept["spikes"], kept["spike_count"] = self._append_spikes(state, t, kept["spikes"], kept["spike_count"])
-        return (state, kept), binned
+        if self.wanted.neurons:
+            kept["voltage"] = jax.lax.dynamic_update_slice_in_dim(kept["voltage"], seen["voltage"], t * plan.window, 0)
+        if self.wanted.spike_capacity:
+            kept["spikes"], kept["spike_count"] = self._append_spikes(window, t, kept["spikes"], kept["spike_count"])
+        return _Recorded(state, kept), binned
 
-    def _probe(self, state: State, drives: dict[int, Drive]) -> dict[str, Array]:
+    def _probe(self, membrane: Membrane, cells: CellState, drive: Drive) -> Records:
         seen = {}
-        if self.recording.currents:
-            seen["current"] = self._currents(state, drives)
-        if self.recording.neurons:
-            voltages = jnp.concatenate([own.voltage(state.cells[b]).ravel() for b, own in state.membranes.items()])
-            seen["voltage"] = voltages[self.model.plan.layout.places(self.recording.neurons)]
+        if self.wanted.currents:
+            seen["current"] = self._currents(membrane, cells, drive)
+        if self.wanted.neurons:
+            places = self.model.plan.layout.places[list(self.wanted.neurons)]
+            seen["voltage"] = jnp.take(cells.voltage.ravel(), places, mode="clip")
         return seen
 
-    def _ring_rates(self, state: State) -> Array:
-        plan, fired, shares = self.model.plan, self.model._recent_spikes(state).fired, []
-        for pool in self.recording.rings:
-            b, row = plan.layout.locate(pool)
-            shares.append(share_firing(fired[b][row], plan.layout.sizes[pool], self.recording.sectors))
+    def _currents(self, membrane: Membrane, cells: CellState, drive: Drive) -> Float[Array, "pools receptors"]:
+        """Each pool's mean current in nA, with the sign of A.3 to A.6: inward is negative."""
+        network, plan, voltage = self.model.network, self.model.plan, cells.voltage
+        excitatory = voltage - membrane.v_excitatory
+        forces = {
+            "external": excitatory,
+            "ampa": excitatory,
+            "nmda": membrane.open_share(voltage) * excitatory,
+            "gaba": voltage - membrane.v_inhibitory,
+        }
+        sums = []
+        for receptor in RECEPTORS:
+            conductance = getattr(drive, receptor)
+            currents = (0 if conductance is None else conductance) * forces[receptor]
+            sums.append(plan.layout.sum_by_pool(jnp.where(plan.layout.cells < 0, 0, currents)))
+        to_nanoamperes = by_pool(network, "capacitance") / plan.dt / np.array(network.sizes)
+        return jnp.stack(sums, axis=1) * to_nanoamperes[:, None]
+
+    def _ring_rates(self, window: Window) -> Float[Array, "rings sectors"]:
+        plan, shares = self.model.plan, []
+        for pool in self.wanted.rings:
+            fired = window.fired[plan.layout.rows_of(pool)].ravel()
+            shares.append(share_firing(fired, plan.layout.sizes[pool], self.wanted.sectors))
         return jnp.stack(shares) * (1000 / plan.span)
 
-    def _currents(self, state: State, drives: dict[int, Drive]) -> Array:
-        """Each pool's mean current in nA through each receptor, with the sign of A.3 to A.6: inward is negative."""
-        network, plan, sums = self.model.network, self.model.plan, {}
-        for b, membrane in state.membranes.items():
-            voltage = membrane.voltage(state.cells[b])
-            force = voltage - membrane.v_excitatory
-            forces = force, force, self.model._open_share(state)(voltage) * force, voltage - membrane.v_inhibitory
-            terms = [0 if g is None else g * own for g, own in zip(drives[b], forces, strict=False)]
-            sums[b] = jnp.stack([jnp.where(state.cells[b] < PADDING, term, 0).sum(-1) for term in terms])
-        to_nanoamperes = by_pool(network, "capacitance") / plan.dt / np.array(network.sizes)
-        return (plan.layout.in_pool_order(sums) * to_nanoamperes[None]).T
+    def _append_spikes(self, window: Window, t: Array, spikes: Array, count: Array) -> tuple[Array, Array]:
+        """Each is timed at the end of its step."""
+        plan = self.model.plan
 
-    def _append_spikes(self, state: State, t: Array, spikes: Array, count: Array) -> tuple[Array, Array]:
-        plan, window = self.model.plan, self.model._recent_spikes(state)
-        fired, age = (jnp.concatenate([part.ravel() for part in own.values()]) for own in (window.fired, window.age))
-        step = (t + 1) * plan.window - (age / plan.dt + 2e-4).astype(jnp.int32)
-        cell, cells = plan.layout.flat_neurons(), sum(plan.layout.sizes)
-        rows = jnp.stack([step * cells + cell] if packs_spikes(plan) else [step, cell], axis=1).astype(jnp.int32)
-        place = jnp.where(fired, count + jnp.cumsum(fired, dtype=jnp.int32) - 1, len(spikes))
-        return spikes.at[place].set(rows, mode="drop"), count + fired.sum(dtype=jnp.int32)
+        def append(kept: tuple[Array, Array], fired: Marked) -> tuple[Array, Array]:
+            steps_since = fired.read(window.steps_since).astype(jnp.int32)
+            step, cell = (t + 1) * plan.window - steps_since, fired.read(plan.layout.cells)
+            columns = [step * sum(plan.layout.sizes) + cell] if packs_spikes(plan) else [step, cell]
+            return fired.append(*kept, columns)
+
+        return for_each_marked(lambda _, read: read(window.steps_since) >= 0, append, (spikes, count), plan.one_kernel)

@@ -7,12 +7,16 @@ import numpy as np
 import xarray as xr
 
 from jaxneuro.attractor.simulation.labels import trial_coordinate
+from jaxneuro.attractor.simulation.older_methods import method_of, warn_if_parted
 from jaxneuro.attractor.simulation.results import settings_of, setup_of, trial_values
 from jaxneuro.attractor.simulation.simulate import simulate
+from jaxneuro.attractor.spiking.method import Method
+from jaxneuro.attractor.spiking.planning import Wishes
 from jaxneuro.engine.batch import trial_numbers
 from jaxneuro.errors import InputError
 
 _NUMERICAL = {"sweep", "each", "model", "dt", "bin_width", "dtype"}  # changing one calls for a new plan
+_RECORDING = {"trials", "spikes", "currents", "voltages", "inputs", "sectors", "chunk", "cores", "progress", "store"}
 
 
 def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
@@ -26,7 +30,8 @@ def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
         changes: Options of `simulate`.
 
     Returns:
-        A result like that of `simulate`. An older file is run by the method that made it.
+        A result like that of `simulate`. An older file is run with the random input and the method that made it.
+        Rounding can still make its trials part from the saved ones after a time, and then you are warned.
 
     Raises:
         InputError: If the result has been averaged over its sweep.
@@ -46,11 +51,14 @@ def rerun(run: xr.Dataset, **changes: Any) -> xr.Dataset:
         places = _places(settings["trials"], changes.get("trials", settings["trials"]))
         settings["each"] = {name: column[places] for name, column in fields.items()}
         labels = {trial_coordinate(name): ("trial", column[places]) for name, column in parameters.items()}
-    rounding = {"interpolates": False} | json.loads(run.attrs.get("rounding", "{}"))
-    if changes.keys() & _NUMERICAL:
-        rounding = {"interpolates": rounding["interpolates"] or settings["model"] == "rate"}
-    again = simulate(*setup, **settings | changes, _generator=int(run.attrs.get("generator", 1)), _rounding=rounding)
-    return again.assign_coords(labels).squeeze(selected)
+    method = method_of(run) if settings["model"] == "spiking" else Method()
+    choices = {} if changes.keys() & _NUMERICAL else json.loads(run.attrs.get("rounding", "{}"))
+    choices.pop("interpolates", None)  # it tells the method of an older file
+    again = simulate(*setup, **settings | changes, _wishes=Wishes(method=method, choices=choices))
+    again = again.assign_coords(labels).squeeze(selected)
+    if method != Method() and changes.keys() <= _RECORDING:
+        warn_if_parted(run, again)
+    return again
 
 
 def _places(kept: list[int], wanted: Any) -> np.ndarray:

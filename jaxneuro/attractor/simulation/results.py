@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxneuro.attractor.model.description import from_description
 from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.simulation.decision import Decision
 from jaxneuro.attractor.simulation.labels import trial_coordinate
 from jaxneuro.engine.fields import find_fields, named_leaves, set_fields
 from jaxneuro.engine.sweep import Grid, Linked
@@ -46,6 +47,7 @@ def settings_of(run: xr.Dataset) -> dict[str, Any]:
         kept = [axis["labels"].index(label) for label in labels.tolist()]
         fields = {field: [values[i] for i in kept] for field, values in axis["fields"].items()}
         settings["sweep"][name] = Linked(labels, fields)
+    settings["until"] = Decision(**settings["until"]) if settings.get("until") else None
     if "trial" in run.coords:
         settings["trials"] = np.atleast_1d(run["trial"].values).tolist()
     return settings

@@ -1,5 +1,6 @@
 """A circuit's trials in, a labelled result out."""
 
+import dataclasses
 import functools
 import json
 import math
@@ -18,20 +19,21 @@ from jaxneuro.attractor.model.protocol import Protocol
 from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.attractor.presets.preset_fields import with_preset_axes
+from jaxneuro.attractor.simulation.decision import Decision, check_decision
 from jaxneuro.attractor.simulation.labels import DIMS, UNITS, coordinates, summary_dims, with_trial_values
 from jaxneuro.attractor.simulation.rate_model import RateModel, default_dt
-from jaxneuro.attractor.simulation.recording import Recording
-from jaxneuro.attractor.simulation.spike_stream import spike_chunks
-from jaxneuro.attractor.simulation.working_set import lane_bytes
+from jaxneuro.attractor.simulation.recording import SCRATCH, Recording
+from jaxneuro.attractor.simulation.routes import lane_bytes, on_quickest_route
+from jaxneuro.attractor.simulation.stream import complete_chunks
+from jaxneuro.attractor.spiking.model import SpikingModel
+from jaxneuro.attractor.spiking.planning import Wishes, choices_of
 from jaxneuro.attractor.spiking.sectors import default_sectors, ring_pools
-from jaxneuro.attractor.spiking.step import SpikingModel
 from jaxneuro.attractor.spiking.variation import by_trial, check_variable
-from jaxneuro.engine.batch import Batch, TrialNumbers, byte_size, trial_numbers
+from jaxneuro.engine.batch import Batch, TrialNumbers, trial_numbers
 from jaxneuro.engine.checks import check_count, check_number
-from jaxneuro.engine.collect import collect
+from jaxneuro.engine.collect import Dims, collect
 from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.parts import Part
-from jaxneuro.engine.random import GENERATOR
 from jaxneuro.engine.sweep import Grid, Sweep
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
@@ -40,7 +42,6 @@ from jaxneuro.files import PathLike
 Neurons = Sequence[int] | Mapping[str, Sequence[int]]
 
 _DEFAULT_BIN = 10.0  # ms
-_EXPECTED_RATE = 12.0  # Hz: the first guess at room for spikes
 _RATE_LANES = 64
 _MOSTLY_VALID = 0.98  # of a trial's steps; the first few, with silent synapses, need not be
 _ADVICE = "Use fewer trials or a longer bin_width, record less, or stream to a store."
@@ -64,6 +65,7 @@ def simulate(
     voltages: Neurons = (),
     inputs: bool = False,
     sectors: int | None = None,
+    until: Decision | None = None,
     summary: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
     store: PathLike | None = None,
     part: str | tuple[int, int] | None = None,
@@ -71,8 +73,7 @@ def simulate(
     chunk: int | None = None,
     cores: int | None = None,
     progress: bool = True,
-    _generator: int = GENERATOR,
-    _rounding: Mapping[str, Any] | None = None,
+    _wishes: Wishes | None = None,
 ) -> xr.Dataset:
     """Run trials of a network.
 
@@ -95,6 +96,8 @@ def simulate(
         voltages: Neurons whose voltage is kept at every step: numbers in pool order, or ``{"S1": [0, 1]}``.
         inputs: Keep as `input` the Hz or nA that each stimulus and current gave its pool, with its shared noise.
         sectors: Into how many a ring is cut for `ring_rate`; 0 for none. The default is 72.
+        until: A `Decision`. Each trial stops once it has been made, and takes only that long. The result gains
+            `stop_time` in ms, and everything after that time is NaN. Read it with `choices`.
         summary: A JAX function from one trial's arrays ("rate", and whatever else was asked for) to a dict. It runs on
             the device, and only what it returns is kept, with the trial's `mean_rate`.
         store: A folder to stream the result into. The same call resumes an interrupted run.
@@ -108,7 +111,8 @@ def simulate(
     Returns:
         ``rate`` with dimensions (sweep..., trial, time, pool) in Hz, and whatever else was asked for.
         `time` is the centre of each bin. The attributes hold all that `rerun` needs. A rate model adds `valid`,
-        the share of each trial in which its approximation held.
+        the share of each trial in which its approximation held. The attribute `route` says whether spiking trials
+        ran as "one kernel" each, or "batched".
 
     Raises:
         InputError: For a name that is no field, a step too coarse for the time constants, or a result that would not
@@ -119,7 +123,6 @@ def simulate(
     (2, 10, 2)
     """
     setup, numbers, dtype = Setup(network, protocol).checked(), trial_numbers(trials), _precision(dtype)
-    cells = sum(getattr(network, "sizes", ()))
     voltages = voltages if isinstance(voltages, Mapping) else np.ravel(voltages).tolist()
     model = _model_name(network, model, spikes=spikes, currents=currents, voltages=len(voltages), sectors=sectors)
     dt = (0.1 if model == "spiking" else default_dt(network)) if dt is None else dt
@@ -138,37 +141,45 @@ def simulate(
         if sectors is None
         else check_count("sectors", sectors, at_least=0, at_most=4096)
     )
+    if until is not None:
+        check_decision(until, setup)
     with jax.enable_x64(dtype == "float64"), use_device(device):
-        built: Any
+        built: SpikingModel | RateModel
         if model == "rate":
-            built, attrs = RateModel(*setup, dt=dt, sweep=sweep, _each=fields), {}
+            built = RateModel(*setup, dt=dt, sweep=sweep, _each=fields)
         else:
-            planned: dict[str, Any] = {
-                "_each": fields,
-                "_bin_steps": bin_steps,
-                "_generator": _generator,
-                "_rounding": _rounding,
-            }
-            built = SpikingModel(*setup, dt=dt, sweep=sweep, **planned)
-            attrs = {"neurons": cells, "rounding": json.dumps(built.plan.rounding)}
+            wishes = (_wishes or Wishes())._replace(bin_steps=bin_steps)
+            built = SpikingModel(*setup, dt=dt, sweep=sweep, _each=fields, _wishes=wishes)
         window = round(built.step_ms / dt)
-        expected = math.ceil(cells * protocol.duration / 1000 * _EXPECTED_RATE) if spikes else 0
         recording = Recording(
-            bin_steps // window,
-            bool(currents),
-            neurons,
-            min(expected, 2**30),
-            summary,
-            bool(inputs),
-            tuple(pool_index(network, pool) for pool in rings if cuts),
-            cuts,
+            bin_windows=bin_steps // window,
+            currents=bool(currents),
+            neurons=neurons,
+            summary=summary,
+            inputs=bool(inputs),
+            rings=tuple(pool_index(network, pool) for pool in rings if cuts),
+            sectors=cuts,
+            until=until,
         )
-        state_bytes = lane_bytes(built, [*grid.fields, *fields])
-        lanes = chunk, cores, fields, bool(independent_noise), _RATE_LANES if model == "rate" else 1
         batch = Batch(
-            recording, built, grid, numbers, seed, state_bytes, *lanes, None if part is None else Part.read(part)
+            recording,
+            built,
+            grid,
+            numbers,
+            seed,
+            lane_bytes(built, [*grid.fields, *fields]),
+            chunk=chunk,
+            cores=cores,
+            each=fields,
+            independent_noise=bool(independent_noise),
+            lane_multiple=_RATE_LANES if model == "rate" else 1,
+            part=None if part is None else Part.read(part),
+            scratch=SCRATCH,
+            blank=recording.blank,
         )
-        batch.check_fits(0 if store else byte_size(batch.shapes), _ADVICE)  # before the coordinates are made
+        if isinstance(built, SpikingModel):
+            batch = on_quickest_route(batch, bool(spikes))
+        batch.check_fits(0 if store else batch.kept_bytes, _ADVICE)  # before the coordinates are made
         settings = {
             "trials": len(numbers) if isinstance(numbers, range) else numbers,
             "seed": int(seed),
@@ -184,25 +195,41 @@ def simulate(
             "voltages": neurons,
             "inputs": bool(inputs),
             "sectors": None if sectors is None else cuts,
+            "until": None if until is None else dataclasses.asdict(until),
         }
+        attrs: dict[str, str | float] = {}
         attrs |= {name: json.dumps(part) for name, part in (describe(setup) | {"settings": settings}).items()}
+        attrs |= _how_it_ran(batch.model) | {"dt": float(dt)}
         labels = coordinates(setup, dt, built.steps * window, bin_steps, recording)
         dims = summary_dims(batch.shapes, labels) if summary else DIMS
         labels = with_trial_values(labels, fields | parameters, grid.axes)
-        result = _collect(batch, dims, labels.assign_attrs(attrs, dt=float(dt), generator=_generator), store, progress)
+        result = _collect(batch, dims, labels.assign_attrs(attrs), bool(spikes), store, progress)
     _warn_if_invalid(result, network)
     return result
 
 
-def _collect(batch: Batch, dims: Any, labels: xr.Dataset, store: PathLike | None, progress: bool) -> xr.Dataset:
-    recording: Any = batch.trial
-    if recording.spike_capacity:
-        own = {name: dims[name] for name in [*batch.shapes, "spike_first"] if name in dims}
-        stream = functools.partial(spike_chunks, batch, progress, _ADVICE)
-        ragged = {"spike_time": ["spike"], "spike_neuron": ["spike"]}
-        return collect(batch, stream, own, labels, _ADVICE, store, ragged, UNITS, {"spike_first": "spike_time"})
-    own, units = {name: dims[name] for name in batch.shapes}, None if recording.summary else UNITS
-    return collect(batch, lambda start, _: batch.chunks(progress, start), own, labels, _ADVICE, store, units=units)
+def _how_it_ran(model: SpikingModel | RateModel) -> dict[str, str | float]:
+    if isinstance(model, RateModel):
+        return {}
+    return {
+        "neurons": sum(model.network.sizes),
+        "route": "one kernel" if model.plan.one_kernel else "batched",
+        "method": model.plan.method.number,
+        "generator": model.plan.method.generator,
+        "rounding": json.dumps(choices_of(model.plan)),
+    }
+
+
+def _collect(
+    batch: Batch, dims: Dims, labels: xr.Dataset, spikes: bool, store: PathLike | None, progress: bool
+) -> xr.Dataset:
+    stream = functools.partial(complete_chunks, batch, spikes, progress, _ADVICE)
+    kept = {name: dims[name] for name in batch.shapes if name not in SCRATCH}
+    if not spikes:
+        return collect(batch, stream, kept, labels, _ADVICE, store, units=UNITS if dims is DIMS else None)
+    kept |= {"spike_count": (), "spike_first": ()}
+    ragged = {"spike_time": ["spike"], "spike_neuron": ["spike"]}
+    return collect(batch, stream, kept, labels, _ADVICE, store, ragged, UNITS, {"spike_first": "spike_time"})
 
 
 def _model_name(network: Any, model: str | None, **of_spikes: Any) -> str:

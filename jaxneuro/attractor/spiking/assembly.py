@@ -1,76 +1,140 @@
-"""From a network's description to the mechanisms that it needs, and no others."""
+"""From a network's description to the elements that it needs, and no others."""
 
-from typing import Any
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxneuro.attractor.model.constants import is_inhibitory, pairs
+from jaxneuro.attractor.model.constants import is_inhibitory, pairs, pathways, pool_index, weight_table
+from jaxneuro.attractor.model.kernel import Kernel, fast_kernel, strength
 from jaxneuro.attractor.model.matrix import Matrix
 from jaxneuro.attractor.model.protocol import Current
-from jaxneuro.attractor.model.wiring import Ring, SharedInput
+from jaxneuro.attractor.model.wiring import Ring, SharedInput, Sparse
 from jaxneuro.attractor.spiking.calcium import Calcium
-from jaxneuro.attractor.spiking.connections import connect
+from jaxneuro.attractor.spiking.context import Context
+from jaxneuro.attractor.spiking.element import Element
 from jaxneuro.attractor.spiking.external import External
-from jaxneuro.attractor.spiking.footprint import Footprint
+from jaxneuro.attractor.spiking.gates import FastGates, SlowGates
 from jaxneuro.attractor.spiking.injection import Injection
-from jaxneuro.attractor.spiking.mechanism import Context, Mechanism
-from jaxneuro.attractor.spiking.own_synapse import OwnSynapse
+from jaxneuro.attractor.spiking.nmda import NmdaKinetics
 from jaxneuro.attractor.spiking.pathway import Pathway
-from jaxneuro.attractor.spiking.pooled import Pooled
-from jaxneuro.attractor.spiking.ring import series
+from jaxneuro.attractor.spiking.projections import AllToAll, OwnSynapse, Projection, Tuned
+from jaxneuro.attractor.spiking.ring import series, waves
 from jaxneuro.attractor.spiking.synapses import SharedSources, Synapses
+from jaxneuro.attractor.spiking.tables import Bundle, Tables
+
+Pairs = Bool[np.ndarray, "from to"]
+Factors = Float[Array, "from to"]  # on the network's weights
 
 
-def assemble(context: Context) -> tuple[Mechanism, ...]:
-    network, inputs = context.network, context.protocol.stimuli
-    made = [realise(context, number) for number in range(len(network.wiring))]
-    plastic = [(part, pairs(network, part)) for part in network.plasticity]
-    static = ~np.any([np.zeros((len(network.names),) * 2, bool), *(covered for _, covered in plastic)], 0)
-    return (
-        External.build(context),
-        *(
-            SharedSources.build(context, part, number, *made[number])
-            for number, part in enumerate(network.wiring)
-            if isinstance(part, SharedInput)
-        ),
-        *(Injection.build(context, number) for number, own in enumerate(inputs) if isinstance(own, Current)),
-        *(Calcium.build(context, part) for part in network.adaptation),
-        *(
-            Pathway.build(context, part, covered.any(1), _wiring(context, covered, made))
-            for part, covered in [(None, static), *plastic]
-            if covered.any()
-        ),
-    )
+def assemble(context: Context, tables: Tables) -> tuple[Element, ...]:
+    network, bundles = context.network, iter(tables)
+    elements: list[Element] = [External.build(context)]
+    for number, given in enumerate(context.protocol.stimuli):
+        if isinstance(given, Current):
+            elements.append(Injection.build(context, number))
+    elements += [Calcium.build(context, part) for part in network.adaptation]
+    for plasticity, covered in pathways(network):
+        excites = bool(covered[: len(network.pools)].any())
+        elements.append(Pathway.build(context, plasticity, excites, _wiring(context, covered, next(bundles))))
+    for number, part in enumerate(network.wiring):
+        if isinstance(part, SharedInput):
+            elements.append(SharedSources.build(context, part, number, next(bundles)))
+    return tuple(elements)
 
 
-def realise(context: Context, number: int) -> tuple[Any, Any]:
-    """A ring's series or a table of synapses, and whether the plan has room for it."""
-    part, room = context.network.wiring[number], context.plan.room[number]
-    if isinstance(part, Ring):
-        return series(part, room)
-    key = None if isinstance(part, Matrix) else context.key_of(part, "wiring", number)
-    return connect(context.network, part, room, key)
-
-
-def _wiring(context: Context, covered: np.ndarray, made: list[tuple[Any, Any]]) -> list[Mechanism]:
-    """The mechanisms for the synapses between the pairs of pools that are `covered`."""
-    network, plan, inhibits = context.network, context.plan, is_inhibitory(context.network)[:, None]
-    pooled: Any = covered * 1.0  # the mean weight that the all-to-all sums carry
-    own: Any = covered * 1.0  # and the weight in them of a cell onto itself
-    finer: list[Mechanism] = []
-    for part, slots, (detail, in_plan) in zip(network.wiring, plan.slots, made, strict=True):
-        if isinstance(part, SharedInput) or not (here := covered & pairs(network, part)).any():
-            continue
-        if isinstance(part, Ring):
-            pooled, own = jnp.where(here, detail[0], pooled), jnp.where(here, 2 * detail.sum() - detail[0], own)
-            finer.append(Footprint.build(context, part, detail, in_plan))
-        else:
-            pooled, own = pooled * ~here, own * ~here
-            kinds = here & ~inhibits & (plan.ampa or plan.nmda), here & inhibits
-            finer += [Synapses.build(context, part, detail, in_plan, kind, slots) for kind in kinds if kind.any()]
+def _wiring(context: Context, covered: Pairs, bundle: Bundle | None) -> list[Element]:
+    """The elements for the synapses between the pairs of pools that are `covered`."""
+    network = context.network
+    elements: list[Element] = [] if bundle is None else [Synapses.build(context, bundle)]
+    summed = covered.copy()  # the pairs that have no single synapses
+    for part in network.wiring:
+        if isinstance(part, Sparse | Matrix):
+            summed &= ~pairs(network, part)
+    mean_weights = own_weights = jnp.asarray(summed, float)
+    for part, modes in zip(network.wiring, context.plan.room, strict=True):
+        if isinstance(part, Ring) and (here := covered & pairs(network, part)).any():
+            amplitudes = series(part, modes)[0]
+            mean_weights = jnp.where(here, amplitudes[0], mean_weights)
+            own_weights = jnp.where(here, 2 * amplitudes.sum() - amplitudes[0], own_weights)  # at a distance of 0
+            elements += _tuned(context, part, amplitudes[1:])
+    elements += _all_to_all(context, summed, mean_weights)
     if not network.autapses:
-        single = [pairs(network, part) for part in network.wiring if not isinstance(part, Ring | SharedInput)]
-        summed = np.diag(covered & ~np.any([np.zeros_like(covered), *single], 0))
-        finer += [OwnSynapse.build(context, jnp.diag(own), slab) for slab in plan.layout.holding(summed)]
-    return [Pooled.build(context, pooled), *finer]
+        elements += _own_synapses(context, np.diag(summed), own_weights)
+    return elements
+
+
+def _receptors(context: Context, sends: Bool[np.ndarray, " pools"]) -> dict[str, Bool[np.ndarray, " pools"]]:
+    """The receptors through which these pools act, each with the pools that use it."""
+    inhibits = is_inhibitory(context.network)
+    users = {"ampa": ~inhibits & context.plan.ampa, "nmda": ~inhibits & context.plan.nmda, "gaba": inhibits}
+    return {receptor: pools for receptor, pools in users.items() if (pools & sends).any()}
+
+
+def _conductances(context: Context, receptor: str) -> Float[Array, "from to"]:
+    """One synapse's, times dt / C."""
+    network = context.network
+    return weight_table(network, receptor == "nmda") * strength(network, context.unit, receptor)[None]
+
+
+def _all_to_all(context: Context, summed: Pairs, factors: Factors) -> list[Element]:
+    elements: list[Element] = []
+    for receptor, pools in _receptors(context, summed.any(1)).items():
+        first, last = (int(pool) for pool in np.flatnonzero(pools)[[0, -1]])
+        weights = (_conductances(context, receptor) * factors)[first : last + 1]
+        projection = AllToAll(context.plan.layout, weights, senders=range(first, last + 1))
+        delay = context.delays[0, 0] if context.network.delays is None else context.delays[first : last + 1]
+        if receptor == "nmda":
+            elements.append(_slow_gates(context, projection, delay))
+        else:
+            kernel = fast_kernel(context.network, receptor)
+            elements.append(FastGates.build(projection, receptor, kernel, delay, context.plan.clock))
+    return elements
+
+
+def _tuned(context: Context, ring: Ring, amplitudes: Float[Array, " modes"]) -> list[Element]:
+    network, layout = context.network, context.plan.layout
+    source, target = pool_index(network, ring.source[0]), pool_index(network, ring.target[0])
+    analysis = layout.onto_grid(source, layout.in_rows(source, waves(network.sizes[source], len(amplitudes))))
+    synthesis = layout.in_rows(target, waves(network.sizes[target], len(amplitudes)))
+    delay = context.delays[0, 0] if network.delays is None else context.delays[source, target]
+    elements = []
+    for receptor in _receptors(context, np.arange(len(network.names)) == source):
+        gains = 2 * _conductances(context, receptor)[source, target] * jnp.tile(amplitudes, 2)
+        projection = Tuned(layout, analysis=analysis, gains=gains, synthesis=synthesis, source=source, target=target)
+        elements.append(_cell_gates(context, projection, receptor, delay, lambda by_pool: by_pool[target]))
+    return elements
+
+
+def _own_synapses(context: Context, sends: Bool[np.ndarray, " pools"], factors: Factors) -> list[Element]:
+    layout = context.plan.layout
+    delay = context.delays[0, 0] if context.network.delays is None else layout.by_row(_diagonal(context.delays))
+    elements = []
+    for receptor, pools in _receptors(context, sends).items():
+        weights = -_diagonal(_conductances(context, receptor) * factors) * pools
+        projection = OwnSynapse(layout, layout.by_row(weights))
+        elements.append(_cell_gates(context, projection, receptor, delay, layout.by_row))
+    return elements
+
+
+def _cell_gates(
+    context: Context, projection: Projection, receptor: str, delay: Array, of_receivers: Callable[[Array], Array]
+) -> Element:
+    """`of_receivers` takes what the projection's receivers need from a constant over the pools."""
+    if receptor == "nmda":
+        return _slow_gates(context, projection, delay)
+    kernel: Kernel = jax.tree.map(
+        lambda x: of_receivers(x) if jnp.ndim(x) else x, fast_kernel(context.network, receptor)
+    )
+    return context.plan.method.cell_gates(projection, receptor, kernel, delay, context.plan.clock)
+
+
+def _slow_gates(context: Context, projection: Projection, delay: Array) -> SlowGates:
+    largest = NmdaKinetics.of(context.network).largest_gate(context.plan.span)
+    return SlowGates.build(projection, delay, largest, context.plan.clock)
+
+
+def _diagonal(table: Array) -> Array:
+    return table.ravel()[:: len(table) + 1]  # `jnp.diag` branches on the platform, which one kernel cannot

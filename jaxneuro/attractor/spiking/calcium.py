@@ -3,47 +3,42 @@
 Once a window is enough: a cell that fires is refractory for the rest of it.
 """
 
-import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxneuro.attractor.model.cells import Adaptation
 from jaxneuro.attractor.model.constants import among
 from jaxneuro.attractor.model.kernel import Term
-from jaxneuro.attractor.spiking.layout import BySlab
-from jaxneuro.attractor.spiking.mechanism import Context, Drive, Mechanism, Window
+from jaxneuro.attractor.spiking.context import Context
+from jaxneuro.attractor.spiking.element import Drive, Element, Window
+from jaxneuro.attractor.spiking.layout import Grid
 
 
-class Calcium(Mechanism):
-    level: BySlab  # in jumps
-    conductance: BySlab  # for one jump, over the coming window
+class Calcium(Element):
+    level: Grid  # in jumps
+    conductance: Grid  # for one jump, over the coming window
     course: Term
-    decay: Any
-    reversal: Any
+    decay: Array  # over a window
+    reversal: Array
 
     @classmethod
     def build(cls, context: Context, part: Adaptation) -> "Calcium":
-        layout, span, adapts = context.plan.layout, context.plan.span, among(context.network, part.pools)
-        course, slabs = Term(part.tau), {b: layout.slabs[b] for b in layout.holding(adapts)}
-        conductance = adapts * context.unit * (part.g * part.jump * course.mean(span))
-        level = {b: jnp.zeros(slab.shape) for b, slab in slabs.items()}
+        layout, span = context.plan.layout, context.plan.span
+        course = Term(part.tau)
+        conductance = among(context.network, part.pools) * context.unit * (part.g * part.jump * course.mean(span))
         return cls(
-            level,
-            {b: slab.rows(conductance) for b, slab in slabs.items()},
-            course,
-            course.decay(span),
-            part.reversal,
+            level=jnp.zeros(layout.shape),
+            conductance=layout.by_row(conductance),
+            course=course,
+            decay=course.decay(span),
+            reversal=part.reversal,
         )
 
-    def held(self, slab: int) -> Drive:
-        if slab not in self.level:
-            return Drive()
-        conductance = self.conductance[slab] * self.level[slab]
+    def held(self) -> Drive:
+        conductance = self.conductance * self.level
         return Drive(shunt=conductance, pull=conductance * self.reversal)
 
     def close_window(self, window: Window) -> Self:
-        level = {
-            b: level * self.decay + window.sent[b] * self.course.decay(window.age[b]) for b, level in self.level.items()
-        }
-        return dataclasses.replace(self, level=level)
+        return self.replace(level=self.level * self.decay + window.sent * self.course.decay(window.age))

@@ -3,20 +3,21 @@
 A row's draws do not depend on the table's width, so a sweep that needs wider rows leaves the wiring as it is.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads its slow parts on first use
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxneuro.attractor.model.constants import cell_numbers
 from jaxneuro.attractor.model.matrix import Matrix
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.wiring import SharedInput, Sparse
-from jaxneuro.engine.random import as_uniform, fold_in, random_pairs, random_words, stream_ids
+from jaxneuro.attractor.spiking.method import Method
+from jaxneuro.engine.random import as_uniform, fold_in, random_pairs, random_words, stream_ids, threefry
 
 _OVERFLOW = 1e-9  # the chance that a sender has more synapses than its row holds
 _ROUNDS = 6  # of the shuffle
@@ -27,17 +28,21 @@ class Connections(NamedTuple):
 
     receivers: Int[Array, "rows width"]
     weights: Float[Array, "rows width"]
-    delays: Any  # ms, added to the network's
-    senders: Int[Array, " rows"]  # the first rows are the senders in order
+    delays: Float[Array, "rows width"] | float  # ms, added to the network's
+    senders: Int[Array, " rows"]  # in order. A Matrix gives a busy sender several rows.
+    fits: Bool[Array, ""]  # whether the rows were wide enough
 
 
-def counts(network: Network, part: Any) -> tuple[int, int]:
+Wiring = Sparse | Matrix | SharedInput
+
+
+def counts(network: Network, part: Wiring) -> tuple[int, int]:
     """The cells that send, and those that receive."""
     senders = part.cells if isinstance(part, SharedInput) else len(cell_numbers(network, part.source))
     return senders, len(cell_numbers(network, part.target))
 
 
-def row_width(network: Network, part: Any) -> int:
+def row_width(network: Network, part: Wiring) -> int:
     """For every point of a sweep."""
     if isinstance(part, Matrix):
         return part._weights.shape[-1]
@@ -46,41 +51,55 @@ def row_width(network: Network, part: Any) -> int:
     return int(np.clip(scipy.stats.binom.isf(_OVERFLOW, receivers, min(chance, 1)), 1, receivers))
 
 
-def connect(network: Network, part: Any, width: int, key: PRNGKeyArray | None) -> tuple[Connections, Any]:
-    """The synapses, and whether the rows were wide enough."""
+def connect(network: Network, part: Wiring, width: int, key: PRNGKeyArray | None, method: Method) -> Connections:
+    """The synapses of a part, in rows of this `width`. A Matrix needs no key."""
     if isinstance(part, Matrix):
-        weights = part.scale * jnp.asarray(part._weights, float)
-        delays = 0.0 if part._delays is None else jnp.asarray(part._delays, float)
-        table, enough = Connections(jnp.asarray(part._receivers), weights, delays, jnp.asarray(part._senders)), True
+        table = Connections(
+            receivers=jnp.asarray(part._receivers),
+            weights=part.scale * jnp.asarray(part._weights, float),
+            delays=0.0 if part._delays is None else jnp.asarray(part._delays, float),
+            senders=jnp.asarray(part._senders),
+            fits=jnp.array(True),
+        )
     else:
-        table, enough = _draw(network, part, width, key)
+        table = _draw(network, part, width, key, method)
     if network.autapses or isinstance(part, SharedInput):
-        return table, enough
+        return table
     sending, receiving = (jnp.asarray(cell_numbers(network, pools)) for pools in (part.source, part.target))
-    own = receiving[table.receivers] == sending[table.senders][:, None]
-    return table._replace(weights=jnp.where(own, 0, table.weights)), enough
+    is_autapse = receiving[table.receivers] == sending[table.senders][:, None]
+    return table._replace(weights=jnp.where(is_autapse, 0, table.weights))
 
 
-def _draw(network: Network, part: Any, width: int, key: Any) -> tuple[Connections, Any]:
+def _draw(network: Network, part: Sparse | SharedInput, width: int, key: PRNGKeyArray, method: Method) -> Connections:
     senders, receivers = counts(network, part)
 
-    def uniform(purpose: int) -> Array:
-        pairs = random_pairs(fold_in(key, purpose), width).T[:, None]
-        return as_uniform(random_words(stream_ids(senders)[:, None], pairs))
+    def uniform(purpose: int) -> Float[Array, "senders width"]:
+        first_bits, second_bits = threefry(fold_in(key, purpose), jnp.arange(width)[None])
+        return as_uniform(random_words(stream_ids(senders)[:, None], (first_bits, second_bits)))
 
     if part.probability is None:
-        chance, enough = part.in_degree / senders, True
         reached = _by_in_degree(network, part, width, fold_in(key, 0))
+        is_sender = np.isin(cell_numbers(network, part.target), cell_numbers(network, part.source))
+        candidates = method.candidates(senders, is_sender & (not network.autapses))
+        chance = part.in_degree / jnp.take(jnp.broadcast_to(candidates, receivers), reached, mode="clip")
+        fits = jnp.array(True)
     else:
-        chance, expected = part.probability, part.probability * receivers
-        enough = (width == receivers) | (expected + 4 * jnp.sqrt(expected * (1 - chance)) <= width)
+        chance = part.probability
         gaps = jnp.minimum(jnp.log(uniform(0)) / jnp.log1p(-chance), receivers).astype(jnp.int32) + 1  # geometric
         reached = jax.lax.associative_scan(lambda a, b: jnp.minimum(a + b, receivers + 1), gaps, axis=1) - 1
-    weights, used = jnp.maximum(1 + part.spread * ndtri(uniform(1)), 0), reached < receivers
-    delays = part.delay_spread * (2 * uniform(2) - 1) if isinstance(part, Sparse) else 0.0
+        expected = chance * receivers
+        fits = (width == receivers) | (expected + 4 * jnp.sqrt(expected * (1 - chance)) <= width)
+    weights = jnp.maximum(1 + part.spread * ndtri(uniform(1)), 0)
     if isinstance(part, Sparse) and part.rescale:
-        weights = weights / chance
-    return Connections(jnp.where(used, reached, 0), weights * used, delays, jnp.arange(senders)), enough
+        weights = weights / (chance * method.mean_weight(part.spread))
+    in_use = reached < receivers
+    return Connections(
+        receivers=jnp.where(in_use, reached, 0),
+        weights=weights * in_use,
+        delays=part.delay_spread * (2 * uniform(2) - 1) if isinstance(part, Sparse) else 0.0,
+        senders=jnp.arange(senders),
+        fits=fits,
+    )
 
 
 def _by_in_degree(network: Network, part: Sparse, width: int, key: PRNGKeyArray) -> Int[Array, "senders width"]:

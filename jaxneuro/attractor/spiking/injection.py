@@ -1,48 +1,59 @@
 """An injected current: C dV/dt gains profile × (level + shared noise + the cell's own noise)."""
 
-import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from jaxneuro.attractor.model.constants import pool_index
 from jaxneuro.attractor.model.inputs import Schedule, colour
-from jaxneuro.attractor.spiking.mechanism import Context, Drive, Mechanism, marked
+from jaxneuro.attractor.spiking.context import Context
+from jaxneuro.attractor.spiking.element import Drive, Element
+from jaxneuro.attractor.spiking.layout import Grid, Layout
 from jaxneuro.engine.random import fold_in, normals
 
 _CELLS = 2  # keeps the key of the cells' noise apart from that of the shared noise
 
 
-class Injection(Mechanism):
-    push: Array  # mV a step for one nA, over the pool's slab
-    cell_noise: Any  # nA
-    wander: Array | None  # each cell's noise, in standard deviations
-    current: Array  # nA, in this window
+class Injection(Element):
+    push: Grid  # mV a step for one nA
+    cell_noise: Array | None  # nA
+    wander: Float[Array, "rows width"] | None  # each cell's noise in standard deviations, over the pool's rows
+    current: Grid  # nA, in this window
     number: int = eqx.field(static=True)  # among the protocol's inputs
-    slab: int = eqx.field(static=True)
+    pool: int = eqx.field(static=True)
+    first_stream: int = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
     @classmethod
     def build(cls, context: Context, number: int) -> "Injection":
         layout, given = context.plan.layout, context.protocol.stimuli[number]
         pool = pool_index(context.network, given.pool)
-        b = layout.locate(pool)[0]
-        shares = layout.slabs[b].rows(marked(len(layout.sizes), pool))
-        if given._is_shaped:
-            shares = layout.onto_pool(pool, given._shares(layout.sizes[pool]))
-        wander = None if given.cell_noise is None else jnp.zeros(layout.slabs[b].shape)
-        current = jnp.zeros(()) if wander is None else wander
-        return cls(1000 * context.unit[pool] * shares, given.cell_noise, wander, current, number, b)
+        profile = layout.in_rows(pool, given._shares(layout.sizes[pool]))
+        shares = layout.onto_grid(pool, profile) if given._is_shaped else np.equal(layout.pool_of_row, pool)[:, None]
+        has_cell_noise = given.cell_noise is not None
+        return cls(
+            push=1000 * context.unit[pool] * shares,
+            cell_noise=given.cell_noise,
+            wander=jnp.zeros_like(profile) if has_cell_noise else None,
+            current=jnp.zeros(layout.shape if has_cell_noise else ()),
+            number=number,
+            pool=pool,
+            first_stream=context.plan.method.first_noise_stream(context.network, pool),
+            layout=layout,
+        )
 
-    def open_window(self, schedule: Schedule, t: Array) -> Self:
-        i = self.number
+    def open_window(self, schedule: Schedule, window: Array) -> Self:
+        level = schedule.values[self.number]
         if self.wander is None:
-            return dataclasses.replace(self, current=schedule.values[i])
-        fresh = normals(fold_in(fold_in(schedule.keys[i], _CELLS), t), self.wander.shape)
-        wander = colour(self.wander, fresh, schedule.interval[i], t)
-        current = schedule.values[i] + schedule.share[i] * self.cell_noise * wander
-        return dataclasses.replace(self, wander=wander, current=current)
+            return self.replace(current=level)
+        key = fold_in(fold_in(schedule.keys[self.number], _CELLS), window)
+        fresh = normals(key, self.wander.shape, self.first_stream)
+        wander = colour(self.wander, fresh, schedule.interval[self.number], window)
+        noise = schedule.share[self.number] * self.cell_noise * wander
+        return self.replace(wander=wander, current=level + self.layout.onto_grid(self.pool, noise))
 
-    def held(self, slab: int) -> Drive:
-        return Drive(pull=self.push * self.current) if slab == self.slab else Drive()
+    def held(self) -> Drive:
+        return Drive(pull=self.push * self.current)

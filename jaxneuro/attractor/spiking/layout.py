@@ -1,90 +1,99 @@
-"""Where each neuron lives in memory.
+"""Where each cell lives in memory.
 
-One would expect one long array. Instead, pools of like size share a *slab* of shape (pools, width), so that a pool's
-conductance is a broadcast scalar and its spike count a row sum, with no gather. Rows are padded to whole vectors with
-cells that never leave the refractory state.
+All cells lie in one grid, and each row of it belongs to one pool. A loop along a row then sees its pool's constants and
+conductances as scalars, and the program does not grow with the number of pools. A pool's last row is filled up with
+padding: cells that never leave the refractory state.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Shaped
 
-_VECTOR = 16
-_MAX_WIDTHS = 5  # each slab adds kernels, so more distinct widths than this are merged
+from jaxneuro.engine.marked import sum_by_group
 
-BySlab = dict[int, Any]  # by a slab's number, for the slabs that are concerned
+Grid = Shaped[Array, "rows width"]  # or whatever broadcasts to that: a column, or a scalar
+
+_VECTOR = 8  # floats in an AVX2 register
+_NARROWEST, _WIDE = 16, 256
+_ROW_COST = 12  # of starting on a row, in cells
 
 
-class Slab(NamedTuple):
-    pools: tuple[int, ...]
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    sizes: tuple[int, ...]
     width: int
+
+    @classmethod
+    def of(cls, sizes: Sequence[int]) -> "Layout":
+        """With the width that wastes least on padding and on starting rows."""
+
+        def cost(width: int) -> int:
+            odd_half = width % (2 * _VECTOR)  # AVX-512 needs a further instruction for it
+            return sum(math.ceil(size / width) for size in sizes) * (width + _ROW_COST + odd_half)
+
+        # Finding a cell that fired takes a look along one row and down one column, so a large grid is about square.
+        widest = max(_WIDE, math.isqrt(sum(sizes)))
+        return cls(tuple(sizes), min(range(_NARROWEST, widest + 1, _VECTOR), key=cost))
+
+    @functools.cached_property
+    def _first_rows(self) -> np.ndarray:
+        return np.cumsum([0, *(math.ceil(size / self.width) for size in self.sizes)])
+
+    @functools.cached_property
+    def pool_of_row(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes), dtype=np.int32), np.diff(self._first_rows))
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Where each cell of the network lies in the flattened grid."""
+        rows = zip(self._first_rows, self.sizes, strict=False)
+        return np.concatenate([row * self.width + np.arange(size) for row, size in rows]).astype(np.int32)
+
+    @functools.cached_property
+    def cells(self) -> np.ndarray:
+        """The number in the network of the cell at each place, or -1 for padding."""
+        numbers = np.full(self.shape, -1, np.int32)
+        numbers.flat[self.places] = np.arange(len(self.places))
+        return numbers
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.pools), self.width
+        return len(self.pool_of_row), self.width
 
-    def rows(self, per_pool: Any) -> Array:
-        """(..., all pools) to (..., this slab's pools, 1)."""
-        first, last = self.pools[0], self.pools[-1]
-        adjacent = last - first + 1 == len(self.pools)
-        return per_pool[..., slice(first, last + 1) if adjacent else np.array(self.pools), None]
+    @property
+    def size(self) -> int:
+        return len(self.pool_of_row) * self.width
 
+    def rows_of(self, pool: int) -> slice:
+        return slice(int(self._first_rows[pool]), int(self._first_rows[pool + 1]))
 
-class Layout(NamedTuple):
-    sizes: tuple[int, ...]
-    slabs: tuple[Slab, ...]  # excitatory ones first
+    def by_row(self, per_pool: ArrayLike) -> Grid:
+        """From (..., pools) to (..., rows, 1). A scalar stays as it is."""
+        per_pool = jnp.asarray(per_pool)
+        if not per_pool.ndim:
+            return per_pool
+        return jnp.take(per_pool, self.pool_of_row, axis=-1, mode="clip")[..., None]
 
-    @classmethod
-    def of(cls, sizes: Sequence[int], excitatory: int) -> "Layout":
-        return cls(tuple(sizes), (*_slabs(sizes[:excitatory], 0), *_slabs(sizes[excitatory:], excitatory)))
+    def sum_by_pool(self, grid: Grid) -> Shaped[Array, " pools"]:
+        return sum_by_group(grid, self.pool_of_row)
 
-    def neurons(self, slab: int) -> np.ndarray:
-        """The number in the network of each cell of a slab, or -1 for padding."""
-        pools, column = list(self.slabs[slab].pools), np.arange(self.slabs[slab].width)
-        first, size = np.cumsum([0, *self.sizes])[pools, None], np.array(self.sizes)[pools, None]
-        return np.where(column < size, first + column, -1)
+    def in_rows(self, pool: int, values: Shaped[Array, "... cells"]) -> Shaped[Array, "... rows width"]:
+        """Values of one pool's cells, in the shape of its rows."""
+        padding = [(0, 0)] * (values.ndim - 1) + [(0, -self.sizes[pool] % self.width)]
+        return jnp.pad(values, padding).reshape(*values.shape[:-1], -1, self.width)
 
-    def flat_neurons(self, slabs: Sequence[int] | None = None) -> np.ndarray:
-        """The same for some slabs laid end to end, by default all."""
-        return np.concatenate([self.neurons(b).ravel() for b in slabs or range(len(self.slabs))])
+    def onto_grid(self, pool: int, rows: Shaped[Array, "... rows width"]) -> Grid:
+        """One pool's rows in their place, with 0 in the others."""
+        span = self.rows_of(pool)
+        return jnp.pad(rows, [(0, 0)] * (rows.ndim - 2) + [(span.start, self.shape[0] - span.stop), (0, 0)])
 
-    def places(self, cells: Any, slabs: Sequence[int] | None = None) -> np.ndarray:
-        """Where these cells lie in `flat_neurons`."""
-        numbers = self.flat_neurons(slabs)
-        order = np.argsort(numbers)
-        return order[np.searchsorted(numbers, cells, sorter=order)]
-
-    def holding(self, wanted: Any) -> tuple[int, ...]:
-        """The slabs that hold any of the pools marked True."""
-        return tuple(b for b, slab in enumerate(self.slabs) if wanted[list(slab.pools)].any())
-
-    def locate(self, pool: int) -> tuple[int, int]:
-        """A pool's slab, and its row there."""
-        return next((b, slab.pools.index(pool)) for b, slab in enumerate(self.slabs) if pool in slab.pools)
-
-    def onto_pool(self, pool: int, values: Array) -> Array:
-        """An array for the pool's slab that holds these values in the pool's cells, and 0 elsewhere."""
-        b, row = self.locate(pool)
-        rows, width = self.slabs[b].shape
-        return jnp.pad(values[None], ((row, rows - 1 - row), (0, width - len(values))))
-
-    def in_pool_order(self, parts: Mapping[int, Array]) -> Array:
-        """Join one value a row from some slabs. The pools of the others get 0."""
-        like = next(iter(parts.values()))
-        every = [
-            parts[b] if b in parts else jnp.zeros((*like.shape[:-1], len(slab.pools)), like.dtype)
-            for b, slab in enumerate(self.slabs)
-        ]
-        order = np.argsort([pool for slab in self.slabs for pool in slab.pools])
-        joined = jnp.concatenate(every, axis=-1)
-        return joined if (np.diff(order) == 1).all() else joined[..., order]
-
-
-def _slabs(sizes: Sequence[int], first: int) -> list[Slab]:
-    widths = [-(-size // _VECTOR) * _VECTOR for size in sizes]
-    if len(set(widths)) > _MAX_WIDTHS:
-        widths = [max(w for w in widths if w.bit_length() == width.bit_length()) for width in widths]
-    return [Slab(tuple(i for i, w in enumerate(widths, first) if w == width), width) for width in dict.fromkeys(widths)]
+    def onto_cells(self, cells: np.ndarray, values: Shaped[Array, " cells"]) -> Grid:
+        """A grid with these values at these cells, and 0 elsewhere."""
+        source = np.full(self.shape, len(cells), np.int32)
+        source.flat[self.places[cells]] = np.arange(len(cells))
+        return jnp.take(jnp.pad(values, (0, 1)), source, mode="clip")  # a scatter could not be part of one kernel

@@ -1,4 +1,4 @@
-"""The magnesium block as a polynomial, over the voltages that a cell can reach."""
+"""The magnesium block (A.5): exact, or as a polynomial over the voltages that a cell can reach."""
 
 import functools
 from types import ModuleType
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxneuro.attractor.model.constants import extremes, magnesium_block
 from jaxneuro.attractor.model.inputs import NOISE_LIMIT
@@ -13,6 +14,21 @@ from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.protocol import Current, Protocol
 
 POLYNOMIAL_TOLERANCE = 2e-4  # largest relative error allowed
+
+
+class ExactBlock(NamedTuple):
+    """It has the fields of a network that `magnesium_block` reads."""
+
+    magnesium: Array
+    magnesium_half: Array
+    magnesium_slope: Array
+
+    @classmethod
+    def of(cls, network: Network) -> "ExactBlock":
+        return cls(network.magnesium, network.magnesium_half, network.magnesium_slope)
+
+    def __call__(self, voltage: Array) -> Array:
+        return magnesium_block(self, voltage)
 
 
 class BlockPolynomial(NamedTuple):

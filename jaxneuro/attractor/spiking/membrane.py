@@ -1,97 +1,138 @@
-"""One time step of the membrane (A.1 to A.6).
+"""The membrane of an integrate-and-fire cell (A.1 to A.6).
 
-One would expect two arrays, for voltages and for refractory clocks. But a refractory cell needs no voltage, so its
-entry holds CLOCK plus the steps that it must still wait, and a step writes one array less.
-
-A spike is placed where the straight line between two voltages meets the threshold, and a cell whose wait ends inside
-a step integrates for the rest of it. Rounding both to whole steps would lower rates in proportion to dt.
+A spike is placed where the straight line between two voltages meets the threshold, and a cell whose refractory period
+ends inside a step integrates for the rest of it. Rounding both to whole steps would lower rates in proportion to dt.
+Times are in steps, from the start of the present window.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxneuro.attractor.model.constants import by_pool, magnesium_block
-from jaxneuro.attractor.spiking.mechanism import Context, Drive, total
+from jaxneuro.attractor.model.constants import magnesium_block
+from jaxneuro.attractor.spiking.context import Context
+from jaxneuro.attractor.spiking.element import Drive, Window, total
+from jaxneuro.attractor.spiking.layout import Grid
+from jaxneuro.attractor.spiking.magnesium import BlockPolynomial, ExactBlock
+from jaxneuro.attractor.spiking.plan import Plan
+from jaxneuro.engine.elementary import larger, smaller
+from jaxneuro.engine.marked import Marked
+from jaxneuro.engine.random import plain_uniforms
 
-CLOCK = 1024.0
-PADDING = 1e30  # a clock that never runs down
-_LEAST_CLOCK = CLOCK - 2  # above every voltage. A refractory period shorter than a step leaves a negative wait.
-_MOST_OF_A_STEP = 0.999
+_NEVER = 1e30  # steps
+
+
+class CellState(NamedTuple):
+    voltage: Grid  # mV. A refractory cell stays at its reset.
+    release: Grid  # when its last refractory period ends
 
 
 class Membrane(eqx.Module):
-    """The constants of one slab's cells."""
+    """The constants of all cells."""
 
-    leak: Any  # times dt / C, like every conductance
-    v_leak: Any
-    v_threshold: Any
-    v_reset: Any
-    v_excitatory: Any
-    v_inhibitory: Any
-    nmda_slope: Any  # the negative slope conductance of an open NMDA channel near threshold, over its conductance
-    fired: Any  # the clock of a cell that spikes at the very end of a step,
-    fired_early: Any  # and at its very start
-    lightness: Any  # its pool's capacitance over its own; None if they are the same
-    interpolates: bool = eqx.field(static=True)
+    leak: Grid  # times dt / C, like every conductance
+    v_leak: Grid
+    v_threshold: Grid
+    v_reset: Grid
+    v_excitatory: Grid
+    v_inhibitory: Grid
+    refractory: Grid
+    lightness: Grid | None  # a pool's capacitance over the cell's own; None if they are the same
+    open_share: BlockPolynomial | ExactBlock  # of the NMDA channels, as a function of the voltage
+    nmda_slope: Array  # the negative slope conductance of an open NMDA channel near threshold, over its conductance
+    margin: Array  # the least time from the start of a step to a spike in it, so that rounding cannot move it out
+    plan: Plan = eqx.field(static=True)
 
     @classmethod
-    def build(cls, context: Context, slab: int) -> "Membrane":
-        network, plan, rows = context.network, context.plan, context.plan.layout.slabs[slab].rows
-        own = {name: context.constant(name, slab) for name in ("v_leak", "v_threshold", "v_reset", "v_inhibitory")}
-        lightness = rows(by_pool(network, "capacitance")) / context.constant("capacitance", slab)
-        wait = jnp.asarray(context.constant("refractory", slab) / plan.dt, float)
-        fired = CLOCK + (wait if plan.interpolates else jnp.round(wait))
+    def build(cls, context: Context) -> "Membrane":
+        network, plan = context.network, context.plan
+        refractory = plan.method.refractory(context.constant("refractory") / plan.dt)
+        lightness = context.pool_constant("capacitance") / context.constant("capacitance")
         near = (network.v_reset + network.v_threshold) / 2
+        nmda_slope = network.magnesium_slope * (1 - magnesium_block(network, near)) * (network.v_excitatory - near)
+        rounding = jnp.finfo(refractory.dtype).eps * (refractory.max() + plan.window)
         return cls(
-            leak=rows(context.unit) * context.constant("g_leak", slab),
-            v_excitatory=network.v_excitatory,
-            nmda_slope=network.magnesium_slope * (1 - magnesium_block(network, near)) * (network.v_excitatory - near),
-            fired=fired,
-            fired_early=jnp.maximum(fired - _MOST_OF_A_STEP, jnp.nextafter(fired - 1, fired)),
-            lightness=lightness if context.differs_by_cell("capacitance", slab) else None,
-            interpolates=plan.interpolates,
-            **own,
+            leak=plan.layout.by_row(context.unit) * context.constant("g_leak"),
+            v_leak=context.constant("v_leak"),
+            v_threshold=context.constant("v_threshold"),
+            v_reset=context.constant("v_reset"),
+            v_excitatory=jnp.asarray(network.v_excitatory, float),
+            v_inhibitory=context.constant("v_inhibitory"),
+            refractory=refractory,
+            lightness=lightness if context.differs_by_cell("capacitance") else None,
+            open_share=(
+                BlockPolynomial.fit(network, context.protocol, plan.polynomial)
+                if plan.polynomial
+                else ExactBlock.of(network)
+            ),
+            nmda_slope=nmda_slope * plan.method.allows_for_unblocking,
+            margin=jnp.maximum(1e-3, 4 * rounding),
+            plan=plan,
         )
 
-    def start(self, share: Array) -> Array:
-        """Voltages that lie this share of the way from rest to threshold."""
+    def start(self, key: Array) -> CellState:
+        """Voltages that are uniform between rest and threshold."""
+        cells = self.plan.layout.cells
         lowest = jnp.minimum(self.v_leak, self.v_reset)
-        return (lowest + (self.v_threshold - lowest) * share).astype(float)
+        voltage = lowest + (self.v_threshold - lowest) * plain_uniforms(key, cells)
+        return CellState(
+            voltage=jnp.where(cells < 0, self.v_reset, voltage).astype(float),
+            release=jnp.where(cells < 0, _NEVER, -_NEVER).astype(float),
+        )
 
-    def voltage(self, cells: Array) -> Array:
-        return jnp.where(cells >= _LEAST_CLOCK, self.v_reset, cells)
-
-    def just_fired(self, cells: Array) -> Array:
-        return (cells >= self.fired_early) & (cells <= self.fired)
-
-    def advance(self, cells: Array, drive: Drive, open_share: Any) -> Array:
-        """Cells one step later. `open_share` is the magnesium block, as a function of the voltage."""
-        voltage = self.voltage(cells)
-        nmda = None if drive.nmda is None else drive.nmda * open_share(voltage)
-        unblocking = None if nmda is None or not self.interpolates else nmda * self.nmda_slope
-        excitation = total(drive.external, drive.ampa, nmda)
+    def change(self, voltage: Grid, drive: Drive) -> Grid:
+        """The mV by which each cell would move in a whole step."""
+        nmda = None if drive.nmda is None else drive.nmda * self.open_share(voltage)
+        excitation = total(drive.ampa, drive.external, nmda)
         passive = total(self.leak, drive.gaba, drive.shunt)
-        pull = total(self.leak * self.v_leak + drive.gaba * self.v_inhibitory, drive.pull)
+        inhibition = None if drive.gaba is None else drive.gaba * self.v_inhibitory
+        pull = total(self.leak * self.v_leak, inhibition, drive.pull)
+        unblocking = 0.0 if nmda is None else nmda * self.nmda_slope
+        terms = excitation, passive, pull, unblocking
         if self.lightness is not None:
-            excitation, passive, pull = (term * self.lightness for term in (excitation, passive, pull))
-            unblocking = None if unblocking is None else unblocking * self.lightness
-        change = change_in_a_step(voltage, excitation, self.v_excitatory, passive, pull, unblocking)
-        if not self.interpolates:
-            voltage = voltage + change
-            return jnp.where(cells > CLOCK, cells - 1, jnp.where(voltage >= self.v_threshold, self.fired, voltage))
-        free_share = jnp.where(cells >= _LEAST_CLOCK, CLOCK + 1 - cells, 1)
-        voltage = voltage + change * free_share
-        clock = self.fired - (voltage - self.v_threshold) / change
-        clock = jnp.where(clock > self.fired_early, clock, self.fired_early)
-        return jnp.where(cells >= CLOCK + 1, cells - 1, jnp.where(voltage >= self.v_threshold, clock, voltage))
+            terms = tuple(term * self.lightness for term in terms)
+        return change_in_a_step(voltage, self.v_excitatory, *terms)
+
+    def free_share(self, release: Grid, now: Array) -> Grid:
+        """The share of the step that ends `now` for which a cell is not refractory."""
+        since_release = now - release
+        most = 1.0
+        if self.plan.brief_refractory:
+            # A cell that was released within the step of its own spike makes up for the rest of that step now.
+            most = jnp.where(since_release + self.refractory < 2, 2.0, 1.0)
+        return smaller(larger(since_release, 0.0), most)
+
+    def fire(self, cells: CellState, crossed: Marked, change: Grid, now: Array) -> tuple[CellState, Array]:
+        """Reset the cells that have `crossed` the threshold. Also gives the time from each one's spike until `now`."""
+        overshoot = crossed.read(cells.voltage) - crossed.read(self.v_threshold)
+        lead = smaller(larger(overshoot / crossed.read(change), 0.0), 1 - self.margin)
+        lead = self.plan.method.lead(lead)
+        reset = CellState(
+            voltage=crossed.write(cells.voltage, crossed.read(self.v_reset)),
+            release=crossed.write(cells.release, now - lead + crossed.read(self.refractory)),
+        )
+        return reset, lead
+
+    def close_window(self, cells: CellState) -> tuple[CellState, Window]:
+        """Count time from the next window's start. The times of release tell which cells fired in this one, and when."""
+        release = cells.release - self.plan.window
+        age = self.refractory - release
+        steps_since = age + self.margin / 2  # rounds down to the right step, whichever way `release` was rounded
+        fired = (steps_since >= 0) & (steps_since < self.plan.window)
+        window = Window(
+            fired=fired,
+            steps_since=jnp.where(fired, steps_since, -1),
+            age=jnp.where(fired, age * self.plan.dt, 0),
+            sent=fired.astype(float),
+        )
+        return cells._replace(release=release), window
 
 
 def change_in_a_step(
-    voltage: Array, excitation: Any, reversal: Any, passive: Any, pull: Any, unblocking: Any = None
-) -> Array:
+    voltage: Grid, reversal: Grid, excitation: Grid, passive: Grid, pull: Grid, unblocking: Grid
+) -> Grid:
     """The trapezoid rule, held back from overshooting equilibrium.
 
     `excitation` reverses at `reversal`. `passive` is every other conductance, and `pull` their sum weighted by
@@ -99,7 +140,5 @@ def change_in_a_step(
     """
     conductance = excitation + passive
     drift = pull - passive * voltage + excitation * (reversal - voltage)
-    if unblocking is None:
-        return drift / jnp.where(conductance < 2, 1 + 0.5 * conductance, conductance)
     damping = 1 + 0.5 * (conductance - unblocking)
-    return drift / jnp.where(damping > conductance, damping, conductance)
+    return drift / larger(damping, conductance)

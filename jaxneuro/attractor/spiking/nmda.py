@@ -1,13 +1,15 @@
 """Each sending cell's NMDA gate: ds/dt = -s / τ_decay + α x (1 - s), where x jumps and decays (A.9, A.10)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.kernel import Kernel, Term
 from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.spiking.transit import entry
 
 MAX_EVENT_STEP = 2.0  # the largest α τ_rise, and
 MAX_EVENT_RISE = 0.2  # the largest τ_rise / τ_decay, for which a gate may be sent as events
@@ -19,65 +21,66 @@ class NmdaGates(NamedTuple):
     open: Array  # s
 
 
-def advance_nmda(network: Network, gates: NmdaGates, sent: Array, age: Array, span: float) -> NmdaGates:
-    """Gates `span` ms later, for cells that `sent` so much of a spike, `age` ms before the end of that time."""
-    if not network.nmda_saturates:
-        course = Term(network.tau_nmda_decay)
-        return gates._replace(open=gates.open * course.decay(span) + sent * course.decay(age))
-    rise, fired = gates.rise * jnp.exp(-span / network.tau_nmda_rise), sent > 0
-    rise = jnp.where(fired, rise + sent * jnp.exp(age * (-1 / network.tau_nmda_rise)), rise)
-    # x and its integral are exact. Only the order of saturation and decay in s is approximate (Strang splitting).
-    lost = gates.rise + sent - rise
-    closed = jnp.exp(-network.nmda_alpha * network.tau_nmda_rise * lost)
-    half_decay = jnp.exp(-span / 2 / network.tau_nmda_decay)
-    return NmdaGates(rise, (1 - (1 - gates.open * half_decay) * closed) * half_decay)
+class NmdaKinetics(eqx.Module):
+    alpha: Array  # 1/ms
+    tau_rise: Array  # ms
+    tau_decay: Array  # ms
+    saturates: bool = eqx.field(static=True)  # if not, s simply jumps and decays
+
+    @classmethod
+    def of(cls, network: Network) -> "NmdaKinetics":
+        return cls(network.nmda_alpha, network.tau_nmda_rise, network.tau_nmda_decay, network.nmda_saturates)
+
+    def advance(self, gates: NmdaGates, sent: ArrayLike, age: ArrayLike, span: float) -> NmdaGates:
+        """Gates `span` ms later, for cells that `sent` so much of a spike, `age` ms before the end of that time."""
+        if not self.saturates:
+            course = Term(self.tau_decay)
+            return gates._replace(open=gates.open * course.decay(span) + sent * course.decay(age))
+        rise = gates.rise * jnp.exp(-span / self.tau_rise) + sent * jnp.exp(age * (-1 / self.tau_rise))
+        # x and its integral are exact. Only the order of saturation and decay in s is approximate (Strang splitting).
+        lost = gates.rise + sent - rise
+        closed = jnp.exp(-self.alpha * self.tau_rise * lost)
+        half_decay = jnp.exp(-span / 2 / self.tau_decay)
+        return NmdaGates(rise, (1 - (1 - gates.open * half_decay) * closed) * half_decay)
+
+    def largest_gate(self, span: float) -> ArrayLike:
+        return 1.0 if self.saturates else self.tau_decay / span + 1
+
+    def event_kernel(self) -> Kernel:
+        """Two exponentials with the tail and the area of a gate that opens from rest. They start at 0, as it does."""
+        if not self.saturates:
+            return (Term(self.tau_decay),)
+        push = jnp.maximum(self.alpha * self.tau_rise, 1e-3)
+        lag = sum(push**k / (k * math.factorial(k)) for k in range(1, 11)) / jnp.expm1(push)
+        return Term(self.tau_decay), Term(lag * self.tau_rise, -1.0)
+
+    def event_jump(self, gates: NmdaGates, amount: Array, span: float) -> Array:
+        """What a spike in the middle of the coming window would add to the gate's slow tail.
+
+        It is worked out from the cell's true gate, so the errors of one spike do not carry over to the next.
+        """
+        if not self.saturates:
+            return amount
+        rise, opened = self.advance(gates, 0.0, 0.0, span / 2)
+        ratio = self.tau_rise / self.tau_decay
+
+        def tail(x: Array) -> Array:
+            """s exp(t / τ_decay) for large t: the exact solution of A.9, by the incomplete gamma function's series."""
+            push = self.alpha * self.tau_rise * x
+            series = jnp.zeros(())
+            for k in range(_TERMS, 0, -1):
+                series = (1 + series) * push * (1 / (k - ratio))
+            return jnp.exp(-push) * (opened + series)
+
+        return tail(rise + amount) - tail(rise)
 
 
-def largest_gate(network: Network, span: float) -> Any:
-    return 1.0 if network.nmda_saturates else network.tau_nmda_decay / span + 1
-
-
-def remember(history: Float[Array, "past ..."], newest: Array) -> Array:
-    return jnp.concatenate([newest[None], history[:-1]])
-
-
-def delayed_gates(history: Float[Array, "past ..."], delay: Any) -> Array:
+def delayed_gates(history: Float[Array, "past ..."], delay: ArrayLike) -> Array:
     """Gates at the middle of the coming window, `delay` windows ago. `history` has the newest first."""
     position = delay - 0.5
-    index = jnp.clip(jnp.floor(position), 0, len(history) - 2).astype(int) if len(history) > 2 else 0
-    newer, older = (entry(history, index + step) for step in (0, 1))
-    return jnp.maximum(newer + (position - index) * (older - newer), 0)
-
-
-def entry(history: Array, index: Any) -> Array:
-    """`history[index]`, where each element may have an index of its own."""
-    return jnp.take_along_axis(history, index[None], 0)[0] if jnp.ndim(index) else history[index]
-
-
-def event_kernel(network: Network) -> Kernel:
-    """Two exponentials with the tail and the area of a gate that opens from rest. They start at 0, as it does."""
-    if not network.nmda_saturates:
-        return (Term(network.tau_nmda_decay),)
-    step = jnp.maximum(network.nmda_alpha * network.tau_nmda_rise, 1e-3)
-    lag = sum(step**k / (k * math.factorial(k)) for k in range(1, 11)) / jnp.expm1(step)
-    return Term(network.tau_nmda_decay), Term(lag * network.tau_nmda_rise, -1.0)
-
-
-def event_jump(network: Network, gates: NmdaGates, amount: Any, span: float) -> Any:
-    """What a spike in the middle of the coming window would add to the gate's slow tail.
-
-    It is worked out from the cell's true gate, so the errors of one spike do not carry over to the next.
-    """
-    if not network.nmda_saturates:
-        return amount * jnp.ones_like(gates.open)
-    rise, opened = advance_nmda(network, gates, jnp.zeros(()), jnp.zeros(()), span / 2)
-    ratio = network.tau_nmda_rise / network.tau_nmda_decay
-
-    def tail(x: Array) -> Array:
-        """s exp(t / τ_decay) for large t: the exact solution of A.9, by the series of the incomplete gamma function."""
-        push, series = network.nmda_alpha * network.tau_nmda_rise * x, jnp.zeros(())
-        for k in range(_TERMS, 0, -1):
-            series = (1 + series) * push * (1 / (k - ratio))
-        return jnp.exp(-push) * (opened + series)
-
-    return tail(rise + amount) - tail(rise)
+    if len(history) == 2:
+        index, newer, older = jnp.zeros((), int), history[0], history[1]
+    else:
+        index = jnp.clip(jnp.floor(position), 0, len(history) - 2).astype(int)
+        newer, older = entry(history, index), entry(history, index + 1)
+    return newer + (position - index) * (older - newer)

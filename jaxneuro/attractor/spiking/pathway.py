@@ -1,82 +1,87 @@
 """All the recurrent synapses that share one rule of release: the sending cells' state, and the wiring that it feeds."""
 
-import dataclasses
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, UInt32
+from jaxtyping import Array
 
 from jaxneuro.attractor.model.cells import Plasticity
-from jaxneuro.attractor.model.constants import is_inhibitory
-from jaxneuro.attractor.model.network import Network
-from jaxneuro.attractor.model.sums import sum_cells
-from jaxneuro.attractor.spiking.layout import BySlab
-from jaxneuro.attractor.spiking.mechanism import Context, Drive, Mechanism, Spikes, Window, combined
-from jaxneuro.attractor.spiking.nmda import NmdaGates, advance_nmda, event_jump
-from jaxneuro.attractor.spiking.plan import Plan
+from jaxneuro.attractor.spiking.context import Context
+from jaxneuro.attractor.spiking.element import Drive, Element, Spike, Window, combined
+from jaxneuro.attractor.spiking.layout import Grid
+from jaxneuro.attractor.spiking.nmda import NmdaGates, NmdaKinetics
 from jaxneuro.attractor.spiking.release import Release
 from jaxneuro.attractor.spiking.synapses import Synapses
+from jaxneuro.engine.random import Bits
 
 
-class Pathway(Mechanism):
-    wiring: tuple[Mechanism, ...]
-    release: BySlab  # empty if the synapses are not plastic
-    amounts: BySlab  # what each cell would send in this window
-    gates: BySlab  # NMDA
-    jumps: BySlab  # what each cell would add to it, if that is sent as events
-    network: Network
-    fast: tuple[int, ...] = eqx.field(static=True)  # the slabs whose fast gates are in use
-    plan: Plan = eqx.field(static=True)
+class Pathway(Element):
+    wiring: tuple[Element, ...]
+    release: Release | None  # None if the synapses are not plastic
+    kinetics: NmdaKinetics
+    nmda: NmdaGates | None
+    amounts: Grid  # what each cell would send in this window
+    nmda_jumps: Grid | None  # and what that would add to the gate of a single synapse
+    span: float = eqx.field(static=True)
 
     @classmethod
-    def build(cls, context: Context, part: Plasticity | None, sends: Any, wiring: list[Mechanism]) -> "Pathway":
-        network, plan = context.network, context.plan
-        layout, inhibits = plan.layout, is_inhibitory(network)
-        shapes = {b: layout.slabs[b].shape for b in layout.holding(sends)}
-        release = {b: Release.at_rest(part, shape, plan.span) for b, shape in shapes.items()} if part else {}
-        with_nmda = layout.holding(sends & ~inhibits & plan.nmda)
-        gates = {b: NmdaGates(jnp.zeros(shapes[b]), jnp.zeros(shapes[b])) for b in with_nmda}
-        constants = eqx.tree_at(lambda own: own.wiring, network, ())  # a matrix must not be carried twice
-        fast = layout.holding(sends & (inhibits | plan.ampa))
-        return cls(tuple(wiring), {}, {}, {}, {}, constants, fast, plan)._with_senders(release, gates)
+    def build(cls, context: Context, part: Plasticity | None, excites: bool, wiring: list[Element]) -> "Pathway":
+        plan = context.plan
+        silent = jnp.zeros(plan.layout.shape)
+        pathway = cls(
+            wiring=tuple(wiring),
+            release=None if part is None else Release.at_rest(part, plan.layout.shape, plan.span),
+            kinetics=NmdaKinetics.of(context.network),
+            nmda=NmdaGates(rise=silent, open=silent) if excites and plan.nmda else None,
+            amounts=jnp.ones(()),
+            nmda_jumps=None,
+            span=plan.span,
+        )
+        return pathway._ready_to_send()
 
-    def _with_senders(self, release: BySlab, gates: BySlab) -> Self:
-        amounts = {b: own.amount for b, own in release.items()}
-        as_events = any(isinstance(own, Synapses) for own in self.wiring)
-        jumps = {
-            b: event_jump(self.network, own, amounts.get(b, 1.0), self.plan.span)
-            for b, own in gates.items()
-            if as_events
-        }
-        return dataclasses.replace(self, release=release, amounts=amounts, gates=gates, jumps=jumps)
+    def _ready_to_send(self) -> Self:
+        amounts = self.amounts if self.release is None else self.release.amount
+        if self.nmda is None or not any(isinstance(element, Synapses) for element in self.wiring):
+            return self.replace(amounts=amounts)
+        return self.replace(amounts=amounts, nmda_jumps=self.kinetics.event_jump(self.nmda, amounts, self.span))
 
-    def before_step(self, bits: UInt32[Array, "2"]) -> Self:
-        return dataclasses.replace(self, wiring=tuple(own.before_step(bits) for own in self.wiring))
+    def _passed_on(self, change: Callable[[Element], Element]) -> Self:
+        return self.replace(wiring=tuple(map(change, self.wiring)))
 
-    def drive(self, slab: int) -> Drive:
-        return combined(own.drive(slab) for own in self.wiring)
+    def held(self) -> Drive:
+        return combined(element.held() for element in self.wiring)
 
-    def held(self, slab: int) -> Drive:
-        return combined(own.held(slab) for own in self.wiring)
+    def before_step(self, bits: Bits, step: Array) -> Self:
+        return self._passed_on(lambda element: element.before_step(bits, step))
 
-    def after_step(self, spikes: Spikes, now: Array) -> Self:
-        counts = spikes.counts
-        if self.release:
-            sums = {b: sum_cells(jnp.where(spikes.fired[b], self.amounts[b], 0)) for b in self.fast}
-            counts = self.plan.layout.in_pool_order(sums) if sums else jnp.zeros_like(counts)
-        sent = Spikes(spikes.fired, counts, self.amounts, self.jumps)
-        return dataclasses.replace(self, wiring=tuple(own.after_step(sent, now) for own in self.wiring))
+    def drive(self) -> Drive:
+        return combined(element.drive() for element in self.wiring)
+
+    def on_spike(self, spike: Spike) -> Self:
+        if self.release is not None:
+            spike = spike._replace(amount=spike.cells.read(self.amounts))
+        if self.nmda_jumps is not None:
+            spike = spike._replace(nmda_jump=spike.cells.read(self.nmda_jumps))
+        return self._passed_on(lambda element: element.on_spike(spike))
+
+    def after_step(self, step: Array) -> Self:
+        return self._passed_on(lambda element: element.after_step(step))
 
     def close_window(self, window: Window) -> Self:
-        sent = window.sent | {b: window.sent[b] * amount for b, amount in self.amounts.items()}
-        gates = {
-            b: advance_nmda(self.network, own, sent[b], window.age[b], self.plan.span) for b, own in self.gates.items()
-        }
-        release = {b: own.advance(window.fired[b]) for b, own in self.release.items()}
-        window = window._replace(sent=sent, nmda={b: own.open for b, own in gates.items()})
-        wiring = tuple(own.close_window(window) for own in self.wiring)
-        return dataclasses.replace(self, wiring=wiring)._with_senders(release, gates)
+        release, nmda = self.release, self.nmda
+        if release is not None:
+            window = window._replace(sent=window.sent * self.amounts)
+            release = release.advance(window.fired)
+        if nmda is not None:
+            nmda = self.kinetics.advance(nmda, window.sent, window.age, self.span)
+            window = window._replace(nmda=nmda.open)
+        closed = self._passed_on(lambda element: element.close_window(window))
+        return closed.replace(release=release, nmda=nmda)._ready_to_send()
 
-    def within_plan(self) -> Any:
-        return jnp.array([own.within_plan() for own in self.wiring]).all()
+    def within_plan(self) -> Array:
+        return jnp.array([element.within_plan() for element in self.wiring], bool).all()
+
+    def overflowed(self) -> Array:
+        return jnp.array([element.overflowed() for element in self.wiring], bool).any()

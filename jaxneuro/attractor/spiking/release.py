@@ -3,7 +3,7 @@
 The state is kept for the middle of the coming window, and a spike in that window is taken to fall there.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,13 +12,11 @@ from jaxneuro.attractor.model.cells import Plasticity
 
 
 class Release(NamedTuple):
-    """For the cells of one slab."""
-
     u: Array
     x: Array
-    resting: Any  # U
-    u_decay: Any
-    x_decay: Any
+    resting: Array  # U
+    u_decay: Array  # over a window
+    x_decay: Array
 
     @classmethod
     def at_rest(cls, part: Plasticity, shape: tuple[int, int], span: float) -> "Release":

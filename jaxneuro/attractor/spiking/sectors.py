@@ -30,4 +30,6 @@ def share_firing(fired: Bool[Array, " width"], cells: int, sectors: int) -> Floa
     overlap = np.minimum((2 * members + 1) * sectors, opens + 2 * cells) - np.maximum(
         (2 * members - 1) * sectors, opens
     )
-    return jnp.where(fired[members % cells], overlap.clip(0).astype(np.int32), 0).sum(1) / (2.0 * cells)
+    return jnp.where(jnp.take(fired, members % cells, mode="clip"), overlap.clip(0).astype(np.int32), 0).sum(1) / (
+        2.0 * cells
+    )

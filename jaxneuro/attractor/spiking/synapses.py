@@ -1,188 +1,171 @@
 """Single synapses, driven by events: a spike adds its cell's row of weights to its receivers' own gates."""
 
-import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jax import lax
+from jaxtyping import Array, Bool, UInt32
 
-from jaxneuro.attractor.model.constants import among, cell_numbers, delay_table, weight_table
-from jaxneuro.attractor.model.kernel import Kernel, fast_kernel, strength
+from jaxneuro.attractor.model.kernel import fast_kernel, strength
 from jaxneuro.attractor.model.wiring import SharedInput
-from jaxneuro.attractor.spiking.connections import Connections
-from jaxneuro.attractor.spiking.layout import BySlab, Layout
-from jaxneuro.attractor.spiking.mechanism import Context, Drive, Mechanism, Spikes, total
-from jaxneuro.attractor.spiking.nmda import event_kernel
-from jaxneuro.engine.random import random_words, stream_ids
-from jaxneuro.engine.scatter import Events, add_rows
+from jaxneuro.attractor.spiking.context import Context
+from jaxneuro.attractor.spiking.element import Drive, Element, Spike
+from jaxneuro.attractor.spiking.gates import LinearGates
+from jaxneuro.attractor.spiking.layout import Layout
+from jaxneuro.attractor.spiking.nmda import NmdaKinetics
+from jaxneuro.attractor.spiking.plan import Plan
+from jaxneuro.attractor.spiking.tables import Bundle, Synapse
+from jaxneuro.attractor.spiking.transit import second_share
+from jaxneuro.engine.marked import Marked, Reader, for_each_marked
+from jaxneuro.engine.random import Bits, random_words, stream_ids
+from jaxneuro.engine.scatter import Sums
 
-_HEADROOM = 2.0**29  # for the weight that can reach one cell in one step, were every sender to fire
 _FIRST_SHARED_STREAM = 2**31
 
 
-class _Receptor(NamedTuple):
-    weights: Float[Array, "rows width"]  # in fixed point
-    pending: Int[Array, " slots*cells"]  # what will arrive at each cell, in a ring of steps
-    traces: BySlab  # for each term of the kernel
-    decays: BySlab
-    conductances: BySlab
+class _Sent(NamedTuple):
+    """What a spike's synapses need to know of it."""
+
+    amount: dict[str, Array]  # by receptor
+    lead: Array
+    origin: Array  # where the present step's slot begins in the ring
+    slot_size: Array
+    ring_size: Array
 
 
-class Receivers(eqx.Module):
-    """The gates of the cells that one table of synapses reaches."""
+def _additions(synapse: Synapse, sent: _Sent) -> list[tuple[str, Array, Array]]:
+    """The two shares of a spike, for each receptor: see `transit.py`."""
 
-    receptors: dict[str, _Receptor]
-    places: Int[Array, "rows width"]  # in `pending`, from the present step
-    shapes: tuple[tuple[int, tuple[int, int]], ...] = eqx.field(static=True)  # of the slabs reached
+    def round_the_ring(place: Array) -> Array:
+        return jnp.where(place < sent.ring_size, place, place - sent.ring_size)
+
+    first_place = round_the_ring(sent.origin + synapse.place)
+    second_place = round_the_ring(first_place + sent.slot_size)
+    additions = []
+    for receptor, weight in synapse.strength.items():
+        amount = sent.amount[receptor]
+        later = second_share(amount, amount * sent.lead, synapse.rest)
+        additions.append((receptor, first_place, (weight * (amount - later)).astype(jnp.int32)))
+        additions.append((receptor, second_place, (weight * later).astype(jnp.int32)))
+    return additions
+
+
+class Synapses(Element):
+    """Those of every `Sparse` and `Matrix` in one pathway."""
+
+    bundle: Bundle
+    pending: Sums  # by receptor: what will arrive at each cell, in a ring with a slot for each coming step
+    gates: dict[str, LinearGates]
+    has_overflowed: Bool[Array, ""]
+    slots: int = eqx.field(static=True)
+    share: float = eqx.field(static=True)  # of the senders, for whose spikes an accelerator has room in one step
+    layout: Layout = eqx.field(static=True)
 
     @classmethod
-    def build(
-        cls, context: Context, target: Any, table: Connections, steps: Any, slots: int, sent: dict[str, Any]
-    ) -> "Receivers":
-        """`sent` has for each receptor: its kernel, its conductance onto each pool, and each synapse's weight."""
-        layout, dt, pools = context.plan.layout, context.plan.dt, (len(context.network.names),)
-        slabs = {b: layout.slabs[b] for b in layout.holding(among(context.network, target))}
-        cells = len(layout.flat_neurons(list(slabs)))
-        places = jnp.asarray(layout.places(cell_numbers(context.network, target), list(slabs)))[table.receivers]
-        busiest = jnp.zeros(cells, jnp.int32).at[places].add(table.weights > 0).max()
+    def build(cls, context: Context, bundle: Bundle, shared: SharedInput | None = None) -> "Synapses":
+        network, plan, layout = context.network, context.plan, context.plan.layout
+        gates = {}
+        for receptor, quantum in bundle.quantum.items():
+            if shared is not None:
+                kernel, conductance = fast_kernel(network, "ampa"), context.unit * shared.g
+            elif receptor == "nmda":
+                kernel, conductance = NmdaKinetics.of(network).event_kernel(), strength(network, context.unit, "nmda")
+            else:
+                kernel, conductance = fast_kernel(network, receptor), strength(network, context.unit, receptor)
+            kernel = jax.tree.map(layout.by_row, kernel)
+            gates[receptor] = LinearGates.build(kernel, layout.shape, plan.dt, layout.by_row(conductance) * quantum)
+        slots = plan.slots if shared is None else 2
+        return cls(
+            bundle=bundle,
+            pending={receptor: jnp.zeros(slots * layout.size, jnp.int32) for receptor in gates},
+            gates=gates,
+            has_overflowed=jnp.array(False),
+            slots=slots,
+            share=plan.peak_rate * plan.dt / 1000,
+            layout=layout,
+        )
 
-        def receptor(kernel: Kernel, conductance: Array, weights: Array) -> _Receptor:
-            scale = _HEADROOM / jnp.maximum(weights.max() * busiest, 1e-9)
-            decays = [jnp.broadcast_to(term.decay(dt), pools) for term in kernel]
-            gains = [conductance * term.mean(dt) / scale for term in kernel]
-            return _Receptor(
-                weights * scale,
-                jnp.zeros(slots * cells, jnp.int32),
-                {b: [jnp.zeros(slab.shape) for _ in kernel] for b, slab in slabs.items()},
-                *({b: list(map(slab.rows, own)) for b, slab in slabs.items()} for own in (decays, gains)),
-            )
+    def _slot(self, step: Array) -> Array:
+        return (lax.rem(step, self.slots) * self.layout.size).astype(jnp.int32)
 
-        shapes = tuple((b, slab.shape) for b, slab in slabs.items())
-        places = (jnp.clip(steps, 0, slots - 1) * cells + places).astype(jnp.int32)
-        return cls({name: receptor(*own) for name, own in sent.items()}, places, shapes)
-
-    def drive(self, slab: int) -> dict[str, Array]:
-        return {
-            name: total(*map(jnp.multiply, own.conductances[slab], own.traces[slab]))
-            for name, own in self.receptors.items()
-            if slab in own.traces
-        }
-
-    def receive(self, fired: Array, rows: Array, amounts: dict[str, Any], now: Array) -> "Receivers":
-        """Send the rows of the senders that `fired`, and take in whatever arrives at this step."""
-        sizes, receptors = [height * width for _, (height, width) in self.shapes], list(self.receptors.values())
-        cells = sum(sizes)
-        slots = len(receptors[0].pending) // cells
+    def before_step(self, bits: Bits, step: Array) -> Self:
         # Clearing the last step's slot only now lets XLA update the ring in place.
-        spent, origin = ((step % slots * cells).astype(jnp.int32) for step in (now - 1, now))
-        empty = jnp.zeros(cells, jnp.int32)
-        cleared = tuple(jax.lax.dynamic_update_slice(own.pending, empty, [spent]) for own in receptors)
-        weights, sent = tuple(own.weights for own in receptors), tuple(map(amounts.get, self.receptors))
-        pending, after = add_rows(cleared, Events(fired, rows, self.places, origin, weights, sent)), {}
-        for (name, own), ring in zip(self.receptors.items(), pending, strict=True):
-            arrivals = jnp.split(jax.lax.dynamic_slice(ring, [origin], [cells]), np.cumsum(sizes)[:-1])
-            traces = {
-                b: [
-                    trace * decay + new.reshape(shape)
-                    for trace, decay in zip(own.traces[b], own.decays[b], strict=True)
-                ]
-                for (b, shape), new in zip(self.shapes, arrivals, strict=True)
-            }
-            after[name] = own._replace(pending=ring, traces=traces)
-        return dataclasses.replace(self, receptors=after)
+        spent, empty = self._slot(step + self.slots - 1), jnp.zeros(self.layout.size, jnp.int32)
+        pending = {receptor: lax.dynamic_update_slice(ring, empty, [spent]) for receptor, ring in self.pending.items()}
+        return self.replace(pending=pending)
+
+    def drive(self) -> Drive:
+        return Drive(**{receptor: gates.mean for receptor, gates in self.gates.items()})
+
+    def on_spike(self, spike: Spike) -> Self:
+        sent = _Sent(
+            amount={receptor: spike.nmda_jump if receptor == "nmda" else spike.amount for receptor in self.gates},
+            lead=spike.lead,
+            origin=self._slot(spike.step),
+            slot_size=jnp.int32(self.layout.size),
+            ring_size=jnp.int32(self.layout.size * self.slots),
+        )
+        pending, has_overflowed = self.pending, self.has_overflowed
+        for rows in self.bundle.rows:
+            reached = {receptor: pending[receptor] for receptor in rows.items.strength}
+            reached, overflowed = spike.cells.add_rows(reached, rows, sent, _additions, self.share)
+            pending = pending | reached
+            has_overflowed |= overflowed
+        return self.replace(pending=pending, has_overflowed=has_overflowed)
+
+    def after_step(self, step: Array) -> Self:
+        gates = {}
+        for receptor, ring in self.pending.items():
+            arrived = lax.dynamic_slice(ring, [self._slot(step)], [self.layout.size])
+            gates[receptor] = self.gates[receptor].advance(arrived.reshape(self.layout.shape).astype(float))
+        return self.replace(gates=gates)
+
+    def within_plan(self) -> Array:
+        return self.bundle.fits
+
+    def overflowed(self) -> Array:
+        return self.has_overflowed
 
 
-class Synapses(Mechanism):
-    """Those of a `Sparse` or a `Matrix` that come from excitatory cells, or those that come from inhibitory ones."""
+class SharedSources(Element):
+    """The Poisson cells of a `SharedInput`. Each fires at the start of a step with the chance rate × dt."""
 
-    receivers: Receivers
-    sends: Array  # for each cell of the sending slabs
-    rows: Array
-    repeats: Array  # the cells that have further rows
-    in_plan: Any
-    slabs: tuple[int, ...] = eqx.field(static=True)
+    synapses: Synapses
+    chance: Array
+    streams: UInt32[Array, "rows width"]
+    plan: Plan = eqx.field(static=True)
 
     @classmethod
-    def build(
-        cls, context: Context, part: Any, table: Connections, in_plan: Any, covered: Any, slots: int
-    ) -> "Synapses":
-        """`covered` marks the pairs of pools that are sent here."""
-        network, plan = context.network, context.plan
-        layout: Layout = plan.layout
-        slabs, pool_of = layout.holding(covered.any(1)), np.repeat(np.arange(len(layout.sizes)), layout.sizes)
-        sending, receiving = cell_numbers(network, part.source), cell_numbers(network, part.target)
-        pair = jnp.asarray(pool_of[sending])[table.senders][:, None], jnp.asarray(pool_of[receiving])[table.receivers]
-        excites = covered[: len(network.pools)].any()
-        sent = {}
-        for name in [name for name in ("ampa", "nmda") if getattr(plan, name)] if excites else ["gaba"]:
-            weights = table.weights * (weight_table(network, name == "nmda") * covered)[pair]
-            kernel = event_kernel(network) if name == "nmda" else fast_kernel(network, name)
-            sent[name] = kernel, strength(network, context.unit, name), weights
-        delays = network.delay if network.delays is None else delay_table(network)[pair]
-        steps = jnp.round((delays + table.delays) / plan.dt).astype(jnp.int32)
-        row_of, here = np.full(len(pool_of) + 1, -1), layout.flat_neurons(slabs)  # the last serves the padding
-        row_of[sending] = np.where(covered.any(1)[pool_of[sending]], np.arange(len(sending)), -1)
-        place_of = np.full(len(sending), len(here))  # past the end for a cell that is sent elsewhere
-        place_of[row_of[here][row_of[here] >= 0]] = np.flatnonzero(row_of[here] >= 0)
+    def build(cls, context: Context, part: SharedInput, number: int, bundle: Bundle) -> "SharedSources":
+        # Padding fires too, but has no synapses.
+        streams = stream_ids(part.cells, _FIRST_SHARED_STREAM + number * 2**20)[Layout.of([part.cells]).cells]
         return cls(
-            Receivers.build(context, part.target, table, steps, slots, sent),
-            sends=jnp.asarray(row_of[here] >= 0),
-            rows=jnp.asarray(np.append(row_of[here].clip(0), np.arange(len(sending), len(table.senders))), jnp.int32),
-            repeats=jnp.asarray(place_of)[table.senders[len(sending) :]],
-            in_plan=jnp.asarray(in_plan & (steps * jnp.asarray(covered)[pair] < slots).all()),
-            slabs=slabs,
+            synapses=Synapses.build(context, bundle, part),
+            chance=jnp.asarray(part.rate * context.plan.dt / 1000, float),
+            streams=jnp.asarray(streams, np.uint32),
+            plan=context.plan,
         )
 
-    def drive(self, slab: int) -> Drive:
-        return Drive(**self.receivers.drive(slab))
+    def before_step(self, bits: Bits, step: Array) -> Self:
+        threshold = (self.chance * 2.0**32).astype(jnp.uint32)
 
-    def after_step(self, spikes: Spikes, now: Array) -> Self:
-        def by_row(parts: BySlab | None, sends: Any = True) -> Any:
-            if not parts or self.slabs[0] not in parts:
-                return None
-            cells = jnp.concatenate([parts[b].ravel() for b in self.slabs]) * sends
-            further = cells.at[self.repeats].get(mode="fill", fill_value=False)
-            return jnp.concatenate([cells, further]) if len(self.repeats) else cells
+        def fires(_: Synapses, read: Reader) -> Array:
+            return random_words(read(self.streams), bits) < threshold
 
-        amounts = dict.fromkeys(["ampa", "gaba"], by_row(spikes.amounts)) | {"nmda": by_row(spikes.nmda_jumps)}
-        receivers = self.receivers.receive(by_row(spikes.fired, self.sends), self.rows, amounts, now)
-        return dataclasses.replace(self, receivers=receivers)
+        def send(synapses: Synapses, sources: Marked) -> Synapses:
+            return synapses.on_spike(Spike(sources, step, lead=sources.read(0.0), amount=sources.read(1.0)))
 
-    def within_plan(self) -> Any:
-        return self.in_plan
+        synapses = for_each_marked(fires, send, self.synapses.before_step(bits, step), self.plan.one_kernel)
+        return self.replace(synapses=synapses.after_step(step))
 
+    def drive(self) -> Drive:
+        return self.synapses.drive()
 
-class SharedSources(Mechanism):
-    """The Poisson cells of a `SharedInput`. Each fires in a step with the chance rate × dt."""
+    def within_plan(self) -> Array:
+        return self.synapses.within_plan() & (self.chance <= 0.5)
 
-    receivers: Receivers
-    threshold: UInt32[Array, ""]
-    ids: UInt32[Array, " cells"]
-    in_plan: Any
-
-    @classmethod
-    def build(
-        cls, context: Context, part: SharedInput, number: int, table: Connections, in_plan: Any
-    ) -> "SharedSources":
-        sent = {"external": (fast_kernel(context.network, "ampa"), context.unit * part.g, table.weights)}
-        chance = part.rate * context.plan.dt / 1000
-        return cls(
-            Receivers.build(context, part.target, table, 0, 1, sent),
-            jnp.asarray(chance * 2.0**32).astype(jnp.uint32),
-            jnp.asarray(stream_ids(part.cells, _FIRST_SHARED_STREAM + number * 2**20)),
-            jnp.asarray(in_plan & (chance <= 0.5)),
-        )
-
-    def before_step(self, bits: UInt32[Array, "2"]) -> Self:
-        fired = random_words(self.ids, bits) < self.threshold
-        rows = jnp.arange(len(fired), dtype=jnp.int32)
-        return dataclasses.replace(self, receivers=self.receivers.receive(fired, rows, {}, jnp.zeros((), int)))
-
-    def drive(self, slab: int) -> Drive:
-        return Drive(**self.receivers.drive(slab))
-
-    def within_plan(self) -> Any:
-        return self.in_plan
+    def overflowed(self) -> Array:
+        return self.synapses.overflowed()

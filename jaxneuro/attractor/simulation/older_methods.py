@@ -1,0 +1,165 @@
+"""The numerical methods of results in formats 1 and 2, for `rerun`. They need no speed.
+
+Each gives a trial the random input that it had, and treats it as it was treated. The arithmetic is in another order,
+so in a chaotic network rounding makes the two trials part after a time.
+"""
+
+import dataclasses
+import json
+import math
+from types import ModuleType
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxneuro.attractor.model.kernel import Kernel
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.spiking.element import Drive, Element, Window
+from jaxneuro.attractor.spiking.gates import Clock
+from jaxneuro.attractor.spiking.layout import Grid
+from jaxneuro.attractor.spiking.method import Method
+from jaxneuro.attractor.spiking.projections import OwnSynapse, Projection
+from jaxneuro.attractor.spiking.transit import entry
+from jaxneuro.engine.random import Bits
+from jaxneuro.errors import warn
+
+
+def method_of(run: xr.Dataset) -> Method:
+    """The method that made a spiking result. Those before format 3 tell it by whether spikes lay inside the step."""
+    interpolates = json.loads(run.attrs.get("rounding", "{}")).get("interpolates", False)
+    number = int(run.attrs.get("method", 2 if interpolates else 1))
+    if number == 1:
+        return Format1() if int(run.attrs.get("generator", 1)) == 1 else WholeSteps()
+    return Format2() if number == 2 else Method()
+
+
+def warn_if_parted(saved: xr.Dataset, again: xr.Dataset) -> None:
+    if "rate" not in saved or "rate" not in again or not {"trial", "time"} <= saved.coords.keys():
+        return
+    before, now = (run["rate"] if "trial" in run.dims else run["rate"].expand_dims("trial") for run in (saved, again))
+    differs = abs(before - now) > 1e-4 * before  # over the trials and times that both have
+    if differs.any():
+        first = float(differs["time"].where(differs).min())
+        warn(
+            f"This result is from an earlier release, whose rounding differed. The trials have the same input, but "
+            f"from about {first:g} ms the spikes of some are no longer those behind the saved rates."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Format2(Method):
+    """A spike reached other cells at the end of a step, and weights that were cut at 0 kept their raised mean."""
+
+    number: ClassVar[int] = 2
+
+    def first_noise_stream(self, network: Network, pool: int) -> int:
+        """Pools of one kind and of like size shared an array, and a cell's stream was its place in that."""
+        excitatory = len(network.pools)
+        kind = range(excitatory) if pool < excitatory else range(excitatory, len(network.sizes))
+        widths = {other: 16 * math.ceil(network.sizes[other] / 16) for other in kind}
+        if len(set(widths.values())) > 5:
+            widest = {width.bit_length(): width for width in sorted(widths.values())}
+            widths = {other: widest[width.bit_length()] for other, width in widths.items()}
+        return sum(width for other, width in widths.items() if other < pool and width == widths[pool])
+
+    def sent_lead(self, lead: Array) -> Array:
+        return jnp.zeros_like(lead)
+
+    def delay(self, steps: Array) -> Array:
+        return jnp.round(steps)
+
+    def mean_weight(self, spread: ArrayLike) -> ArrayLike:
+        return 1.0
+
+    def candidates(self, senders: int, is_left_out: ArrayLike) -> ArrayLike:
+        return senders
+
+    def cell_gates(self, projection: Projection, receptor: str, kernel: Kernel, delay: Array, clock: Clock) -> Element:
+        return _WindowedGates.build(projection, receptor, kernel, delay, clock)
+
+
+@dataclasses.dataclass(frozen=True)
+class WholeSteps(Format2):
+    """Spikes and refractory periods, too, were rounded to whole steps."""
+
+    number: ClassVar[int] = 1
+    allows_for_unblocking: ClassVar[bool] = False
+
+    def lead(self, lead: Array) -> Array:
+        return jnp.zeros_like(lead)
+
+    def refractory(self, steps: Array) -> Array:
+        return jnp.round(steps)
+
+    def longest_window(self, refractory: Array, xp: ModuleType) -> Array:
+        return xp.round(refractory) + 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Format1(WholeSteps):
+    """And streams whose labels share many low bits got correlated words."""
+
+    generator: ClassVar[int] = 1
+
+    def words(self, streams: ArrayLike, bits: Bits) -> Array:
+        word = (streams ^ bits[0]) * np.uint32(0x21F0AAAD)
+        word ^= word >> 15
+        return (word + bits[1]) * np.uint32(0x735A2D97)
+
+
+class _WindowedGates(Element):
+    """Each sender's fast gate, delayed and averaged over the coming window.
+
+    Its charge is exact. What a spike should have sent within its own window follows in the next, except to the cell
+    itself, which is refractory then.
+    """
+
+    projection: Projection
+    kernel: Kernel
+    delay: Array  # ms
+    traces: tuple[Grid, ...]  # at the end of the coming window, for each term of the kernel
+    sent: Float[Array, "past rows width"]  # in recent windows, newest first
+    age: Float[Array, "past rows width"]
+    mean: Grid
+    receptor: str = eqx.field(static=True)
+    span: float = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, projection: Projection, receptor: str, kernel: Kernel, delay: Array, clock: Clock) -> Self:
+        silent = jnp.zeros(projection.layout.shape)
+        past = jnp.zeros((clock.longest_delay // clock.window + 1, *silent.shape))
+        return cls(
+            projection=projection,
+            kernel=kernel,
+            delay=delay * clock.dt,
+            traces=(silent,) * len(kernel),
+            sent=past,
+            age=past,
+            mean=silent,
+            receptor=receptor,
+            span=clock.window * clock.dt,
+        )
+
+    def held(self) -> Drive:
+        largest = sum(abs(term.gain) * (term.tau / self.span + 2) for term in self.kernel)
+        sums = self.projection.summed(self.mean, largest)
+        return Drive(**{self.receptor: self.projection.spread(self.projection.weighted(sums))})
+
+    def close_window(self, window: Window) -> Self:
+        past_sent = jnp.concatenate([window.sent[None], self.sent[:-1]])
+        past_age = jnp.concatenate([window.age[None], self.age[:-1]])
+        waited = jnp.floor(self.delay / self.span + 1e-4).astype(int)  # whole windows
+        sent = entry(past_sent, waited)
+        since_arrival = entry(past_age, waited) + waited * self.span - self.delay  # negative if it is still to come
+        traces, charge = [], jnp.zeros(())
+        for term, trace in zip(self.kernel, self.traces, strict=True):
+            at_end = sent * term.decay(since_arrival + self.span)
+            traces.append(trace * term.decay(self.span) + at_end)
+            at_start = jnp.minimum(at_end * (1 / jnp.maximum(term.decay(self.span), 1e-30)), sent)
+            due = jnp.where(waited > 0, sent, at_start) if isinstance(self.projection, OwnSynapse) else sent
+            charge += (trace + due - traces[-1]) * (term.tau * term.gain)
+        return self.replace(traces=tuple(traces), sent=past_sent, age=past_age, mean=charge / self.span)

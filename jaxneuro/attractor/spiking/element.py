@@ -1,0 +1,100 @@
+"""What the step asks of each element of a running network, and what it tells it."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike
+
+from jaxneuro.attractor.model.inputs import Schedule
+from jaxneuro.attractor.spiking.layout import Grid
+from jaxneuro.engine.marked import Marked
+from jaxneuro.engine.random import Bits
+
+
+class Drive(NamedTuple):
+    """What acts on the cells during a step. None is nothing, and costs nothing.
+
+    Conductances are averaged over the step and multiplied by dt / C, which makes them pure numbers.
+    """
+
+    external: Grid | None = None
+    ampa: Grid | None = None
+    nmda: Grid | None = None  # before the magnesium block
+    gaba: Grid | None = None
+    shunt: Grid | None = None  # any other conductance
+    pull: Grid | None = None  # mV a step: injected current, and each shunt times its reversal potential
+
+
+class Spike(NamedTuple):
+    """The values are those of the cells that fired, as `cells.read` gives them."""
+
+    cells: Marked
+    step: Array  # its number in the trial
+    lead: Array  # the share of that step which is left after the spike
+    amount: Array  # the share of a full spike that is sent
+    nmda_jump: Array | None = None  # what it adds to the NMDA gate of a single synapse
+
+
+class Window(NamedTuple):
+    """The spikes of the window just ended. No cell fires twice in one."""
+
+    fired: Grid
+    steps_since: Grid  # a little more than the steps from the spike to the window's end; -1 for no spike
+    age: Grid  # ms from the spike to the window's end
+    sent: Grid  # the share of a full spike, and 0 for a cell that did not fire
+    nmda: Grid | None = None  # each cell's gate
+
+
+class Element(eqx.Module):
+    """An input, a set of synapses or a current: its constants and its state, made once a trial.
+
+    The step calls the methods in this order. Most return the next state, and by default leave it as it is. Whatever
+    is slow belongs in those that run once a window, which is up to ten steps.
+    """
+
+    def open_window(self, schedule: Schedule, window: Array) -> Self:
+        return self
+
+    def held(self) -> Drive:
+        """The part of the drive that stays the same throughout a window."""
+        return Drive()
+
+    def before_step(self, bits: Bits, step: Array) -> Self:
+        return self
+
+    def drive(self) -> Drive:
+        return Drive()
+
+    def on_spike(self, spike: Spike) -> Self:
+        return self
+
+    def after_step(self, step: Array) -> Self:
+        return self
+
+    def close_window(self, window: Window) -> Self:
+        return self
+
+    def within_plan(self) -> ArrayLike:
+        """Whether the plan's buffers and approximations hold for the values that it was given."""
+        return True
+
+    def overflowed(self) -> ArrayLike:
+        """Whether a step has had more spikes than an accelerator had room to deliver."""
+        return False
+
+    def replace(self, **changes: object) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+
+def total(*terms: Grid | None) -> Grid | None:
+    """The sum of those that are not None, or None. Columns come first, so that they are added once a row."""
+    present = sorted((term for term in terms if term is not None), key=lambda term: getattr(term, "size", 1))
+    return functools.reduce(operator.add, present) if present else None
+
+
+def combined(drives: Iterable[Drive]) -> Drive:
+    return Drive(*(total(*terms) for terms in zip(Drive(), *drives, strict=True)))

@@ -1,0 +1,112 @@
+"""The gates that a projection drives: AMPA and GABA at every step, and NMDA once a window."""
+
+import math
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxneuro.attractor.model.kernel import Kernel
+from jaxneuro.attractor.spiking.element import Drive, Element, Spike, Window, total
+from jaxneuro.attractor.spiking.nmda import delayed_gates
+from jaxneuro.attractor.spiking.projections import Projection
+from jaxneuro.attractor.spiking.transit import Transit
+
+
+class Clock(NamedTuple):
+    dt: float  # ms
+    window: int  # steps
+    longest_delay: int  # steps, rounded up
+
+
+class LinearGates(NamedTuple):
+    """Gates that jump at each arrival and decay exactly (A.8, A.11), as one exponential for each term of a kernel."""
+
+    traces: tuple[Array, ...]
+    decays: tuple[Array, ...]  # over one step
+    means: tuple[Array, ...]  # over one step, of a trace that starts it at 1
+
+    @classmethod
+    def build(cls, kernel: Kernel, shape: tuple[int, ...], dt: float, gain: ArrayLike = 1.0) -> "LinearGates":
+        return cls(
+            traces=tuple(jnp.zeros(shape) for _ in kernel),
+            decays=tuple(term.decay(dt) for term in kernel),
+            means=tuple(term.mean(dt) * gain for term in kernel),
+        )
+
+    @property
+    def mean(self) -> Array:
+        """Over the coming step."""
+        return total(*map(jnp.multiply, self.traces, self.means))
+
+    def advance(self, arrived: Array) -> "LinearGates":
+        traces = tuple(trace * decay + arrived for trace, decay in zip(self.traces, self.decays, strict=True))
+        return self._replace(traces=traces)
+
+
+class FastGates(Element):
+    projection: Projection
+    amounts: Array  # tallies of this step's spikes
+    amounts_times_lead: Array
+    transit: Transit
+    gates: LinearGates
+    receptor: str = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, projection: Projection, receptor: str, kernel: Kernel, delay: Array, clock: Clock) -> "FastGates":
+        """The `delay` is in steps."""
+        empty = projection.no_spikes()
+        sums = jax.eval_shape(projection.tallied, empty)
+        transit = Transit.build(sums.shape, delay, max(clock.longest_delay - 1, 0))
+        received = jax.eval_shape(projection.weighted, transit.due)
+        return cls(
+            projection=projection,
+            amounts=empty,
+            amounts_times_lead=empty,
+            transit=transit,
+            gates=LinearGates.build(kernel, received.shape, clock.dt),
+            receptor=receptor,
+        )
+
+    def drive(self) -> Drive:
+        return Drive(**{self.receptor: self.projection.spread(self.gates.mean)})
+
+    def on_spike(self, spike: Spike) -> Self:
+        add = self.projection.add_spikes
+        return self.replace(
+            amounts=add(self.amounts, spike.cells, spike.amount),
+            amounts_times_lead=add(self.amounts_times_lead, spike.cells, spike.amount * spike.lead),
+        )
+
+    def after_step(self, step: Array) -> Self:
+        projection, empty = self.projection, self.projection.no_spikes()
+        sent = projection.tallied(self.amounts), projection.tallied(self.amounts_times_lead)
+        transit, arrived = self.transit.advance(*sent, step)
+        gates = self.gates.advance(projection.weighted(arrived))
+        return self.replace(amounts=empty, amounts_times_lead=empty, transit=transit, gates=gates)
+
+
+class SlowGates(Element):
+    """NMDA gates saturate, so each sender has its own (see `Pathway`). Only their sums are delayed and passed on."""
+
+    projection: Projection
+    history: Float[Array, "past ..."]  # of the sums at the ends of windows, newest first
+    delay: Array  # in windows
+    largest: Array  # that a gate can be
+
+    @classmethod
+    def build(cls, projection: Projection, delay: Array, largest: ArrayLike, clock: Clock) -> "SlowGates":
+        """The `delay` is in steps."""
+        sums = jax.eval_shape(projection.tallied, projection.no_spikes())
+        past = max(math.ceil(clock.longest_delay / clock.window - 0.5), 1) + 1
+        return cls(projection, jnp.zeros((past, *sums.shape)), delay / clock.window, jnp.asarray(largest, float))
+
+    def held(self) -> Drive:
+        sums = delayed_gates(self.history, self.delay)
+        return Drive(nmda=self.projection.spread(self.projection.weighted(sums)))
+
+    def close_window(self, window: Window) -> Self:
+        newest = self.projection.summed(window.nmda, self.largest)
+        return self.replace(history=jnp.concatenate([newest[None], self.history[:-1]]))

@@ -1,0 +1,170 @@
+"""Respond to the few marked entries of a grid, such as the cells that have just fired.
+
+A response is written once, entry by entry, against `Marked`. Inside one kernel it is called for each marked entry in
+turn, and costs nothing for the others. In a batch, where a loop of unknown length would stall a GPU, it is called once
+with whole arrays and a mask. Sums are of integers, so both ways give the same.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+
+from jaxneuro.engine.scatter import Additions, Events, Rows, Sums, add_in_turn, add_together
+
+State = TypeVar("State")
+Reader = Callable[[ArrayLike], Array]
+
+
+class Marked(abc.ABC):
+    """The last two axes of an array are the grid's, or have length 1. A scalar stands for every entry."""
+
+    @abc.abstractmethod
+    def read(self, values: ArrayLike) -> Array:
+        """The values at the marked entries. The other methods take whatever is computed from such values."""
+
+    @abc.abstractmethod
+    def write(self, grid: Array, values: ArrayLike) -> Array:
+        """The grid with these values at the marked entries."""
+
+    @abc.abstractmethod
+    def total(self, values: Int[Array, "..."]) -> Int[Array, "..."]:
+        """The sum over the marked entries."""
+
+    @abc.abstractmethod
+    def total_by_group(self, values: Int[Array, "..."], groups: np.ndarray) -> Int[Array, " groups"]:
+        """The same for each group of rows. `groups` gives each row's, counting from 0."""
+
+    @abc.abstractmethod
+    def append(self, buffer: Array, count: Array, columns: list[Array]) -> tuple[Array, Array]:
+        """Add a line to the buffer for each marked entry. The count goes on past its end, to show an overflow."""
+
+    @abc.abstractmethod
+    def add_rows(self, sums: Sums, rows: Rows, sent: PyTree, additions: Additions, share: float) -> tuple[Sums, Array]:
+        """Add to `sums` for every item in the marked entries' rows of a table, and say whether that overflowed.
+
+        An accelerator has room for only this `share` of the rows in one call.
+        """
+
+
+def for_each_marked(
+    marks: Callable[[State, Reader], Bool[Array, "..."]],
+    respond: Callable[[State, Marked], State],
+    state: State,
+    in_turn: bool,
+) -> State:
+    """The state after responding to the marked entries. `marks` must pass each array that it uses to its reader."""
+    everywhere = marks(state, jnp.asarray)
+    if not in_turn:
+        return respond(state, _Together(everywhere))
+    height, width = everywhere.shape
+    # Counting is the form of `any` that XLA vectorises.
+    busy = everywhere.sum(1, dtype=jnp.int32) > 0
+
+    def next_row(last: ArrayLike) -> Array:
+        return _first_after(busy, last)
+
+    def next_column(state: State, row: Array, last: ArrayLike) -> Array:
+        return _first_after(marks(state, lambda values: _row_of(values, row)), last)
+
+    def visit_row(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, row = carry
+
+        def visit_entry(carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, column = carry
+            state = respond(state, _One(row, column))
+            return state, next_column(state, row, column)
+
+        state, _ = lax.while_loop(lambda carry: carry[1] < width, visit_entry, (state, next_column(state, row, -1)))
+        return state, next_row(row)
+
+    return lax.while_loop(lambda carry: carry[1] < height, visit_row, (state, next_row(-1)))[0]
+
+
+def _first_after(marks: Bool[Array, " n"], last: ArrayLike) -> Int[Array, ""]:
+    """The place of the next mark, or n if there is none."""
+    places = jnp.arange(len(marks), dtype=jnp.int32)
+    return jnp.where(marks & (places > last), places, len(marks)).min()
+
+
+def _row_of(values: ArrayLike, row: Array) -> Array:
+    values = jnp.asarray(values)
+    return lax.dynamic_index_in_dim(values, row, 0, False, allow_negative_indices=False) if values.ndim else values
+
+
+class _One(Marked):
+    """A single entry, whose values are scalars."""
+
+    def __init__(self, row: Array, column: Array) -> None:
+        self._row, self._column = row, column
+
+    def read(self, values: ArrayLike) -> Array:
+        values = jnp.asarray(values)
+        if not values.ndim:
+            return values
+        leading = values.shape[:-2]
+        start = [jnp.int32(0)] * len(leading) + [self._row, self._column]  # held inside an axis of length 1
+        return lax.dynamic_slice(values, start, (*leading, 1, 1), allow_negative_indices=False).reshape(leading)
+
+    def write(self, grid: Array, values: ArrayLike) -> Array:
+        entry = jnp.asarray(values, grid.dtype).reshape(1, 1)
+        return lax.dynamic_update_slice(grid, entry, (self._row, self._column), allow_negative_indices=False)
+
+    def total(self, values: Array) -> Array:
+        return values
+
+    def total_by_group(self, values: Array, groups: np.ndarray) -> Array:
+        group = self.read(groups[:, None])
+        return jnp.where(jnp.arange(groups.max() + 1) == group, values, 0)
+
+    def append(self, buffer: Array, count: Array, columns: list[Array]) -> tuple[Array, Array]:
+        line = jnp.stack(columns).astype(buffer.dtype)
+        return lax.dynamic_update_index_in_dim(buffer, line, count, 0, allow_negative_indices=False), count + 1
+
+    def add_rows(self, sums: Sums, rows: Rows, sent: PyTree, additions: Additions, share: float) -> tuple[Sums, Array]:
+        sums = add_in_turn(sums, rows.items, self.read(rows.first), self.read(rows.last), sent, additions)
+        return sums, jnp.array(False)
+
+
+class _Together(Marked):
+    """All entries at once, under a mask."""
+
+    def __init__(self, mask: Bool[Array, "rows width"]) -> None:
+        self._mask = mask
+
+    def read(self, values: ArrayLike) -> Array:
+        values = jnp.asarray(values)
+        return values if values.ndim else values.reshape(1, 1)
+
+    def write(self, grid: Array, values: ArrayLike) -> Array:
+        return jnp.where(self._mask, values, grid)
+
+    def total(self, values: Array) -> Array:
+        return jnp.where(lax.broadcast_to_rank(self._mask, values.ndim), values, 0).sum((-2, -1), dtype=values.dtype)
+
+    def total_by_group(self, values: Array, groups: np.ndarray) -> Array:
+        return sum_by_group(jnp.where(self._mask, values, 0), groups)
+
+    def append(self, buffer: Array, count: Array, columns: list[Array]) -> tuple[Array, Array]:
+        mask = self._mask.ravel()
+        lines = jnp.stack([jnp.broadcast_to(column, self._mask.shape).ravel() for column in columns], axis=1)
+        places = jnp.where(mask, count + jnp.cumsum(mask, dtype=jnp.int32) - 1, len(buffer))
+        return buffer.at[places].set(lines.astype(buffer.dtype), mode="drop"), count + mask.sum(dtype=jnp.int32)
+
+    def add_rows(self, sums: Sums, rows: Rows, sent: PyTree, additions: Additions, share: float) -> tuple[Sums, Array]:
+        def flat(values: Array) -> Array:
+            return values.reshape(()) if values.size == 1 else jnp.broadcast_to(values, self._mask.shape).ravel()
+
+        marked = self._mask.ravel().at[rows.owners].get(mode="fill", fill_value=False)
+        return add_together(sums, Events(marked, rows.owners, rows.items, jax.tree.map(flat, sent)), additions, share)
+
+
+def sum_by_group(grid: Array, groups: np.ndarray) -> Array:
+    """The sum of each group of rows. `groups` gives each row's, counting from 0."""
+    members = groups == np.arange(groups.max() + 1)[:, None]
+    return jnp.where(members, grid.sum(1, dtype=grid.dtype)[None], 0).sum(1, dtype=grid.dtype)
