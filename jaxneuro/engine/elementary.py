@@ -1,6 +1,8 @@
 """Elementwise functions in the forms that XLA compiles well for a CPU."""
 
 import math
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +11,35 @@ from jaxtyping import Array, ArrayLike
 
 _TINY = float(np.finfo(np.float64).tiny)
 
+Numbers = TypeVar("Numbers", Array, np.ndarray)
+
 
 def computed_once(x: Array) -> Array:
     """`x`, if it is finite. XLA repeats cheap arithmetic for each entry of a broadcast, but never a division."""
     return x / (1 + 0 * x)
+
+
+def after(earlier: Array, value: Array) -> Array:
+    """`value`, if `earlier` is finite. XLA overwrites an array in place only if that must follow every read of it."""
+    return value + 0 * earlier
+
+
+def polynomial(coefficients: Sequence[ArrayLike], x: Numbers) -> Numbers:
+    """From the constant term upwards. Horner's scheme in x², over pairs of terms that need not wait for each other."""
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    *lower, total = *pairs, *coefficients[2 * len(pairs) :]
+    square = x * x
+    for pair in reversed(lower):
+        total = pair + total * square
+    return total  # type: ignore[return-value]
+
+
+def brief_decay(x: ArrayLike) -> Array:
+    """exp(-x) in half the time. It is within 1e-6 for x from 0 to 0.5, and within 7e-4 for any larger x."""
+    if jnp.result_type(x) == jnp.float64:
+        return jnp.exp(-x)
+    half_way = polynomial([0.5**k / math.factorial(k) for k in range(6)], jnp.asarray(x))
+    return 1 / (half_way * half_way)
 
 
 @jax.custom_jvp

@@ -127,7 +127,7 @@ class _One(Marked):
         return lax.dynamic_update_index_in_dim(buffer, line, count, 0, allow_negative_indices=False), count + 1
 
     def add_rows(self, sums: Sums, rows: Rows, sent: PyTree, additions: Additions, share: float) -> tuple[Sums, Array]:
-        sums = add_in_turn(sums, rows.items, self.read(rows.first), self.read(rows.last), sent, additions)
+        sums = add_in_turn(sums, rows, self.read(rows.first), self.read(rows.last), sent, additions)
         return sums, jnp.array(False)
 
 

@@ -1,6 +1,6 @@
 """Go through the rows of a table that belong to a few marked senders, in time that grows with their number.
 
-Each item of a row, such as a synapse, adds to some places in some sums. The sums are of integers, so that the order of
+Each item of a row, such as a synapse, adds to one place in each of some sums. The sums are of integers, so that the order of
 the additions cannot matter.
 """
 
@@ -17,9 +17,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxneuro.engine.devices import current_platform
 
-Sums = dict[str, Int[Array, " places"]]
-# From an item's values and its sender's: the sum, the place and the amount of each addition. It may use nothing else.
-Additions = Callable[[PyTree, PyTree], list[tuple[str, Array, Array]]]
+Sums = PyTree[Int[Array, " places"]]
+# From the values of some items and of their sender: each item's place, and what it adds there to each of the sums.
+# It may use nothing but its arguments.
+Additions = Callable[[PyTree, PyTree], tuple[Int[Array, "..."], Sums]]
 
 _WORD = 32
 _ROWS_AN_EVENT = 2048  # how many events a CPU takes in one turn follows from this
@@ -28,11 +29,12 @@ _SPARE_EVENTS = 16  # in every budget, for small batches, whose counts vary most
 
 
 class Rows(NamedTuple):
-    """A table whose rows belong to the entries of a grid. An entry's rows are adjacent, and all but its last are full."""
+    """A table whose rows belong to the entries of a grid. An entry's rows are adjacent."""
 
     items: PyTree  # arrays over (row, item), or scalars that all items share
+    lengths: Int[Array, " rows"]  # after which a row's items add nothing
     owners: Int[Array, " rows"]  # each row's entry in the flattened grid; past its end for a row that is not in use
-    first: Int[Array, "height width"]  # each entry's items, as a range in the flattened table
+    first: Int[Array, "height width"]  # each entry's rows, as a range
     last: Int[Array, "height width"]
 
 
@@ -43,22 +45,27 @@ class Events(NamedTuple):
     sent: PyTree  # arrays over the flattened grid, or scalars
 
 
-def add_in_turn(sums: Sums, items: PyTree, first: Array, last: Array, sent: PyTree, additions: Additions) -> Sums:
-    """For one sender, item by item. Unlike a scatter, this can be part of one kernel."""
-    flat = jax.tree.map(lambda values: values.ravel() if values.ndim else values, items)
+def add_in_turn(sums: Sums, rows: Rows, first: Array, last: Array, sent: PyTree, additions: Additions) -> Sums:
+    """For one sender's rows, item by item. Unlike a scatter, this can be part of one kernel."""
 
-    def entry(values: Array, place: Array) -> Array:
-        return lax.dynamic_index_in_dim(values, place, 0, False, allow_negative_indices=False)
+    def entry(values: Array, index: Array) -> Array:
+        # An unsigned index has only one bound to be checked against.
+        return lax.dynamic_index_in_dim(values, index.astype(jnp.uint32), 0, keepdims=False) if values.ndim else values
 
-    def add_item(number: Array, sums: Sums) -> Sums:
-        item = jax.tree.map(lambda values: entry(values, number) if values.ndim else values, flat)
-        sums = dict(sums)
-        for name, place, amount in additions(item, sent):
-            added = entry(sums[name], place) + amount
-            sums[name] = lax.dynamic_update_index_in_dim(sums[name], added, place, 0, allow_negative_indices=False)
-        return sums
+    def add_row(row: Array, sums: Sums) -> Sums:
+        places, amounts = additions(jax.tree.map(lambda values: entry(values, row), rows.items), sent)
 
-    return lax.fori_loop(first, last, add_item, sums)
+        def add_item(item: Array, sums: Sums) -> Sums:
+            place = entry(places, item).astype(jnp.uint32)
+
+            def add(total: Array, added: Array) -> Array:
+                return lax.dynamic_update_index_in_dim(total, entry(total, place) + entry(added, item), place, 0)
+
+            return jax.tree.map(add, sums, amounts)
+
+        return lax.fori_loop(jnp.int32(0), entry(rows.lengths, row), add_item, sums)
+
+    return lax.fori_loop(first, last, add_row, sums)
 
 
 def add_together(sums: Sums, events: Events, additions: Additions, share: float) -> tuple[Sums, Bool[Array, ""]]:
@@ -127,16 +134,17 @@ def _add_lanes(sums: Sums, events: Events, additions: Additions, share: float | 
         owner = look_up(events.owners, row)[:, 0]
         items = jax.tree.map(lambda values: look_up(values, row), events.items)
         sent = jax.tree.map(lambda values: look_up(values, owner), events.sent)
-        sums = dict(sums)
-        for name, place, amount in additions(items, sent):
-            place = place + (lane * (len(sums[name]) // lanes))[:, None]
-            amount = jnp.where(is_real[:, None], amount, 0)
-            sums[name] = sums[name].at[place.ravel()].add(amount.ravel(), mode="promise_in_bounds")
-        return sums
+        places, amounts = additions(items, sent)
 
-    flat = {name: total.ravel() for name, total in sums.items()}
+        def add(total: Array, added: Array) -> Array:
+            in_lane = places + (lane * (len(total) // lanes))[:, None]
+            return total.at[in_lane.ravel()].add(jnp.where(is_real[:, None], added, 0).ravel(), mode="promise_in_bounds")
+
+        return jax.tree.map(add, sums, amounts)
+
+    flat = jax.tree.map(jnp.ravel, sums)
     if share is None:
         flat, overflowed = lax.fori_loop(0, -(-ends[-1] // group), add_group, flat), jnp.array(False)
     else:
         flat, overflowed = add_group(0, flat), ends[-1] > group
-    return {name: total.reshape(lanes, -1) for name, total in flat.items()}, jnp.broadcast_to(overflowed, (lanes,))
+    return jax.tree.map(lambda total: total.reshape(lanes, -1), flat), jnp.broadcast_to(overflowed, (lanes,))

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.kernel import Kernel
 from jaxneuro.attractor.model.network import Network
-from jaxneuro.attractor.spiking.element import Drive, Element, Window
+from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike
 from jaxneuro.attractor.spiking.gates import Clock
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.method import Method
@@ -66,6 +66,9 @@ class Format2(Method):
             widths = {other: widest[width.bit_length()] for other, width in widths.items()}
         return sum(width for other, width in widths.items() if other < pool and width == widths[pool])
 
+    def unblocked(self, at_voltage: Array, near_threshold: Array) -> ArrayLike:
+        return at_voltage
+
     def sent_lead(self, lead: Array) -> Array:
         return jnp.zeros_like(lead)
 
@@ -87,7 +90,9 @@ class WholeSteps(Format2):
     """Spikes and refractory periods, too, were rounded to whole steps."""
 
     number: ClassVar[int] = 1
-    allows_for_unblocking: ClassVar[bool] = False
+
+    def unblocked(self, at_voltage: Array, near_threshold: Array) -> ArrayLike:
+        return 0.0
 
     def lead(self, lead: Array) -> Array:
         return jnp.zeros_like(lead)
@@ -122,8 +127,10 @@ class _WindowedGates(Element):
     kernel: Kernel
     delay: Array  # ms
     traces: tuple[Grid, ...]  # at the end of the coming window, for each term of the kernel
-    sent: Float[Array, "past rows width"]  # in recent windows, newest first
-    age: Float[Array, "past rows width"]
+    sent: Grid  # in the present window
+    age: Grid
+    past_sent: Float[Array, "past rows width"]  # newest first
+    past_age: Float[Array, "past rows width"]
     mean: Grid
     receptor: str = eqx.field(static=True)
     span: float = eqx.field(static=True)
@@ -137,8 +144,10 @@ class _WindowedGates(Element):
             kernel=kernel,
             delay=delay * clock.dt,
             traces=(silent,) * len(kernel),
-            sent=past,
-            age=past,
+            sent=silent,
+            age=silent,
+            past_sent=past,
+            past_age=past,
             mean=silent,
             receptor=receptor,
             span=clock.window * clock.dt,
@@ -149,9 +158,12 @@ class _WindowedGates(Element):
         sums = self.projection.summed(self.mean, largest)
         return Drive(**{self.receptor: self.projection.spread(self.projection.weighted(sums))})
 
-    def close_window(self, window: Window) -> Self:
-        past_sent = jnp.concatenate([window.sent[None], self.sent[:-1]])
-        past_age = jnp.concatenate([window.age[None], self.age[:-1]])
+    def on_past_spike(self, spike: PastSpike) -> Self:
+        return self.replace(sent=spike.cells.write(self.sent, spike.amount), age=spike.cells.write(self.age, spike.age))
+
+    def close_window(self, nmda: Grid | None) -> Self:
+        past_sent = jnp.concatenate([self.sent[None], self.past_sent[:-1]])
+        past_age = jnp.concatenate([self.age[None], self.past_age[:-1]])
         waited = jnp.floor(self.delay / self.span + 1e-4).astype(int)  # whole windows
         sent = entry(past_sent, waited)
         since_arrival = entry(past_age, waited) + waited * self.span - self.delay  # negative if it is still to come
@@ -162,4 +174,5 @@ class _WindowedGates(Element):
             at_start = jnp.minimum(at_end * (1 / jnp.maximum(term.decay(self.span), 1e-30)), sent)
             due = jnp.where(waited > 0, sent, at_start) if isinstance(self.projection, OwnSynapse) else sent
             charge += (trace + due - traces[-1]) * (term.tau * term.gain)
-        return self.replace(traces=tuple(traces), sent=past_sent, age=past_age, mean=charge / self.span)
+        cleared = self.replace(sent=jnp.zeros_like(self.sent), past_sent=past_sent, past_age=past_age)
+        return cleared.replace(traces=tuple(traces), mean=charge / self.span)

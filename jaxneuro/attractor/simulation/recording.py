@@ -2,25 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxneuro.attractor.model.constants import by_pool
 from jaxneuro.attractor.simulation.decision import Decision, Watch
 from jaxneuro.attractor.simulation.rate_model import RateModel
-from jaxneuro.attractor.spiking.element import Drive, Window
+from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike
+from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.membrane import CellState, Membrane
-from jaxneuro.attractor.spiking.model import SpikingModel, pool_rates, with_tables
+from jaxneuro.attractor.spiking.model import SpikingModel, with_tables
 from jaxneuro.attractor.spiking.plan import Plan
 from jaxneuro.attractor.spiking.sectors import share_firing
 from jaxneuro.attractor.spiking.step import State, advance_window, has_overflowed, is_sound
 from jaxneuro.engine.kernel import one_kernel
-from jaxneuro.engine.marked import Marked, for_each_marked
 from jaxneuro.engine.random import split
 from jaxneuro.engine.run import check_records
 from jaxneuro.engine.time import advance_until, rollout, stepper
@@ -63,13 +63,17 @@ class Recording:
         return check_records(self.summary(records | checks)) | checks | {"mean_rate": mean_rate}
 
     def _run_spikes(self, model: SpikingModel, key: PRNGKeyArray) -> tuple[Records, Records]:
-        (state, kept), records, checks = self._run(_SpikeRecorder(model, self), key, model.plan.one_kernel)
+        (state, voltages), records, checks = self._run(_SpikeRecorder(model, self), key, model.plan.one_kernel)
         # A voltage that is no longer finite never crosses threshold, which would pass for silence.
         is_right = is_sound(state) & jnp.isfinite(state.cells.voltage).all()
         records["rate"] = jnp.where(is_right, records["rate"], jnp.nan)
         if self.until:
             checks["stop_time"] = jnp.where(is_right, checks["stop_time"], jnp.nan)
-        return records | kept, checks | {"overflowed": has_overflowed(state)}
+        if self.neurons:
+            records["voltage"] = voltages
+        if isinstance(log := state.elements[-1], _SpikeLog):
+            records |= {"spikes": log.lines, "spike_count": log.count}
+        return records, checks | {"overflowed": has_overflowed(state)}
 
     def _run(
         self, recorder: "_RateRecorder | _SpikeRecorder", key: PRNGKeyArray, alone: bool = False
@@ -114,9 +118,24 @@ class _RateRecorder(eqx.Module):
         return state, records | ({"input": state.schedule.values} if self.inputs else {})
 
 
+class _SpikeLog(Element):
+    """Each spike's cell, and the step at whose end it is timed."""
+
+    lines: Int[Array, "capacity words"]
+    count: Int[Array, ""]
+    plan: Plan = eqx.field(static=True)
+
+    def on_past_spike(self, spike: PastSpike) -> Self:
+        layout = self.plan.layout
+        steps, cell = spike.step + 1, spike.cells.read(layout.cells)
+        columns = [steps * sum(layout.sizes) + cell] if packs_spikes(self.plan) else [steps, cell]
+        lines, count = spike.cells.append(self.lines, self.count, columns)
+        return self.replace(lines=lines, count=count)
+
+
 class _Recorded(NamedTuple):
-    state: State
-    kept: Records  # what is not averaged over bins
+    state: State  # whose last element is the log, if spikes are kept
+    voltages: Float[Array, "steps neurons"]
 
 
 class _SpikeRecorder(eqx.Module):
@@ -124,29 +143,25 @@ class _SpikeRecorder(eqx.Module):
     wanted: Recording = eqx.field(static=True)
 
     def init(self, key: PRNGKeyArray) -> _Recorded:
-        plan, kept = self.model.plan, {}
-        if self.wanted.neurons:
-            kept["voltage"] = jnp.full((plan.steps, len(self.wanted.neurons)), jnp.nan)
+        plan, state = self.model.plan, self.model.init(key)
         if self.wanted.spike_capacity:
-            kept["spikes"] = jnp.zeros((self.wanted.spike_capacity, 1 if packs_spikes(plan) else 2), jnp.int32)
-            kept["spike_count"] = jnp.zeros((), jnp.int32)
-        return _Recorded(self.model.init(key), kept)
+            lines = jnp.zeros((self.wanted.spike_capacity, 1 if packs_spikes(plan) else 2), jnp.int32)
+            state = state._replace(elements=(*state.elements, _SpikeLog(lines, jnp.int32(0), plan)))
+        return _Recorded(state, jnp.full((plan.steps, len(self.wanted.neurons)), jnp.nan))
 
     def step(self, before: _Recorded, key: PRNGKeyArray, t: Array) -> tuple[_Recorded, Records]:
-        plan, kept = self.model.plan, dict(before.kept)
-        state, window, seen = advance_window(before.state, key, t, self._probe)
-        binned = {"rate": pool_rates(plan, window)}
+        state, closed = advance_window(before.state, key, t, self._probe)
+        binned, voltages = {"rate": closed.rates}, before.voltages
         if self.wanted.inputs:
             binned["input"] = state.schedule.values
         if self.wanted.rings:
-            binned["ring_rate"] = self._ring_rates(window)
+            binned["ring_rate"] = self._ring_rates(closed.fired)
         if self.wanted.currents:
-            binned["current"] = seen["current"].mean(0)
+            binned["current"] = closed.seen["current"].mean(0)
         if self.wanted.neurons:
-            kept["voltage"] = jax.lax.dynamic_update_slice_in_dim(kept["voltage"], seen["voltage"], t * plan.window, 0)
-        if self.wanted.spike_capacity:
-            kept["spikes"], kept["spike_count"] = self._append_spikes(window, t, kept["spikes"], kept["spike_count"])
-        return _Recorded(state, kept), binned
+            first = t * self.model.plan.window
+            voltages = jax.lax.dynamic_update_slice_in_dim(voltages, closed.seen["voltage"], first, 0)
+        return _Recorded(state, voltages), binned
 
     def _probe(self, membrane: Membrane, cells: CellState, drive: Drive) -> Records:
         seen = {}
@@ -175,21 +190,9 @@ class _SpikeRecorder(eqx.Module):
         to_nanoamperes = by_pool(network, "capacitance") / plan.dt / np.array(network.sizes)
         return jnp.stack(sums, axis=1) * to_nanoamperes[:, None]
 
-    def _ring_rates(self, window: Window) -> Float[Array, "rings sectors"]:
+    def _ring_rates(self, fired: Grid) -> Float[Array, "rings sectors"]:
         plan, shares = self.model.plan, []
         for pool in self.wanted.rings:
-            fired = window.fired[plan.layout.rows_of(pool)].ravel()
-            shares.append(share_firing(fired, plan.layout.sizes[pool], self.wanted.sectors))
+            in_pool = fired[plan.layout.rows_of(pool)].ravel()
+            shares.append(share_firing(in_pool, plan.layout.sizes[pool], self.wanted.sectors))
         return jnp.stack(shares) * (1000 / plan.span)
-
-    def _append_spikes(self, window: Window, t: Array, spikes: Array, count: Array) -> tuple[Array, Array]:
-        """Each is timed at the end of its step."""
-        plan = self.model.plan
-
-        def append(kept: tuple[Array, Array], fired: Marked) -> tuple[Array, Array]:
-            steps_since = fired.read(window.steps_since).astype(jnp.int32)
-            step, cell = (t + 1) * plan.window - steps_since, fired.read(plan.layout.cells)
-            columns = [step * sum(plan.layout.sizes) + cell] if packs_spikes(plan) else [step, cell]
-            return fired.append(*kept, columns)
-
-        return for_each_marked(lambda _, read: read(window.steps_since) >= 0, append, (spikes, count), plan.one_kernel)

@@ -12,7 +12,7 @@ from jaxneuro.attractor.model.cells import Adaptation
 from jaxneuro.attractor.model.constants import among
 from jaxneuro.attractor.model.kernel import Term
 from jaxneuro.attractor.spiking.context import Context
-from jaxneuro.attractor.spiking.element import Drive, Element, Window
+from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike
 from jaxneuro.attractor.spiking.layout import Grid
 
 
@@ -40,5 +40,9 @@ class Calcium(Element):
         conductance = self.conductance * self.level
         return Drive(shunt=conductance, pull=conductance * self.reversal)
 
-    def close_window(self, window: Window) -> Self:
-        return self.replace(level=self.level * self.decay + window.sent * self.course.decay(window.age))
+    def on_past_spike(self, spike: PastSpike) -> Self:
+        at_start = self.course.decay(spike.age) / self.decay  # so that it is right once the window has closed
+        return self.replace(level=spike.cells.write(self.level, spike.cells.read(self.level) + at_start))
+
+    def close_window(self, nmda: Grid | None) -> Self:
+        return self.replace(level=self.level * self.decay)

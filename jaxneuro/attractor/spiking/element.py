@@ -39,14 +39,13 @@ class Spike(NamedTuple):
     nmda_jump: Array | None = None  # what it adds to the NMDA gate of a single synapse
 
 
-class Window(NamedTuple):
-    """The spikes of the window just ended. No cell fires twice in one."""
+class PastSpike(NamedTuple):
+    """The same spike once more, seen from the end of its window. No cell fires twice in one."""
 
-    fired: Grid
-    steps_since: Grid  # a little more than the steps from the spike to the window's end; -1 for no spike
-    age: Grid  # ms from the spike to the window's end
-    sent: Grid  # the share of a full spike, and 0 for a cell that did not fire
-    nmda: Grid | None = None  # each cell's gate
+    cells: Marked
+    step: Array
+    age: Array  # ms from the spike to the window's end
+    amount: Array
 
 
 class Element(eqx.Module):
@@ -75,7 +74,12 @@ class Element(eqx.Module):
     def after_step(self, step: Array) -> Self:
         return self
 
-    def close_window(self, window: Window) -> Self:
+    def on_past_spike(self, spike: PastSpike) -> Self:
+        """The place for slow quantities. In a batch this costs a tenth of what `on_spike` does."""
+        return self
+
+    def close_window(self, nmda: Grid | None) -> Self:
+        """The wiring of a `Pathway` is given each sending cell's NMDA gate."""
         return self
 
     def within_plan(self) -> ArrayLike:

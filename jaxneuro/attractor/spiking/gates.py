@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.kernel import Kernel
-from jaxneuro.attractor.spiking.element import Drive, Element, Spike, Window, total
+from jaxneuro.attractor.spiking.element import Drive, Element, Spike, total
+from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.nmda import delayed_gates
 from jaxneuro.attractor.spiking.projections import Projection
 from jaxneuro.attractor.spiking.transit import Transit
@@ -107,6 +108,6 @@ class SlowGates(Element):
         sums = delayed_gates(self.history, self.delay)
         return Drive(nmda=self.projection.spread(self.projection.weighted(sums)))
 
-    def close_window(self, window: Window) -> Self:
-        newest = self.projection.summed(window.nmda, self.largest)
+    def close_window(self, nmda: Grid | None) -> Self:
+        newest = self.projection.summed(nmda, self.largest)
         return self.replace(history=jnp.concatenate([newest[None], self.history[:-1]]))

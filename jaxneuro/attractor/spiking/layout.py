@@ -19,8 +19,8 @@ from jaxneuro.engine.marked import sum_by_group
 Grid = Shaped[Array, "rows width"]  # or whatever broadcasts to that: a column, or a scalar
 
 _VECTOR = 8  # floats in an AVX2 register
-_NARROWEST, _WIDE = 16, 256
-_ROW_COST = 12  # of starting on a row, in cells
+_NARROWEST, _WIDE = 32, 256
+_ROW_COST = 4  # of starting on a row, in cells
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +33,7 @@ class Layout:
         """With the width that wastes least on padding and on starting rows."""
 
         def cost(width: int) -> int:
-            odd_half = width % (2 * _VECTOR)  # AVX-512 needs a further instruction for it
-            return sum(math.ceil(size / width) for size in sizes) * (width + _ROW_COST + odd_half)
+            return sum(math.ceil(size / width) for size in sizes) * (width + _ROW_COST)
 
         # Finding a cell that fired takes a look along one row and down one column, so a large grid is about square.
         widest = max(_WIDE, math.isqrt(sum(sizes)))

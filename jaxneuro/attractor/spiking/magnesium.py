@@ -12,6 +12,7 @@ from jaxneuro.attractor.model.constants import extremes, magnesium_block
 from jaxneuro.attractor.model.inputs import NOISE_LIMIT
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.protocol import Current, Protocol
+from jaxneuro.engine.elementary import polynomial
 
 POLYNOMIAL_TOLERANCE = 2e-4  # largest relative error allowed
 
@@ -51,10 +52,7 @@ class BlockPolynomial(NamedTuple):
         return cls(centre, half_range, coefficients)
 
     def __call__(self, voltage: Any) -> Any:
-        offset, total = voltage - self.centre, self.coefficients[0]
-        for coefficient in self.coefficients[1:]:
-            total = total * offset + coefficient
-        return total
+        return polynomial(self.coefficients[::-1], voltage - self.centre)
 
     def error(self, network: Network, xp: ModuleType = jnp) -> Any:
         """The largest relative error over the range."""

@@ -13,12 +13,12 @@ from jaxtyping import Array
 
 from jaxneuro.attractor.model.constants import magnesium_block
 from jaxneuro.attractor.spiking.context import Context
-from jaxneuro.attractor.spiking.element import Drive, Window, total
+from jaxneuro.attractor.spiking.element import Drive, total
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.magnesium import BlockPolynomial, ExactBlock
 from jaxneuro.attractor.spiking.plan import Plan
-from jaxneuro.engine.elementary import larger, smaller
-from jaxneuro.engine.marked import Marked
+from jaxneuro.engine.elementary import after, larger, smaller
+from jaxneuro.engine.marked import Marked, Reader
 from jaxneuro.engine.random import plain_uniforms
 
 _NEVER = 1e30  # steps
@@ -41,7 +41,8 @@ class Membrane(eqx.Module):
     refractory: Grid
     lightness: Grid | None  # a pool's capacitance over the cell's own; None if they are the same
     open_share: BlockPolynomial | ExactBlock  # of the NMDA channels, as a function of the voltage
-    nmda_slope: Array  # the negative slope conductance of an open NMDA channel near threshold, over its conductance
+    open_near_threshold: Array
+    nmda_slope: Array  # the negative slope conductance of an open NMDA channel there, over its conductance
     margin: Array  # the least time from the start of a step to a spike in it, so that rounding cannot move it out
     plan: Plan = eqx.field(static=True)
 
@@ -51,7 +52,7 @@ class Membrane(eqx.Module):
         refractory = plan.method.refractory(context.constant("refractory") / plan.dt)
         lightness = context.pool_constant("capacitance") / context.constant("capacitance")
         near = (network.v_reset + network.v_threshold) / 2
-        nmda_slope = network.magnesium_slope * (1 - magnesium_block(network, near)) * (network.v_excitatory - near)
+        open_near_threshold = magnesium_block(network, near)
         rounding = jnp.finfo(refractory.dtype).eps * (refractory.max() + plan.window)
         return cls(
             leak=plan.layout.by_row(context.unit) * context.constant("g_leak"),
@@ -67,7 +68,8 @@ class Membrane(eqx.Module):
                 if plan.polynomial
                 else ExactBlock.of(network)
             ),
-            nmda_slope=nmda_slope * plan.method.allows_for_unblocking,
+            open_near_threshold=open_near_threshold,
+            nmda_slope=network.magnesium_slope * (1 - open_near_threshold) * (network.v_excitatory - near),
             margin=jnp.maximum(1e-3, 4 * rounding),
             plan=plan,
         )
@@ -84,12 +86,15 @@ class Membrane(eqx.Module):
 
     def change(self, voltage: Grid, drive: Drive) -> Grid:
         """The mV by which each cell would move in a whole step."""
-        nmda = None if drive.nmda is None else drive.nmda * self.open_share(voltage)
+        nmda, unblocking = None, 0.0
+        if drive.nmda is not None:
+            open_share = self.open_share(voltage)
+            nmda = drive.nmda * open_share
+            unblocking = drive.nmda * self.nmda_slope * self.plan.method.unblocked(open_share, self.open_near_threshold)
         excitation = total(drive.ampa, drive.external, nmda)
         passive = total(self.leak, drive.gaba, drive.shunt)
         inhibition = None if drive.gaba is None else drive.gaba * self.v_inhibitory
         pull = total(self.leak * self.v_leak, inhibition, drive.pull)
-        unblocking = 0.0 if nmda is None else nmda * self.nmda_slope
         terms = excitation, passive, pull, unblocking
         if self.lightness is not None:
             terms = tuple(term * self.lightness for term in terms)
@@ -110,24 +115,19 @@ class Membrane(eqx.Module):
         lead = smaller(larger(overshoot / crossed.read(change), 0.0), 1 - self.margin)
         lead = self.plan.method.lead(lead)
         reset = CellState(
-            voltage=crossed.write(cells.voltage, crossed.read(self.v_reset)),
+            voltage=crossed.write(cells.voltage, after(lead, crossed.read(self.v_reset))),
             release=crossed.write(cells.release, now - lead + crossed.read(self.refractory)),
         )
         return reset, lead
 
-    def close_window(self, cells: CellState) -> tuple[CellState, Window]:
-        """Count time from the next window's start. The times of release tell which cells fired in this one, and when."""
-        release = cells.release - self.plan.window
-        age = self.refractory - release
-        steps_since = age + self.margin / 2  # rounds down to the right step, whichever way `release` was rounded
-        fired = (steps_since >= 0) & (steps_since < self.plan.window)
-        window = Window(
-            fired=fired,
-            steps_since=jnp.where(fired, steps_since, -1),
-            age=jnp.where(fired, age * self.plan.dt, 0),
-            sent=fired.astype(float),
-        )
-        return cells._replace(release=release), window
+    def steps_since_spike(self, release: Grid, read: Reader) -> Array:
+        """At the end of a window. The time of release tells when a cell last fired."""
+        return read(self.refractory) + (self.plan.window - read(release))
+
+    def has_fired(self, release: Grid, read: Reader) -> Array:
+        """In the window that has just ended."""
+        steps = self.steps_since_spike(release, read) + self.margin / 2  # whichever way `release` was rounded
+        return (steps >= 0) & (steps < self.plan.window)
 
 
 def change_in_a_step(
@@ -138,7 +138,7 @@ def change_in_a_step(
     `excitation` reverses at `reversal`. `passive` is every other conductance, and `pull` their sum weighted by
     their own reversal potentials. `unblocking` allows for the magnesium block lifting during the step.
     """
-    conductance = excitation + passive
-    drift = pull - passive * voltage + excitation * (reversal - voltage)
-    damping = 1 + 0.5 * (conductance - unblocking)
+    conductance = passive + excitation
+    drift = pull + excitation * reversal - conductance * voltage
+    damping = 1 - 0.5 * unblocking + 0.5 * conductance
     return drift / larger(damping, conductance)

@@ -27,7 +27,6 @@ class Method:
 
     number: ClassVar[int] = 3  # the format version that brought it in. Every result records it.
     generator: ClassVar[int] = GENERATOR
-    allows_for_unblocking: ClassVar[bool] = True  # of the NMDA channels, within a step
 
     def words(self, streams: ArrayLike, bits: Bits) -> Array:
         """The random words of the Poisson input."""
@@ -36,6 +35,10 @@ class Method:
     def first_noise_stream(self, network: Network, pool: int) -> int:
         """Where a pool's cells begin among the random streams of a current's `cell_noise`."""
         return 0
+
+    def unblocked(self, at_voltage: Array, near_threshold: Array) -> ArrayLike:
+        """The share of open NMDA channels that counts in the step's second-order term."""
+        return near_threshold
 
     def lead(self, lead: Array) -> Array:
         """The time from a spike to the end of its step, for the cell's own refractory period and slow gates."""

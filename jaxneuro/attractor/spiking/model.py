@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.attractor.model.inputs import Schedule
 from jaxneuro.attractor.model.network import Network
@@ -14,7 +14,6 @@ from jaxneuro.attractor.model.protocol import Protocol
 from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.attractor.spiking.assembly import assemble
 from jaxneuro.attractor.spiking.context import Context
-from jaxneuro.attractor.spiking.element import Window
 from jaxneuro.attractor.spiking.membrane import Membrane
 from jaxneuro.attractor.spiking.plan import PEAK_RATE, Plan
 from jaxneuro.attractor.spiking.planning import Wishes, covers, make_plan
@@ -102,15 +101,9 @@ class SpikingModel(eqx.Module):
 
     def step(self, state: State, key: PRNGKeyArray, t: Array) -> tuple[State, dict[str, Array]]:
         refuse_gradient((self, state), _USE_INSTEAD)
-        state, window, _ = advance_window(state, key, t, lambda *_: None)
+        state, closed = advance_window(state, key, t, lambda *_: None)
         is_right = is_sound(state) & ~has_overflowed(state)
-        return state, {"rate": jnp.where(is_right, pool_rates(self.plan, window), jnp.nan)}
-
-
-def pool_rates(plan: Plan, window: Window) -> Float[Array, " pools"]:
-    """In Hz."""
-    counts = plan.layout.sum_by_pool(window.fired.astype(jnp.int32))
-    return counts.astype(float) * (1000 / plan.span / np.array(plan.layout.sizes))
+        return state, {"rate": jnp.where(is_right, closed.rates, jnp.nan)}
 
 
 def with_tables(model: SpikingModel, key: PRNGKeyArray) -> SpikingModel:

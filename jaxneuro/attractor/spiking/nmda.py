@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxneuro.attractor.model.kernel import Kernel, Term
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.spiking.transit import entry
+from jaxneuro.engine.elementary import brief_decay
 
 MAX_EVENT_STEP = 2.0  # the largest α τ_rise, and
 MAX_EVENT_RISE = 0.2  # the largest τ_rise / τ_decay, for which a gate may be sent as events
@@ -31,17 +32,27 @@ class NmdaKinetics(eqx.Module):
     def of(cls, network: Network) -> "NmdaKinetics":
         return cls(network.nmda_alpha, network.tau_nmda_rise, network.tau_nmda_decay, network.nmda_saturates)
 
-    def advance(self, gates: NmdaGates, sent: ArrayLike, age: ArrayLike, span: float) -> NmdaGates:
-        """Gates `span` ms later, for cells that `sent` so much of a spike, `age` ms before the end of that time."""
-        if not self.saturates:
-            course = Term(self.tau_decay)
-            return gates._replace(open=gates.open * course.decay(span) + sent * course.decay(age))
-        rise = gates.rise * jnp.exp(-span / self.tau_rise) + sent * jnp.exp(age * (-1 / self.tau_rise))
-        # x and its integral are exact. Only the order of saturation and decay in s is approximate (Strang splitting).
-        lost = gates.rise + sent - rise
-        closed = jnp.exp(-self.alpha * self.tau_rise * lost)
+    def advance(self, gates: NmdaGates, span: float) -> NmdaGates:
+        """Gates `span` ms later, without a spike.
+
+        x and its integral are exact. Only the order of saturation and decay in s is approximate (Strang splitting).
+        """
         half_decay = jnp.exp(-span / 2 / self.tau_decay)
-        return NmdaGates(rise, (1 - (1 - gates.open * half_decay) * closed) * half_decay)
+        if not self.saturates:
+            return gates._replace(open=gates.open * half_decay**2)
+        lost = -jnp.expm1(-span / self.tau_rise)  # of x
+        still_closed = brief_decay(self.alpha * self.tau_rise * lost * gates.rise)
+        opened = 1 - (1 - gates.open * half_decay) * still_closed
+        return NmdaGates(rise=gates.rise * (1 - lost), open=opened * half_decay)
+
+    def add_spike(self, gates: NmdaGates, amount: Array, age: Array, span: float) -> NmdaGates:
+        """The result of `advance`, had there been a spike `age` ms before the end of the `span`."""
+        if not self.saturates:
+            return gates._replace(open=gates.open + amount * brief_decay(age / self.tau_decay))
+        left = amount * brief_decay(age / self.tau_rise)
+        still_closed = brief_decay(self.alpha * self.tau_rise * (amount - left))
+        half_decay = jnp.exp(-span / 2 / self.tau_decay)
+        return NmdaGates(rise=gates.rise + left, open=half_decay - (half_decay - gates.open) * still_closed)
 
     def largest_gate(self, span: float) -> ArrayLike:
         return 1.0 if self.saturates else self.tau_decay / span + 1
@@ -61,7 +72,7 @@ class NmdaKinetics(eqx.Module):
         """
         if not self.saturates:
             return amount
-        rise, opened = self.advance(gates, 0.0, 0.0, span / 2)
+        rise, opened = self.advance(gates, span / 2)
         ratio = self.tau_rise / self.tau_decay
 
         def tail(x: Array) -> Array:

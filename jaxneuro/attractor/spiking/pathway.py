@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxneuro.attractor.model.cells import Plasticity
+from jaxneuro.attractor.model.inputs import Schedule
 from jaxneuro.attractor.spiking.context import Context
-from jaxneuro.attractor.spiking.element import Drive, Element, Spike, Window, combined
+from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike, Spike, combined
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.nmda import NmdaGates, NmdaKinetics
 from jaxneuro.attractor.spiking.release import Release
@@ -50,6 +52,10 @@ class Pathway(Element):
     def _passed_on(self, change: Callable[[Element], Element]) -> Self:
         return self.replace(wiring=tuple(map(change, self.wiring)))
 
+    def open_window(self, schedule: Schedule, window: Array) -> Self:
+        """The NMDA gates go straight to the window's end. Its spikes are added to them there."""
+        return self if self.nmda is None else self.replace(nmda=self.kinetics.advance(self.nmda, self.span))
+
     def held(self) -> Drive:
         return combined(element.held() for element in self.wiring)
 
@@ -69,16 +75,20 @@ class Pathway(Element):
     def after_step(self, step: Array) -> Self:
         return self._passed_on(lambda element: element.after_step(step))
 
-    def close_window(self, window: Window) -> Self:
-        release, nmda = self.release, self.nmda
+    def on_past_spike(self, spike: PastSpike) -> Self:
+        release, nmda, cells = self.release, self.nmda, spike.cells
         if release is not None:
-            window = window._replace(sent=window.sent * self.amounts)
-            release = release.advance(window.fired)
+            spike = spike._replace(amount=cells.read(self.amounts))
+            release = release.spend(cells)
         if nmda is not None:
-            nmda = self.kinetics.advance(nmda, window.sent, window.age, self.span)
-            window = window._replace(nmda=nmda.open)
-        closed = self._passed_on(lambda element: element.close_window(window))
-        return closed.replace(release=release, nmda=nmda)._ready_to_send()
+            raised = self.kinetics.add_spike(jax.tree.map(cells.read, nmda), spike.amount, spike.age, self.span)
+            nmda = jax.tree.map(cells.write, nmda, raised)
+        return self._passed_on(lambda element: element.on_past_spike(spike)).replace(release=release, nmda=nmda)
+
+    def close_window(self, nmda: Grid | None) -> Self:
+        gates = None if self.nmda is None else self.nmda.open
+        closed = self._passed_on(lambda element: element.close_window(gates))
+        return closed.replace(release=self.release and self.release.recover())._ready_to_send()
 
     def within_plan(self) -> Array:
         return jnp.array([element.within_plan() for element in self.wiring], bool).all()

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxneuro.attractor.model.cells import Plasticity
+from jaxneuro.engine.elementary import after
+from jaxneuro.engine.marked import Marked
 
 
 class Release(NamedTuple):
@@ -27,7 +29,12 @@ class Release(NamedTuple):
     def amount(self) -> Array:
         return self.u * self.x
 
-    def advance(self, fired: Array) -> "Release":
-        u = jnp.where(fired, self.u + self.resting * (1 - self.u), self.u)
-        x = jnp.where(fired, self.x - self.amount, self.x)
-        return self._replace(u=self.resting + (u - self.resting) * self.u_decay, x=1 + (x - 1) * self.x_decay)
+    def spend(self, cells: Marked) -> "Release":
+        """After a spike of each of these cells."""
+        u, x = cells.read(self.u), cells.read(self.x)
+        x_left = x - u * x
+        return self._replace(u=cells.write(self.u, after(x_left, u + self.resting * (1 - u))), x=cells.write(self.x, x_left))
+
+    def recover(self) -> "Release":
+        """One window later."""
+        return self._replace(u=self.resting + (self.u - self.resting) * self.u_decay, x=1 + (self.x - 1) * self.x_decay)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxneuro.attractor.model.inputs import Schedule
-from jaxneuro.attractor.spiking.element import Drive, Element, Spike, Window, combined
+from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike, Spike, combined
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.membrane import CellState, Membrane
 from jaxneuro.engine.devices import current_platform
@@ -19,6 +20,7 @@ _WHOLE_VECTORS = 16  # steps' worth of random bits, which are quicker to draw th
 
 Elements = tuple[Element, ...]
 Moving = tuple[CellState, Elements]  # what a step changes
+Tallying = tuple[Int[Array, " pools"], Elements]  # what the spikes of a window change once it has ended
 Probe = Callable[[Membrane, CellState, Drive], PyTree]
 
 
@@ -28,6 +30,14 @@ class State(NamedTuple):
     schedule: Schedule
     membrane: Membrane
     in_plan: Bool[Array, ""]
+
+
+class Closed(NamedTuple):
+    """A window that has ended. Whatever is not used is not computed."""
+
+    rates: Float[Array, " pools"]  # Hz
+    fired: Grid
+    seen: PyTree  # by the probe, after each step
 
 
 def advance_step(membrane: Membrane, moving: Moving, held: Drive, bits: Bits, step: Array) -> tuple[Moving, Drive]:
@@ -55,8 +65,8 @@ def advance_step(membrane: Membrane, moving: Moving, held: Drive, bits: Bits, st
     return (cells, elements), drive
 
 
-def advance_window(state: State, key: PRNGKeyArray, number: Array, probe: Probe) -> tuple[State, Window, PyTree]:
-    """The state after window `number`, the spikes in it, and what `probe` saw after each of its steps."""
+def advance_window(state: State, key: PRNGKeyArray, number: Array, probe: Probe) -> tuple[State, Closed]:
+    """The state after window `number`, and what happened in it."""
     membrane, plan = state.membrane, state.membrane.plan
     schedule = state.schedule.advance(number)
     elements = tuple(element.open_window(schedule, number) for element in state.elements)
@@ -71,9 +81,27 @@ def advance_window(state: State, key: PRNGKeyArray, number: Array, probe: Probe)
     unroll = current_platform() != "cpu" and not plan.room  # lets a GPU merge kernels across steps
     (cells, elements), seen = jax.lax.scan(advance, (state.cells, elements), jnp.arange(plan.window), unroll=unroll)
 
-    cells, window = membrane.close_window(cells)
-    elements = tuple(element.close_window(window) for element in elements)
-    return state._replace(cells=cells, elements=elements, schedule=schedule), window, seen
+    def has_fired(_: Tallying, read: Reader) -> Grid:
+        return membrane.has_fired(cells.release, read)
+
+    def recall(tallying: Tallying, fired: Marked) -> Tallying:
+        counts, elements = tallying
+        steps_since = membrane.steps_since_spike(cells.release, fired.read)
+        step = (number + 1) * plan.window - 1 - (steps_since + membrane.margin / 2).astype(int)
+        spike = PastSpike(fired, step, age=steps_since * plan.dt, amount=fired.read(1.0))
+        counts += fired.total_by_group(fired.read(jnp.int32(1)), plan.layout.pool_of_row)
+        return counts, tuple(element.on_past_spike(spike) for element in elements)
+
+    no_spikes = jnp.zeros(len(plan.layout.sizes), jnp.int32)
+    counts, elements = for_each_marked(has_fired, recall, (no_spikes, elements), plan.one_kernel)
+    closed = Closed(
+        rates=counts.astype(float) * (1000 / plan.span / np.array(plan.layout.sizes)),
+        fired=membrane.has_fired(cells.release, jnp.asarray),
+        seen=seen,
+    )
+    cells = cells._replace(release=cells.release - plan.window)  # counted from the next window's start
+    elements = tuple(element.close_window(None) for element in elements)
+    return state._replace(cells=cells, elements=elements, schedule=schedule), closed
 
 
 def is_sound(state: State) -> Bool[Array, ""]:

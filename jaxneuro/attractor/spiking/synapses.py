@@ -21,7 +21,6 @@ from jaxneuro.attractor.spiking.tables import Bundle, Synapse
 from jaxneuro.attractor.spiking.transit import second_share
 from jaxneuro.engine.marked import Marked, Reader, for_each_marked
 from jaxneuro.engine.random import Bits, random_words, stream_ids
-from jaxneuro.engine.scatter import Sums
 
 _FIRST_SHARED_STREAM = 2**31
 
@@ -32,32 +31,31 @@ class _Sent(NamedTuple):
     amount: dict[str, Array]  # by receptor
     lead: Array
     origin: Array  # where the present step's slot begins in the ring
-    slot_size: Array
     ring_size: Array
 
 
-def _additions(synapse: Synapse, sent: _Sent) -> list[tuple[str, Array, Array]]:
-    """The two shares of a spike, for each receptor: see `transit.py`."""
+class _Shares(NamedTuple):
+    """A spike arrives in two: see `transit.py`. Both are kept in the slot of the first."""
 
-    def round_the_ring(place: Array) -> Array:
-        return jnp.where(place < sent.ring_size, place, place - sent.ring_size)
+    first: Array
+    second: Array
 
-    first_place = round_the_ring(sent.origin + synapse.place)
-    second_place = round_the_ring(first_place + sent.slot_size)
-    additions = []
+
+def _additions(synapse: Synapse, sent: _Sent) -> tuple[Array, dict[str, _Shares]]:
+    place = sent.origin + synapse.place
+    shares = {}
     for receptor, weight in synapse.strength.items():
         amount = sent.amount[receptor]
-        later = second_share(amount, amount * sent.lead, synapse.rest)
-        additions.append((receptor, first_place, (weight * (amount - later)).astype(jnp.int32)))
-        additions.append((receptor, second_place, (weight * later).astype(jnp.int32)))
-    return additions
+        second = second_share(amount, amount * sent.lead, synapse.rest)
+        shares[receptor] = _Shares(*((weight * share).astype(jnp.int32) for share in (amount - second, second)))
+    return jnp.where(place < sent.ring_size, place, place - sent.ring_size), shares
 
 
 class Synapses(Element):
     """Those of every `Sparse` and `Matrix` in one pathway."""
 
     bundle: Bundle
-    pending: Sums  # by receptor: what will arrive at each cell, in a ring with a slot for each coming step
+    pending: dict[str, _Shares]  # what will arrive at each cell, in rings with a slot for each coming step
     gates: dict[str, LinearGates]
     has_overflowed: Bool[Array, ""]
     slots: int = eqx.field(static=True)
@@ -78,9 +76,10 @@ class Synapses(Element):
             kernel = jax.tree.map(layout.by_row, kernel)
             gates[receptor] = LinearGates.build(kernel, layout.shape, plan.dt, layout.by_row(conductance) * quantum)
         slots = plan.slots if shared is None else 2
+        ring = jnp.zeros(slots * layout.size, jnp.int32)
         return cls(
             bundle=bundle,
-            pending={receptor: jnp.zeros(slots * layout.size, jnp.int32) for receptor in gates},
+            pending=dict.fromkeys(gates, _Shares(ring, ring)),
             gates=gates,
             has_overflowed=jnp.array(False),
             slots=slots,
@@ -88,13 +87,19 @@ class Synapses(Element):
             layout=layout,
         )
 
-    def _slot(self, step: Array) -> Array:
-        return (lax.rem(step, self.slots) * self.layout.size).astype(jnp.int32)
+    def _slot(self, step: Array, ago: int = 0) -> Array:
+        return (lax.rem(step + self.slots - ago, self.slots) * self.layout.size).astype(jnp.int32)
 
     def before_step(self, bits: Bits, step: Array) -> Self:
-        # Clearing the last step's slot only now lets XLA update the ring in place.
-        spent, empty = self._slot(step + self.slots - 1), jnp.zeros(self.layout.size, jnp.int32)
-        pending = {receptor: lax.dynamic_update_slice(ring, empty, [spent]) for receptor, ring in self.pending.items()}
+        """Clear what the last step took. Doing that only now lets XLA update the rings in place."""
+
+        def cleared(ring: Array, ago: int) -> Array:
+            return lax.dynamic_update_slice(ring, jnp.zeros(self.layout.size, jnp.int32), [self._slot(step, ago)])
+
+        pending = {
+            receptor: _Shares(cleared(rings.first, 1), cleared(rings.second, 2))
+            for receptor, rings in self.pending.items()
+        }
         return self.replace(pending=pending)
 
     def drive(self) -> Drive:
@@ -105,7 +110,6 @@ class Synapses(Element):
             amount={receptor: spike.nmda_jump if receptor == "nmda" else spike.amount for receptor in self.gates},
             lead=spike.lead,
             origin=self._slot(spike.step),
-            slot_size=jnp.int32(self.layout.size),
             ring_size=jnp.int32(self.layout.size * self.slots),
         )
         pending, has_overflowed = self.pending, self.has_overflowed
@@ -117,10 +121,13 @@ class Synapses(Element):
         return self.replace(pending=pending, has_overflowed=has_overflowed)
 
     def after_step(self, step: Array) -> Self:
+        def slot(ring: Array, ago: int) -> Array:
+            return lax.dynamic_slice(ring, [self._slot(step, ago)], [self.layout.size]).reshape(self.layout.shape)
+
         gates = {}
-        for receptor, ring in self.pending.items():
-            arrived = lax.dynamic_slice(ring, [self._slot(step)], [self.layout.size])
-            gates[receptor] = self.gates[receptor].advance(arrived.reshape(self.layout.shape).astype(float))
+        for receptor, rings in self.pending.items():
+            arrived = slot(rings.first, 0) + slot(rings.second, 1)
+            gates[receptor] = self.gates[receptor].advance(arrived.astype(float))
         return self.replace(gates=gates)
 
     def within_plan(self) -> Array:

@@ -1,6 +1,6 @@
 """Single synapses as tables that say where in a ring of coming steps each one delivers, and how much.
 
-Making them takes scatters and is slow, so it is kept out of a trial's kernel, and done once for all trials if it can be.
+Making them takes scatters and time, so it is kept out of a trial's kernel, and if possible done once for all trials.
 """
 
 from typing import NamedTuple
@@ -18,15 +18,15 @@ from jaxneuro.attractor.spiking.layout import Layout
 from jaxneuro.attractor.spiking.transit import split_delay
 from jaxneuro.engine.scatter import Rows
 
-# For the weight that can reach one cell in one step, were every sender to fire. With shares of up to 2 from this step's
-# spikes and 1 from the last's, the sum still fits 31 bits.
+# For the weight that can reach one cell in one step, were every sender to fire. A spike's two shares are up to 2 and 1
+# times its weight, and their sum still fits 31 bits.
 _HEADROOM = 2.0**29
 
 
 class Synapse(NamedTuple):
     """The items of a table. Each is an array over (row, synapse), or a scalar if all have the same."""
 
-    place: Int[Array, "..."]  # of its first share in the ring, counted from the present step's slot
+    place: Int[Array, "..."]  # in the ring, counted from the present step's slot
     rest: Float[Array, "..."]  # of its delay, as in `split_delay`
     strength: dict[str, Float[Array, "..."]]  # by receptor, in fixed point
 
@@ -115,12 +115,12 @@ def _rows(table: _Table, quantum: dict[str, Array]) -> Rows:
     strength = {receptor: weights / quantum[receptor] for receptor, weights in table.synapses.strength.items()}
     in_use = sum(strength.values()) > 0
     height, width = in_use.shape
-    starts = jnp.arange(height, dtype=jnp.int32) * width
-    lengths = jnp.where(in_use, jnp.arange(1, width + 1, dtype=jnp.int32)[None], 0).max(1)
-    first = jnp.full(table.senders.size, height * width, jnp.int32).at[table.owners].min(starts, mode="drop")
-    last = jnp.zeros(table.senders.size, jnp.int32).at[table.owners].max(starts + lengths, mode="drop")
+    numbers = jnp.arange(height, dtype=jnp.int32)
+    first = jnp.full(table.senders.size, height, jnp.int32).at[table.owners].min(numbers, mode="drop")
+    last = jnp.zeros(table.senders.size, jnp.int32).at[table.owners].max(numbers + 1, mode="drop")
     return Rows(
         items=table.synapses._replace(strength=strength),
+        lengths=jnp.where(in_use, jnp.arange(1, width + 1, dtype=jnp.int32)[None], 0).max(1),
         owners=table.owners.astype(jnp.int32),
         first=first.reshape(table.senders.shape),
         last=last.reshape(table.senders.shape),
