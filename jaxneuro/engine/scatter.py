@@ -1,10 +1,11 @@
 """Go through the rows of a table that belong to a few marked senders, in time that grows with their number.
 
-Each item of a row, such as a synapse, adds to one place in each of some sums. The sums are of integers, so that the order of
+Each item of a row, such as a synapse, adds to some places in each of some sums. The sums are of integers, so that the order of
 the additions cannot matter.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,10 +19,11 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jaxneuro.engine.devices import current_platform
 
 Sums = PyTree[Int[Array, " places"]]
-# From the values of some items and of their sender: each item's place, and what it adds there to each of the sums.
+# From the values of some items and of their sender: places for each item, and what it adds there to each of the sums.
 # It may use nothing but its arguments.
-Additions = Callable[[PyTree, PyTree], tuple[Int[Array, "..."], Sums]]
+Additions = Callable[[PyTree, PyTree], list[tuple[Int[Array, "..."], Sums]]]
 
+GROUP = 4  # items that one kernel takes in a trip of its loop. A table's width is a multiple of this.
 _WORD = 32
 _ROWS_AN_EVENT = 2048  # how many events a CPU takes in one turn follows from this
 _FEW_WORDS = 4096  # up to which comparing with all of them beats a binary search
@@ -32,7 +34,7 @@ class Rows(NamedTuple):
     """A table whose rows belong to the entries of a grid. An entry's rows are adjacent."""
 
     items: PyTree  # arrays over (row, item), or scalars that all items share
-    lengths: Int[Array, " rows"]  # after which a row's items add nothing
+    groups: Int[Array, " rows"]  # after so many groups, a row's items add nothing
     owners: Int[Array, " rows"]  # each row's entry in the flattened grid; past its end for a row that is not in use
     first: Int[Array, "height width"]  # each entry's rows, as a range
     last: Int[Array, "height width"]
@@ -52,18 +54,24 @@ def add_in_turn(sums: Sums, rows: Rows, first: Array, last: Array, sent: PyTree,
         # An unsigned index has only one bound to be checked against.
         return lax.dynamic_index_in_dim(values, index.astype(jnp.uint32), 0, keepdims=False) if values.ndim else values
 
+    def add_item(sums: Sums, item: Array, places: Array, amounts: Sums) -> Sums:
+        place = entry(places, item).astype(jnp.uint32)
+
+        def add(total: Array, added: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(total, entry(total, place) + entry(added, item), place, 0)
+
+        return jax.tree.map(add, sums, amounts)
+
     def add_row(row: Array, sums: Sums) -> Sums:
-        places, amounts = additions(jax.tree.map(lambda values: entry(values, row), rows.items), sent)
+        # Working out the whole row first lets that part be vectorised.
+        pending = additions(jax.tree.map(lambda values: entry(values, row), rows.items), sent)
 
-        def add_item(item: Array, sums: Sums) -> Sums:
-            place = entry(places, item).astype(jnp.uint32)
+        def add_group(group: Array, sums: Sums) -> Sums:
+            for offset, (places, amounts) in itertools.product(range(GROUP), pending):
+                sums = add_item(sums, group * GROUP + offset, places, amounts)
+            return sums
 
-            def add(total: Array, added: Array) -> Array:
-                return lax.dynamic_update_index_in_dim(total, entry(total, place) + entry(added, item), place, 0)
-
-            return jax.tree.map(add, sums, amounts)
-
-        return lax.fori_loop(jnp.int32(0), entry(rows.lengths, row), add_item, sums)
+        return lax.fori_loop(jnp.int32(0), entry(rows.groups, row), add_group, sums)
 
     return lax.fori_loop(first, last, add_row, sums)
 
@@ -115,9 +123,8 @@ def _add_lanes(sums: Sums, events: Events, additions: Additions, share: float | 
 
     def locate(rank: Array) -> tuple[Array, Array]:
         """The lane and the row of the events with these places in the list."""
-        word = jnp.searchsorted(
-            ends, rank, "right", method="compare_all" if len(ends) <= _FEW_WORDS else "scan_unrolled"
-        )
+        search = "compare_all" if len(ends) <= _FEW_WORDS else "scan_unrolled"
+        word = jnp.searchsorted(ends, rank, "right", method=search)
         from_here = lax.population_count(words[word][:, None] >> bits).astype(jnp.int32)
         bit = (from_here >= (ends[word] - rank)[:, None]).sum(1, dtype=jnp.int32) - 1
         return jnp.divmod(word * _WORD + bit, rows)
@@ -134,13 +141,15 @@ def _add_lanes(sums: Sums, events: Events, additions: Additions, share: float | 
         owner = look_up(events.owners, row)[:, 0]
         items = jax.tree.map(lambda values: look_up(values, row), events.items)
         sent = jax.tree.map(lambda values: look_up(values, owner), events.sent)
-        places, amounts = additions(items, sent)
 
-        def add(total: Array, added: Array) -> Array:
+        def add(places: Array, total: Array, added: Array) -> Array:
             in_lane = places + (lane * (len(total) // lanes))[:, None]
-            return total.at[in_lane.ravel()].add(jnp.where(is_real[:, None], added, 0).ravel(), mode="promise_in_bounds")
+            added = jnp.where(is_real[:, None], added, 0)
+            return total.at[in_lane.ravel()].add(added.ravel(), mode="promise_in_bounds")
 
-        return jax.tree.map(add, sums, amounts)
+        for places, amounts in additions(items, sent):
+            sums = jax.tree.map(functools.partial(add, places), sums, amounts)
+        return sums
 
     flat = jax.tree.map(jnp.ravel, sums)
     if share is None:

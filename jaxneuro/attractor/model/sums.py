@@ -20,10 +20,10 @@ def to_fixed_point(values: Float[Array, "..."], scale: ArrayLike) -> Int[Array, 
     return jnp.floor(values * scale + 0.5).astype(int)
 
 
-def weighted_input(sources: Float[Array, "from ..."], weights: Float[Array, "from ..."]) -> Array:
+def weighted_input(sources: Float[Array, "from ..."], weights: Float[Array, "from ..."], unroll: int = 16) -> Array:
     """The sum of `sources * weights` over their first axis, in a fixed order and at full precision."""
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return total + pair[0] * pair[1], None
 
-    return jax.lax.scan(add, jnp.zeros_like(weights[0]), (sources, weights), unroll=16)[0]
+    return jax.lax.scan(add, jnp.zeros_like(weights[0]), (sources, weights), unroll=unroll)[0]

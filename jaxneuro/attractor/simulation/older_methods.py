@@ -81,8 +81,8 @@ class Format2(Method):
     def candidates(self, senders: int, is_left_out: ArrayLike) -> ArrayLike:
         return senders
 
-    def cell_gates(self, projection: Projection, receptor: str, kernel: Kernel, delay: Array, clock: Clock) -> Element:
-        return _WindowedGates.build(projection, receptor, kernel, delay, clock)
+    def cell_gates(self, projection: Projection, kernel: Kernel, delay: Array, clock: Clock) -> Element:
+        return _WindowedGates.build(projection, kernel, delay, clock)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,11 +132,10 @@ class _WindowedGates(Element):
     past_sent: Float[Array, "past rows width"]  # newest first
     past_age: Float[Array, "past rows width"]
     mean: Grid
-    receptor: str = eqx.field(static=True)
     span: float = eqx.field(static=True)
 
     @classmethod
-    def build(cls, projection: Projection, receptor: str, kernel: Kernel, delay: Array, clock: Clock) -> Self:
+    def build(cls, projection: Projection, kernel: Kernel, delay: Array, clock: Clock) -> Self:
         silent = jnp.zeros(projection.layout.shape)
         past = jnp.zeros((clock.longest_delay // clock.window + 1, *silent.shape))
         return cls(
@@ -149,14 +148,13 @@ class _WindowedGates(Element):
             past_sent=past,
             past_age=past,
             mean=silent,
-            receptor=receptor,
             span=clock.window * clock.dt,
         )
 
     def held(self) -> Drive:
         largest = sum(abs(term.gain) * (term.tau / self.span + 2) for term in self.kernel)
         sums = self.projection.summed(self.mean, largest)
-        return Drive(**{self.receptor: self.projection.spread(self.projection.weighted(sums))})
+        return self.projection.drive(self.projection.weighted(sums))
 
     def on_past_spike(self, spike: PastSpike) -> Self:
         return self.replace(sent=spike.cells.write(self.sent, spike.amount), age=spike.cells.write(self.age, spike.age))

@@ -1,7 +1,5 @@
 """From a network's description to the elements that it needs, and no others."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +16,7 @@ from jaxneuro.attractor.spiking.element import Element
 from jaxneuro.attractor.spiking.external import External
 from jaxneuro.attractor.spiking.gates import FastGates, SlowGates
 from jaxneuro.attractor.spiking.injection import Injection
+from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.nmda import NmdaKinetics
 from jaxneuro.attractor.spiking.pathway import Pathway
 from jaxneuro.attractor.spiking.projections import AllToAll, OwnSynapse, Projection, Tuned
@@ -84,51 +83,56 @@ def _all_to_all(context: Context, summed: Pairs, factors: Factors) -> list[Eleme
     for receptor, pools in _receptors(context, summed.any(1)).items():
         first, last = (int(pool) for pool in np.flatnonzero(pools)[[0, -1]])
         weights = (_conductances(context, receptor) * factors)[first : last + 1]
-        projection = AllToAll(context.plan.layout, weights, senders=range(first, last + 1))
+        projection = AllToAll(context.plan.layout, weights, receptor, senders=range(first, last + 1))
         delay = context.delays[0, 0] if context.network.delays is None else context.delays[first : last + 1]
         if receptor == "nmda":
             elements.append(_slow_gates(context, projection, delay))
         else:
             kernel = fast_kernel(context.network, receptor)
-            elements.append(FastGates.build(projection, receptor, kernel, delay, context.plan.clock))
+            elements.append(FastGates.build(projection, kernel, delay, context.plan.clock))
     return elements
 
 
 def _tuned(context: Context, ring: Ring, amplitudes: Float[Array, " modes"]) -> list[Element]:
-    network, layout = context.network, context.plan.layout
+    network, plan, layout = context.network, context.plan, context.plan.layout
     source, target = pool_index(network, ring.source[0]), pool_index(network, ring.target[0])
     analysis = layout.onto_grid(source, layout.in_rows(source, waves(network.sizes[source], len(amplitudes))))
     synthesis = layout.in_rows(target, waves(network.sizes[target], len(amplitudes)))
     delay = context.delays[0, 0] if network.delays is None else context.delays[source, target]
-    elements = []
+    elements: list[Element] = []
     for receptor in _receptors(context, np.arange(len(network.names)) == source):
         gains = 2 * _conductances(context, receptor)[source, target] * jnp.tile(amplitudes, 2)
-        projection = Tuned(layout, analysis=analysis, gains=gains, synthesis=synthesis, source=source, target=target)
-        elements.append(_cell_gates(context, projection, receptor, delay, lambda by_pool: by_pool[target]))
+        projection = Tuned(layout, analysis, gains, synthesis, receptor, source=source, target=target)
+        if receptor == "nmda":
+            elements.append(_slow_gates(context, projection, delay))
+        else:
+            kernel = _onto(target, fast_kernel(network, receptor))
+            elements.append(plan.method.cell_gates(projection, kernel, delay, plan.clock))
     return elements
+
+
+def _onto(pool: int, kernel: Kernel) -> Kernel:
+    return jax.tree.map(lambda by_pool: by_pool[pool] if jnp.ndim(by_pool) else by_pool, kernel)
 
 
 def _own_synapses(context: Context, sends: Bool[np.ndarray, " pools"], factors: Factors) -> list[Element]:
-    layout = context.plan.layout
-    delay = context.delays[0, 0] if context.network.delays is None else layout.by_row(_diagonal(context.delays))
-    elements = []
-    for receptor, pools in _receptors(context, sends).items():
-        weights = -_diagonal(_conductances(context, receptor) * factors) * pools
-        projection = OwnSynapse(layout, layout.by_row(weights))
-        elements.append(_cell_gates(context, projection, receptor, delay, layout.by_row))
+    network, plan, layout = context.network, context.plan, context.plan.layout
+    delay = context.delays[0, 0] if network.delays is None else layout.by_row(_diagonal(context.delays))
+    weights = {
+        receptor: layout.by_row(-_diagonal(_conductances(context, receptor) * factors) * pools)
+        for receptor, pools in _receptors(context, sends).items()
+    }
+
+    def of_own_receptor(ampa: Array, gaba: Array) -> Grid:
+        return layout.by_row(jnp.where(is_inhibitory(network), gaba, ampa))
+
+    elements: list[Element] = []
+    if "nmda" in weights:
+        elements.append(_slow_gates(context, OwnSynapse(layout, {"nmda": weights.pop("nmda")}), delay))
+    if weights:
+        kernel = jax.tree.map(of_own_receptor, fast_kernel(network, "ampa"), fast_kernel(network, "gaba"))
+        elements.append(plan.method.cell_gates(OwnSynapse(layout, weights), kernel, delay, plan.clock))
     return elements
-
-
-def _cell_gates(
-    context: Context, projection: Projection, receptor: str, delay: Array, of_receivers: Callable[[Array], Array]
-) -> Element:
-    """`of_receivers` takes what the projection's receivers need from a constant over the pools."""
-    if receptor == "nmda":
-        return _slow_gates(context, projection, delay)
-    kernel: Kernel = jax.tree.map(
-        lambda x: of_receivers(x) if jnp.ndim(x) else x, fast_kernel(context.network, receptor)
-    )
-    return context.plan.method.cell_gates(projection, receptor, kernel, delay, context.plan.clock)
 
 
 def _slow_gates(context: Context, projection: Projection, delay: Array) -> SlowGates:

@@ -53,10 +53,9 @@ class FastGates(Element):
     amounts_times_lead: Array
     transit: Transit
     gates: LinearGates
-    receptor: str = eqx.field(static=True)
 
     @classmethod
-    def build(cls, projection: Projection, receptor: str, kernel: Kernel, delay: Array, clock: Clock) -> "FastGates":
+    def build(cls, projection: Projection, kernel: Kernel, delay: Array, clock: Clock) -> "FastGates":
         """The `delay` is in steps."""
         empty = projection.no_spikes()
         sums = jax.eval_shape(projection.tallied, empty)
@@ -68,11 +67,10 @@ class FastGates(Element):
             amounts_times_lead=empty,
             transit=transit,
             gates=LinearGates.build(kernel, received.shape, clock.dt),
-            receptor=receptor,
         )
 
     def drive(self) -> Drive:
-        return Drive(**{self.receptor: self.projection.spread(self.gates.mean)})
+        return self.projection.drive(self.gates.mean)
 
     def on_spike(self, spike: Spike) -> Self:
         add = self.projection.add_spikes
@@ -106,7 +104,7 @@ class SlowGates(Element):
 
     def held(self) -> Drive:
         sums = delayed_gates(self.history, self.delay)
-        return Drive(nmda=self.projection.spread(self.projection.weighted(sums)))
+        return self.projection.drive(self.projection.weighted(sums))
 
     def close_window(self, nmda: Grid | None) -> Self:
         newest = self.projection.summed(nmda, self.largest)

@@ -67,6 +67,6 @@ class Method:
         """The senders among which a cell's fixed number of synapses is drawn, if it may be left out itself."""
         return senders - jnp.asarray(is_left_out, int)
 
-    def cell_gates(self, projection: Projection, receptor: str, kernel: Kernel, delay: Array, clock: Clock) -> Element:
+    def cell_gates(self, projection: Projection, kernel: Kernel, delay: Array, clock: Clock) -> Element:
         """The AMPA or GABA gates of a projection that differs from cell to cell."""
-        return FastGates.build(projection, receptor, kernel, delay, clock)
+        return FastGates.build(projection, kernel, delay, clock)

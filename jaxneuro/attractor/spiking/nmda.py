@@ -1,6 +1,8 @@
 """Each sending cell's NMDA gate: ds/dt = -s / τ_decay + α x (1 - s), where x jumps and decays (A.9, A.10)."""
 
+import itertools
 import math
+import operator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxneuro.attractor.model.kernel import Kernel, Term
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.spiking.transit import entry
-from jaxneuro.engine.elementary import brief_decay
+from jaxneuro.engine.elementary import brief_decay, polynomial
 
 MAX_EVENT_STEP = 2.0  # the largest α τ_rise, and
 MAX_EVENT_RISE = 0.2  # the largest τ_rise / τ_decay, for which a gate may be sent as events
@@ -74,14 +76,12 @@ class NmdaKinetics(eqx.Module):
             return amount
         rise, opened = self.advance(gates, span / 2)
         ratio = self.tau_rise / self.tau_decay
+        coefficients = list(itertools.accumulate((1 / (k - ratio) for k in range(1, _TERMS + 1)), operator.mul))
 
         def tail(x: Array) -> Array:
             """s exp(t / τ_decay) for large t: the exact solution of A.9, by the incomplete gamma function's series."""
             push = self.alpha * self.tau_rise * x
-            series = jnp.zeros(())
-            for k in range(_TERMS, 0, -1):
-                series = (1 + series) * push * (1 / (k - ratio))
-            return jnp.exp(-push) * (opened + series)
+            return jnp.exp(-push) * (opened + push * polynomial(coefficients, push))
 
         return tail(rise + amount) - tail(rise)
 

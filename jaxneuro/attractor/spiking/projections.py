@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.sums import fixed_point_scale, to_fixed_point, weighted_input
+from jaxneuro.attractor.spiking.element import Drive
 from jaxneuro.attractor.spiking.layout import Grid, Layout
+from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.marked import Marked
 
 
@@ -37,17 +39,18 @@ class Projection(eqx.Module):
 
     @abc.abstractmethod
     def weighted(self, sums: Array) -> Array:
-        """What they give the receivers, in conductance times dt / C."""
+        """What they give the receivers' gates."""
 
     @abc.abstractmethod
-    def spread(self, received: Array) -> Grid:
-        """That, for each cell."""
+    def drive(self, received: Array) -> Drive:
+        """From such gates."""
 
 
 class AllToAll(Projection):
     """A pool needs only the sum of each other pool's gates (A.4 to A.6)."""
 
     weights: Float[Array, "from to"]
+    receptor: str = eqx.field(static=True)
     senders: range = eqx.field(static=True)
 
     def no_spikes(self) -> Array:
@@ -65,8 +68,8 @@ class AllToAll(Projection):
     def weighted(self, sums: Float[Array, "from to"]) -> Float[Array, " to"]:
         return weighted_input(sums, self.weights)
 
-    def spread(self, received: Array) -> Grid:
-        return self.layout.by_row(received)
+    def drive(self, received: Array) -> Drive:
+        return Drive(**{self.receptor: self.layout.by_row(received)})
 
     @property
     def _scale(self) -> float:
@@ -79,6 +82,7 @@ class Tuned(Projection):
     analysis: Float[Array, "waves rows width"]  # over the whole grid
     gains: Float[Array, " waves"]
     synthesis: Float[Array, "waves rows width"]  # over the target's rows
+    receptor: str = eqx.field(static=True)
     source: int = eqx.field(static=True)
     target: int = eqx.field(static=True)
 
@@ -99,8 +103,10 @@ class Tuned(Projection):
     def weighted(self, sums: Array) -> Array:
         return sums * self.gains
 
-    def spread(self, received: Array) -> Grid:
-        return self.layout.onto_grid(self.target, weighted_input(received, self.synthesis))
+    def drive(self, received: Array) -> Drive:
+        # Unrolled, the sum would be repeated for each use of it, and a CPU would read all the waves at once.
+        conductances = weighted_input(received, self.synthesis, unroll=2 if current_platform() == "cpu" else 64)
+        return Drive(**{self.receptor: self.layout.onto_grid(self.target, conductances)})
 
     @property
     def _scale(self) -> float:
@@ -110,7 +116,7 @@ class Tuned(Projection):
 class OwnSynapse(Projection):
     """No autapses: each cell's own gate is taken back out of its pool's sum, by a negative weight."""
 
-    weights: Grid
+    weights: dict[str, Grid]  # by receptor. A cell has one fast gate, which is either AMPA or GABA.
 
     def no_spikes(self) -> Grid:
         return jnp.zeros(self.layout.shape)
@@ -125,7 +131,7 @@ class OwnSynapse(Projection):
         return values
 
     def weighted(self, sums: Grid) -> Grid:
-        return sums * self.weights
+        return sums  # the weights are left to `drive`, so that both fast receptors share one array
 
-    def spread(self, received: Grid) -> Grid:
-        return received
+    def drive(self, received: Grid) -> Drive:
+        return Drive(**{receptor: received * weights for receptor, weights in self.weights.items()})

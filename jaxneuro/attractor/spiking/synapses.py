@@ -31,31 +31,31 @@ class _Sent(NamedTuple):
     amount: dict[str, Array]  # by receptor
     lead: Array
     origin: Array  # where the present step's slot begins in the ring
+    slot_size: Array
     ring_size: Array
 
 
-class _Shares(NamedTuple):
-    """A spike arrives in two: see `transit.py`. Both are kept in the slot of the first."""
+def _additions(synapse: Synapse, sent: _Sent) -> list[tuple[Array, dict[str, Array]]]:
+    """A spike arrives in two shares, one step apart: see `transit.py`."""
 
-    first: Array
-    second: Array
+    def round_the_ring(place: Array) -> Array:
+        return jnp.where(place < sent.ring_size, place, place - sent.ring_size)
 
-
-def _additions(synapse: Synapse, sent: _Sent) -> tuple[Array, dict[str, _Shares]]:
-    place = sent.origin + synapse.place
-    shares = {}
+    first, second = {}, {}
     for receptor, weight in synapse.strength.items():
         amount = sent.amount[receptor]
-        second = second_share(amount, amount * sent.lead, synapse.rest)
-        shares[receptor] = _Shares(*((weight * share).astype(jnp.int32) for share in (amount - second, second)))
-    return jnp.where(place < sent.ring_size, place, place - sent.ring_size), shares
+        later = second_share(amount, amount * sent.lead, synapse.rest)
+        first[receptor] = (weight * (amount - later)).astype(jnp.int32)
+        second[receptor] = (weight * later).astype(jnp.int32)
+    place = round_the_ring(sent.origin + synapse.place)
+    return [(place, first), (round_the_ring(place + sent.slot_size), second)]
 
 
 class Synapses(Element):
     """Those of every `Sparse` and `Matrix` in one pathway."""
 
     bundle: Bundle
-    pending: dict[str, _Shares]  # what will arrive at each cell, in rings with a slot for each coming step
+    pending: dict[str, Array]  # by receptor: what will arrive at each cell, in a ring with a slot for each coming step
     gates: dict[str, LinearGates]
     has_overflowed: Bool[Array, ""]
     slots: int = eqx.field(static=True)
@@ -79,7 +79,7 @@ class Synapses(Element):
         ring = jnp.zeros(slots * layout.size, jnp.int32)
         return cls(
             bundle=bundle,
-            pending=dict.fromkeys(gates, _Shares(ring, ring)),
+            pending=dict.fromkeys(gates, ring),
             gates=gates,
             has_overflowed=jnp.array(False),
             slots=slots,
@@ -87,19 +87,13 @@ class Synapses(Element):
             layout=layout,
         )
 
-    def _slot(self, step: Array, ago: int = 0) -> Array:
-        return (lax.rem(step + self.slots - ago, self.slots) * self.layout.size).astype(jnp.int32)
+    def _slot(self, step: Array) -> Array:
+        return (lax.rem(step, self.slots) * self.layout.size).astype(jnp.int32)
 
     def before_step(self, bits: Bits, step: Array) -> Self:
-        """Clear what the last step took. Doing that only now lets XLA update the rings in place."""
-
-        def cleared(ring: Array, ago: int) -> Array:
-            return lax.dynamic_update_slice(ring, jnp.zeros(self.layout.size, jnp.int32), [self._slot(step, ago)])
-
-        pending = {
-            receptor: _Shares(cleared(rings.first, 1), cleared(rings.second, 2))
-            for receptor, rings in self.pending.items()
-        }
+        # Clearing the last step's slot only now lets XLA update the ring in place.
+        spent, empty = self._slot(step + self.slots - 1), jnp.zeros(self.layout.size, jnp.int32)
+        pending = {receptor: lax.dynamic_update_slice(ring, empty, [spent]) for receptor, ring in self.pending.items()}
         return self.replace(pending=pending)
 
     def drive(self) -> Drive:
@@ -110,6 +104,7 @@ class Synapses(Element):
             amount={receptor: spike.nmda_jump if receptor == "nmda" else spike.amount for receptor in self.gates},
             lead=spike.lead,
             origin=self._slot(spike.step),
+            slot_size=jnp.int32(self.layout.size),
             ring_size=jnp.int32(self.layout.size * self.slots),
         )
         pending, has_overflowed = self.pending, self.has_overflowed
@@ -121,13 +116,10 @@ class Synapses(Element):
         return self.replace(pending=pending, has_overflowed=has_overflowed)
 
     def after_step(self, step: Array) -> Self:
-        def slot(ring: Array, ago: int) -> Array:
-            return lax.dynamic_slice(ring, [self._slot(step, ago)], [self.layout.size]).reshape(self.layout.shape)
-
         gates = {}
-        for receptor, rings in self.pending.items():
-            arrived = slot(rings.first, 0) + slot(rings.second, 1)
-            gates[receptor] = self.gates[receptor].advance(arrived.astype(float))
+        for receptor, ring in self.pending.items():
+            arrived = lax.dynamic_slice(ring, [self._slot(step)], [self.layout.size])
+            gates[receptor] = self.gates[receptor].advance(arrived.reshape(self.layout.shape).astype(float))
         return self.replace(gates=gates)
 
     def within_plan(self) -> Array:

@@ -5,6 +5,7 @@ Making them takes scatters and time, so it is kept out of a trial's kernel, and 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -16,7 +17,7 @@ from jaxneuro.attractor.spiking.connections import Connections, connect
 from jaxneuro.attractor.spiking.context import Context
 from jaxneuro.attractor.spiking.layout import Layout
 from jaxneuro.attractor.spiking.transit import split_delay
-from jaxneuro.engine.scatter import Rows
+from jaxneuro.engine.scatter import GROUP, Rows
 
 # For the weight that can reach one cell in one step, were every sender to fire. A spike's two shares are up to 2 and 1
 # times its weight, and their sum still fits 31 bits.
@@ -26,7 +27,7 @@ _HEADROOM = 2.0**29
 class Synapse(NamedTuple):
     """The items of a table. Each is an array over (row, synapse), or a scalar if all have the same."""
 
-    place: Int[Array, "..."]  # in the ring, counted from the present step's slot
+    place: Int[Array, "..."]  # of its first share in the ring, counted from the present step's slot
     rest: Float[Array, "..."]  # of its delay, as in `split_delay`
     strength: dict[str, Float[Array, "..."]]  # by receptor, in fixed point
 
@@ -112,15 +113,19 @@ def _bundle(tables: list[_Table], layout: Layout) -> Bundle | None:
 
 
 def _rows(table: _Table, quantum: dict[str, Array]) -> Rows:
+    def in_whole_groups(values: Array) -> Array:
+        return jnp.pad(values, ((0, 0), (0, -values.shape[1] % GROUP))) if values.ndim else values
+
     strength = {receptor: weights / quantum[receptor] for receptor, weights in table.synapses.strength.items()}
     in_use = sum(strength.values()) > 0
     height, width = in_use.shape
+    lengths = jnp.where(in_use, jnp.arange(1, width + 1, dtype=jnp.int32)[None], 0).max(1)
     numbers = jnp.arange(height, dtype=jnp.int32)
     first = jnp.full(table.senders.size, height, jnp.int32).at[table.owners].min(numbers, mode="drop")
     last = jnp.zeros(table.senders.size, jnp.int32).at[table.owners].max(numbers + 1, mode="drop")
     return Rows(
-        items=table.synapses._replace(strength=strength),
-        lengths=jnp.where(in_use, jnp.arange(1, width + 1, dtype=jnp.int32)[None], 0).max(1),
+        items=jax.tree.map(in_whole_groups, table.synapses._replace(strength=strength)),
+        groups=-(-lengths // GROUP),
         owners=table.owners.astype(jnp.int32),
         first=first.reshape(table.senders.shape),
         last=last.reshape(table.senders.shape),

@@ -20,8 +20,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxneuro.analysis.choices import standings
 from jaxneuro.attractor.model.constants import pool_index
 from jaxneuro.attractor.simulation.rate_model import RateModel
-from jaxneuro.attractor.simulation.working_set import lane_bytes
-from jaxneuro.attractor.spiking.step import SpikingModel
+from jaxneuro.attractor.simulation.routes import lane_bytes
+from jaxneuro.attractor.spiking.model import SpikingModel
 from jaxneuro.engine.batch import CACHE_BYTES, split_model
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.fields import set_fields, spread_fields
