@@ -2,7 +2,7 @@
 
 A response is written once, entry by entry, against `Marked`. Inside one kernel it is called for each marked entry in
 turn, and costs nothing for the others. In a batch, where a loop of unknown length would stall a GPU, it is called once
-with whole arrays and a mask. Sums are of integers, so both ways give the same.
+with whole arrays and a mask. There sums are taken in fixed point, so that the size of the batch cannot change them.
 """
 
 import abc
@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxneuro.engine.scatter import Additions, Events, Rows, Sums, add_in_turn, add_together
+
+_BITS = 31  # of an integer, without its sign
 
 State = TypeVar("State")
 Reader = Callable[[ArrayLike], Array]
@@ -33,12 +35,19 @@ class Marked(abc.ABC):
         """The grid with these values at the marked entries."""
 
     @abc.abstractmethod
-    def total(self, values: Int[Array, "..."]) -> Int[Array, "..."]:
-        """The sum over the marked entries."""
+    def also_marked_by(self, marks: Callable[[Reader], Bool[Array, "..."]]) -> "Marked":
+        """The same entries, found in another way."""
 
     @abc.abstractmethod
-    def total_by_group(self, values: Int[Array, "..."], groups: np.ndarray) -> Int[Array, " groups"]:
-        """The same for each group of rows. `groups` gives each row's, counting from 0."""
+    def total(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The sum over the marked entries, of values from -1 to 1."""
+
+    @abc.abstractmethod
+    def count_by_group(self, values: ArrayLike, groups: np.ndarray) -> tuple[Array, Array]:
+        """For each group of rows: its marked entries, and their sum of these values from 0 to 1.
+
+        `groups` gives each row's, counting from 0.
+        """
 
     @abc.abstractmethod
     def append(self, buffer: Array, count: Array, columns: list[Array]) -> tuple[Array, Array]:
@@ -115,12 +124,15 @@ class _One(Marked):
         entry = jnp.asarray(values, grid.dtype).reshape(1, 1)
         return lax.dynamic_update_slice(grid, entry, (self._row, self._column), allow_negative_indices=False)
 
+    def also_marked_by(self, marks: Callable[[Reader], Array]) -> Marked:
+        return self
+
     def total(self, values: Array) -> Array:
         return values
 
-    def total_by_group(self, values: Array, groups: np.ndarray) -> Array:
-        group = self.read(groups[:, None])
-        return jnp.where(jnp.arange(groups.max() + 1) == group, values, 0)
+    def count_by_group(self, values: ArrayLike, groups: np.ndarray) -> tuple[Array, Array]:
+        count = (jnp.arange(groups.max() + 1) == self.read(groups[:, None])).astype(float)
+        return count, count * values
 
     def append(self, buffer: Array, count: Array, columns: list[Array]) -> tuple[Array, Array]:
         line = jnp.stack(columns).astype(buffer.dtype)
@@ -144,11 +156,21 @@ class _Together(Marked):
     def write(self, grid: Array, values: ArrayLike) -> Array:
         return jnp.where(self._mask, values, grid)
 
-    def total(self, values: Array) -> Array:
-        return jnp.where(lax.broadcast_to_rank(self._mask, values.ndim), values, 0).sum((-2, -1), dtype=values.dtype)
+    def also_marked_by(self, marks: Callable[[Reader], Array]) -> Marked:
+        return _Together(marks(jnp.asarray))
 
-    def total_by_group(self, values: Array, groups: np.ndarray) -> Array:
-        return sum_by_group(jnp.where(self._mask, values, 0), groups)
+    def total(self, values: Array) -> Array:
+        scale = 2.0 ** (_BITS - self._mask.size.bit_length())
+        masked = jnp.where(lax.broadcast_to_rank(self._mask, values.ndim), _rounded(values * scale), 0)
+        return masked.sum((-2, -1), dtype=jnp.int32).astype(float) / scale
+
+    def count_by_group(self, values: ArrayLike, groups: np.ndarray) -> tuple[Array, Array]:
+        # A row's count and sum share one word, because a GPU merges only a single reduction into the kernel before it.
+        low_bits = _BITS - self._mask.shape[1].bit_length()
+        scale = 2.0 ** min(low_bits - self._mask.shape[1].bit_length(), _BITS - self._mask.size.bit_length())
+        words = jnp.where(self._mask, _rounded(values * scale) + 2**low_bits, 0).sum(1, jnp.int32, keepdims=True)
+        counts, sums = sum_by_group(words >> low_bits, groups), sum_by_group(words & (2**low_bits - 1), groups)
+        return counts.astype(float), sums.astype(float) / scale
 
     def append(self, buffer: Array, count: Array, columns: list[Array]) -> tuple[Array, Array]:
         mask = self._mask.ravel()
@@ -162,6 +184,10 @@ class _Together(Marked):
 
         marked = self._mask.ravel().at[rows.owners].get(mode="fill", fill_value=False)
         return add_together(sums, Events(marked, rows.owners, rows.items, jax.tree.map(flat, sent)), additions, share)
+
+
+def _rounded(values: ArrayLike) -> Int[Array, "..."]:
+    return jnp.floor(values + 0.5).astype(jnp.int32)
 
 
 def sum_by_group(grid: Array, groups: np.ndarray) -> Array:

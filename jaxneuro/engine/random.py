@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 from scipy import special
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.devices import current_platform
 
 GENERATOR = 2  # the version of `random_words`, which every result records
 MAX_POISSON_MEAN = 50.0
@@ -154,6 +155,8 @@ def poisson_thresholds(mean: Float[Array, "..."], levels: int) -> UInt32[Array, 
 
 def poisson_counts(words: UInt32[Array, "..."], thresholds: UInt32[Array, "levels ..."]) -> Array:
     """The count that each word stands for, as a float: the number of thresholds above it."""
+    if current_platform() != "cpu":  # a GPU would write each comparison of the form below to memory
+        return functools.reduce(lambda count, level: jnp.where(words < level, count + 1, count), thresholds, jnp.zeros(()))
 
     def signed(values: Array) -> Array:  # in the same order. AVX2 cannot compare unsigned numbers.
         return jax.lax.bitcast_convert_type(values ^ np.uint32(2**31), jnp.int32)

@@ -15,7 +15,7 @@ from jaxneuro.attractor.simulation.decision import Decision, Watch
 from jaxneuro.attractor.simulation.rate_model import RateModel
 from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike
 from jaxneuro.attractor.spiking.layout import Grid
-from jaxneuro.attractor.spiking.membrane import CellState, Membrane
+from jaxneuro.attractor.spiking.membrane import Cells, Membrane
 from jaxneuro.attractor.spiking.model import SpikingModel, with_tables
 from jaxneuro.attractor.spiking.plan import Plan
 from jaxneuro.attractor.spiking.sectors import share_firing
@@ -163,7 +163,7 @@ class _SpikeRecorder(eqx.Module):
             voltages = jax.lax.dynamic_update_slice_in_dim(voltages, closed.seen["voltage"], first, 0)
         return _Recorded(state, voltages), binned
 
-    def _probe(self, membrane: Membrane, cells: CellState, drive: Drive) -> Records:
+    def _probe(self, membrane: Membrane, cells: Cells, drive: Drive) -> Records:
         seen = {}
         if self.wanted.currents:
             seen["current"] = self._currents(membrane, cells, drive)
@@ -172,7 +172,7 @@ class _SpikeRecorder(eqx.Module):
             seen["voltage"] = jnp.take(cells.voltage.ravel(), places, mode="clip")
         return seen
 
-    def _currents(self, membrane: Membrane, cells: CellState, drive: Drive) -> Float[Array, "pools receptors"]:
+    def _currents(self, membrane: Membrane, cells: Cells, drive: Drive) -> Float[Array, "pools receptors"]:
         """Each pool's mean current in nA, with the sign of A.3 to A.6: inward is negative."""
         network, plan, voltage = self.model.network, self.model.plan, cells.voltage
         excitatory = voltage - membrane.v_excitatory

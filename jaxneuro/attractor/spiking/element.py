@@ -35,7 +35,7 @@ class Spike(NamedTuple):
     cells: Marked
     step: Array  # its number in the trial
     lead: Array  # the share of that step which is left after the spike
-    amount: Array  # the share of a full spike that is sent
+    amount: Array | float = 1.0  # the share of a full spike that is sent
     nmda_jump: Array | None = None  # what it adds to the NMDA gate of a single synapse
 
 

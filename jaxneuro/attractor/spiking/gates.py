@@ -12,7 +12,7 @@ from jaxneuro.attractor.model.kernel import Kernel
 from jaxneuro.attractor.spiking.element import Drive, Element, Spike, total
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.nmda import delayed_gates
-from jaxneuro.attractor.spiking.projections import Projection
+from jaxneuro.attractor.spiking.projections import Projection, Tally
 from jaxneuro.attractor.spiking.transit import Transit
 
 
@@ -49,42 +49,31 @@ class LinearGates(NamedTuple):
 
 class FastGates(Element):
     projection: Projection
-    amounts: Array  # tallies of this step's spikes
-    amounts_times_lead: Array
+    tally: Tally
     transit: Transit
     gates: LinearGates
 
     @classmethod
     def build(cls, projection: Projection, kernel: Kernel, delay: Array, clock: Clock) -> "FastGates":
         """The `delay` is in steps."""
-        empty = projection.no_spikes()
-        sums = jax.eval_shape(projection.tallied, empty)
-        transit = Transit.build(sums.shape, delay, max(clock.longest_delay - 1, 0))
+        transit = Transit.build(projection.shape, delay, max(clock.longest_delay - 1, 0))
         received = jax.eval_shape(projection.weighted, transit.due)
-        return cls(
-            projection=projection,
-            amounts=empty,
-            amounts_times_lead=empty,
-            transit=transit,
-            gates=LinearGates.build(kernel, received.shape, clock.dt),
-        )
+        return cls(projection, _no_spikes(projection), transit, LinearGates.build(kernel, received.shape, clock.dt))
 
     def drive(self) -> Drive:
         return self.projection.drive(self.gates.mean)
 
     def on_spike(self, spike: Spike) -> Self:
-        add = self.projection.add_spikes
-        return self.replace(
-            amounts=add(self.amounts, spike.cells, spike.amount),
-            amounts_times_lead=add(self.amounts_times_lead, spike.cells, spike.amount * spike.lead),
-        )
+        return self.replace(tally=self.projection.add_spike(self.tally, spike))
 
     def after_step(self, step: Array) -> Self:
-        projection, empty = self.projection, self.projection.no_spikes()
-        sent = projection.tallied(self.amounts), projection.tallied(self.amounts_times_lead)
-        transit, arrived = self.transit.advance(*sent, step)
-        gates = self.gates.advance(projection.weighted(arrived))
-        return self.replace(amounts=empty, amounts_times_lead=empty, transit=transit, gates=gates)
+        transit, arrived = self.transit.advance(*self.tally, step)
+        gates = self.gates.advance(self.projection.weighted(arrived))
+        return self.replace(tally=_no_spikes(self.projection), transit=transit, gates=gates)
+
+
+def _no_spikes(projection: Projection) -> Tally:
+    return Tally(jnp.zeros(projection.shape), jnp.zeros(projection.shape))
 
 
 class SlowGates(Element):
@@ -98,9 +87,9 @@ class SlowGates(Element):
     @classmethod
     def build(cls, projection: Projection, delay: Array, largest: ArrayLike, clock: Clock) -> "SlowGates":
         """The `delay` is in steps."""
-        sums = jax.eval_shape(projection.tallied, projection.no_spikes())
         past = max(math.ceil(clock.longest_delay / clock.window - 0.5), 1) + 1
-        return cls(projection, jnp.zeros((past, *sums.shape)), delay / clock.window, jnp.asarray(largest, float))
+        history = jnp.zeros((past, *projection.shape))
+        return cls(projection, history, delay / clock.window, jnp.asarray(largest, float))
 
     def held(self) -> Drive:
         sums = delayed_gates(self.history, self.delay)

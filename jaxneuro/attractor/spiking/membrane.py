@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxneuro.attractor.model.constants import magnesium_block
 from jaxneuro.attractor.spiking.context import Context
@@ -17,16 +17,43 @@ from jaxneuro.attractor.spiking.element import Drive, total
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.magnesium import BlockPolynomial, ExactBlock
 from jaxneuro.attractor.spiking.plan import Plan
+from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.elementary import after, larger, smaller
 from jaxneuro.engine.marked import Marked, Reader
 from jaxneuro.engine.random import plain_uniforms
 
 _NEVER = 1e30  # steps
+_TIME = 2.0**20  # lifts a time above every voltage
 
 
 class CellState(NamedTuple):
     voltage: Grid  # mV. A refractory cell stays at its reset.
     release: Grid  # when its last refractory period ends
+
+    def counted_from(self, time: ArrayLike) -> "CellState":
+        return self._replace(release=self.release - time)
+
+
+class _OneArray(NamedTuple):
+    """The same in half the memory traffic, which is what limits a GPU. Only a refractory cell needs its release."""
+
+    packed: Grid
+    v_reset: Grid
+    origin: Array  # from which the packed times count
+
+    @property
+    def voltage(self) -> Grid:
+        return jnp.where(self.packed >= _TIME, self.v_reset, self.packed)
+
+    @property
+    def release(self) -> Grid:
+        return jnp.where(self.packed >= _TIME, self.packed / _TIME + self.origin, -_NEVER)
+
+    def counted_from(self, time: ArrayLike) -> "_OneArray":
+        return self._replace(origin=self.origin - time)
+
+
+Cells = CellState | _OneArray
 
 
 class Membrane(eqx.Module):
@@ -74,15 +101,16 @@ class Membrane(eqx.Module):
             plan=plan,
         )
 
-    def start(self, key: Array) -> CellState:
+    def start(self, key: Array) -> Cells:
         """Voltages that are uniform between rest and threshold."""
         cells = self.plan.layout.cells
         lowest = jnp.minimum(self.v_leak, self.v_reset)
         voltage = lowest + (self.v_threshold - lowest) * plain_uniforms(key, cells)
-        return CellState(
+        first = CellState(
             voltage=jnp.where(cells < 0, self.v_reset, voltage).astype(float),
             release=jnp.where(cells < 0, _NEVER, -_NEVER).astype(float),
         )
+        return self.kept(first, 0)
 
     def change(self, voltage: Grid, drive: Drive) -> Grid:
         """The mV by which each cell would move in a whole step."""
@@ -109,8 +137,8 @@ class Membrane(eqx.Module):
             most = jnp.where(since_release + self.refractory < 2, 2.0, 1.0)
         return smaller(larger(since_release, 0.0), most)
 
-    def fire(self, cells: CellState, crossed: Marked, change: Grid, now: Array) -> tuple[CellState, Array]:
-        """Reset the cells that have `crossed` the threshold. Also gives the time from each one's spike until `now`."""
+    def fire(self, cells: Cells, crossed: Marked, change: Grid, now: Array) -> Cells:
+        """Reset the cells that have `crossed` the threshold in the step that ends `now`."""
         overshoot = crossed.read(cells.voltage) - crossed.read(self.v_threshold)
         lead = smaller(larger(overshoot / crossed.read(change), 0.0), 1 - self.margin)
         lead = self.plan.method.lead(lead)
@@ -118,16 +146,24 @@ class Membrane(eqx.Module):
             voltage=crossed.write(cells.voltage, after(lead, crossed.read(self.v_reset))),
             release=crossed.write(cells.release, now - lead + crossed.read(self.refractory)),
         )
-        return reset, lead
+        return self.kept(reset, now)
 
-    def steps_since_spike(self, release: Grid, read: Reader) -> Array:
-        """At the end of a window. The time of release tells when a cell last fired."""
-        return read(self.refractory) + (self.plan.window - read(release))
+    def kept(self, cells: Cells, now: ArrayLike) -> Cells:
+        """The same cells, in the form in which they are best kept from one step to the next."""
+        if current_platform() == "cpu" or self.plan.brief_refractory:
+            return cells
+        origin = jnp.asarray(now, float) - 1
+        packed = jnp.where(cells.release >= now, (cells.release - origin) * _TIME, cells.voltage)
+        return _OneArray(packed, self.v_reset, origin)
 
-    def has_fired(self, release: Grid, read: Reader) -> Array:
-        """In the window that has just ended."""
-        steps = self.steps_since_spike(release, read) + self.margin / 2  # whichever way `release` was rounded
-        return (steps >= 0) & (steps < self.plan.window)
+    def steps_since_spike(self, cells: Cells, read: Reader, now: ArrayLike) -> Array:
+        """The time of release tells when a cell last fired."""
+        return read(self.refractory) + (now - read(cells.release))
+
+    def has_fired(self, cells: Cells, read: Reader, now: ArrayLike, within: int) -> Array:
+        """In so many steps before `now`."""
+        steps = self.steps_since_spike(cells, read, now) + self.margin / 2  # whichever way `release` was rounded
+        return (steps >= 0) & (steps < within)
 
 
 def change_in_a_step(

@@ -4,16 +4,27 @@ Sums over cells are in fixed point or in a fixed order: see `model/sums.py`.
 """
 
 import abc
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.sums import fixed_point_scale, to_fixed_point, weighted_input
-from jaxneuro.attractor.spiking.element import Drive
+from jaxneuro.attractor.spiking.element import Drive, Spike
 from jaxneuro.attractor.spiking.layout import Grid, Layout
 from jaxneuro.engine.devices import current_platform
-from jaxneuro.engine.marked import Marked
+
+
+class Tally(NamedTuple):
+    """Sums over the spikes of one step."""
+
+    amount: Array
+    amount_times_lead: Array
+
+    def plus(self, amount: Array, amount_times_lead: Array) -> "Tally":
+        return Tally(self.amount + amount, self.amount_times_lead + amount_times_lead)
 
 
 class Projection(eqx.Module):
@@ -21,17 +32,13 @@ class Projection(eqx.Module):
 
     layout: Layout = eqx.field(static=True)
 
+    @property
     @abc.abstractmethod
-    def no_spikes(self) -> Array:
-        """An empty tally."""
+    def shape(self) -> tuple[int, ...]:
+        """Of the sums."""
 
     @abc.abstractmethod
-    def add_spikes(self, tally: Array, cells: Marked, amount: Array) -> Array:
-        """The tally with an `amount` from 0 to 1 for each of these cells."""
-
-    @abc.abstractmethod
-    def tallied(self, tally: Array) -> Array:
-        """The sums that a tally stands for."""
+    def add_spike(self, tally: Tally, spike: Spike) -> Tally: ...
 
     @abc.abstractmethod
     def summed(self, values: Grid, largest: ArrayLike) -> Array:
@@ -53,17 +60,21 @@ class AllToAll(Projection):
     receptor: str = eqx.field(static=True)
     senders: range = eqx.field(static=True)
 
-    def no_spikes(self) -> Array:
-        return jnp.zeros(len(self.layout.sizes), int)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.senders), 1
 
-    def add_spikes(self, tally: Array, cells: Marked, amount: Array) -> Array:
-        return tally + cells.total_by_group(to_fixed_point(amount, self._scale), self.layout.pool_of_row)
-
-    def tallied(self, tally: Array) -> Float[Array, "from 1"]:
-        return tally[self.senders.start : self.senders.stop, None].astype(float) / self._scale
+    def add_spike(self, tally: Tally, spike: Spike) -> Tally:
+        count = functools.partial(spike.cells.count_by_group, groups=self.layout.pool_of_row)
+        if isinstance(spike.amount, float):  # every spike is a full one
+            sums = count(spike.lead)
+        else:
+            sums = count(spike.amount)[1], count(spike.amount * spike.lead)[1]
+        return tally.plus(*map(self._of_senders, sums))
 
     def summed(self, values: Grid, largest: ArrayLike) -> Float[Array, "from 1"]:
-        return self.tallied(self.layout.sum_by_pool(to_fixed_point(values, self._scale / largest))) * largest
+        scale = fixed_point_scale(max(self.layout.sizes)) / largest
+        return self._of_senders(self.layout.sum_by_pool(to_fixed_point(values, scale))).astype(float) / scale
 
     def weighted(self, sums: Float[Array, "from to"]) -> Float[Array, " to"]:
         return weighted_input(sums, self.weights)
@@ -71,9 +82,8 @@ class AllToAll(Projection):
     def drive(self, received: Array) -> Drive:
         return Drive(**{self.receptor: self.layout.by_row(received)})
 
-    @property
-    def _scale(self) -> float:
-        return fixed_point_scale(max(self.layout.sizes))
+    def _of_senders(self, by_pool: Array) -> Array:
+        return by_pool[self.senders.start : self.senders.stop, None]
 
 
 class Tuned(Projection):
@@ -86,17 +96,17 @@ class Tuned(Projection):
     source: int = eqx.field(static=True)
     target: int = eqx.field(static=True)
 
-    def no_spikes(self) -> Array:
-        return jnp.zeros(len(self.gains), int)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.gains.shape
 
-    def add_spikes(self, tally: Array, cells: Marked, amount: Array) -> Array:
-        return tally + cells.total(to_fixed_point(cells.read(self.analysis) * amount[None], self._scale))
-
-    def tallied(self, tally: Array) -> Float[Array, " waves"]:
-        return tally.astype(float) / self._scale
+    def add_spike(self, tally: Tally, spike: Spike) -> Tally:
+        waves = spike.cells.read(self.analysis) * jnp.broadcast_to(spike.amount, spike.lead.shape)[None]
+        return tally.plus(spike.cells.total(waves), spike.cells.total(waves * spike.lead[None]))
 
     def summed(self, values: Grid, largest: ArrayLike) -> Float[Array, " waves"]:
-        rows, scale = self.layout.rows_of(self.source), self._scale / largest
+        rows = self.layout.rows_of(self.source)
+        scale = fixed_point_scale(self.layout.sizes[self.source]) / largest
         by_column = weighted_input(values[rows, None], self.analysis[:, rows].swapaxes(0, 1))
         return to_fixed_point(by_column, scale).sum(1).astype(float) / scale
 
@@ -108,24 +118,19 @@ class Tuned(Projection):
         conductances = weighted_input(received, self.synthesis, unroll=2 if current_platform() == "cpu" else 64)
         return Drive(**{self.receptor: self.layout.onto_grid(self.target, conductances)})
 
-    @property
-    def _scale(self) -> float:
-        return fixed_point_scale(self.layout.sizes[self.source])
-
 
 class OwnSynapse(Projection):
     """No autapses: each cell's own gate is taken back out of its pool's sum, by a negative weight."""
 
     weights: dict[str, Grid]  # by receptor. A cell has one fast gate, which is either AMPA or GABA.
 
-    def no_spikes(self) -> Grid:
-        return jnp.zeros(self.layout.shape)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.layout.shape
 
-    def add_spikes(self, tally: Grid, cells: Marked, amount: Array) -> Grid:
-        return cells.write(tally, amount)
-
-    def tallied(self, tally: Grid) -> Grid:
-        return tally
+    def add_spike(self, tally: Tally, spike: Spike) -> Tally:
+        write = spike.cells.write
+        return Tally(write(tally.amount, spike.amount), write(tally.amount_times_lead, spike.amount * spike.lead))
 
     def summed(self, values: Grid, largest: ArrayLike) -> Grid:
         return values

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxneuro.attractor.model.inputs import Schedule
 from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike, Spike, combined
 from jaxneuro.attractor.spiking.layout import Grid
-from jaxneuro.attractor.spiking.membrane import CellState, Membrane
+from jaxneuro.attractor.spiking.membrane import Cells, CellState, Membrane
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.marked import Marked, Reader, for_each_marked
 from jaxneuro.engine.random import Bits, threefry
@@ -19,13 +19,13 @@ from jaxneuro.engine.random import Bits, threefry
 _WHOLE_VECTORS = 16  # steps' worth of random bits, which are quicker to draw than ten
 
 Elements = tuple[Element, ...]
-Moving = tuple[CellState, Elements]  # what a step changes
-Tallying = tuple[Int[Array, " pools"], Elements]  # what the spikes of a window change once it has ended
-Probe = Callable[[Membrane, CellState, Drive], PyTree]
+Moving = tuple[Cells, Elements]  # what a step changes
+Tallying = tuple[Float[Array, " pools"], Elements]  # what the spikes of a window change once it has ended
+Probe = Callable[[Membrane, Cells, Drive], PyTree]
 
 
 class State(NamedTuple):
-    cells: CellState
+    cells: Cells
     elements: Elements
     schedule: Schedule
     membrane: Membrane
@@ -49,15 +49,18 @@ def advance_step(membrane: Membrane, moving: Moving, held: Drive, bits: Bits, st
     elements = tuple(element.before_step(bits, step) for element in elements)
     drive = combined([held, *(element.drive() for element in elements)])
     change = membrane.change(cells.voltage, drive)
-    cells = cells._replace(voltage=cells.voltage + change * membrane.free_share(cells.release, now))
+    cells = CellState(cells.voltage + change * membrane.free_share(cells.release, now), cells.release)
 
     def has_crossed(moving: Moving, read: Reader) -> Grid:
         return read(moving[0].voltage) >= read(membrane.v_threshold)
 
     def fire(moving: Moving, crossed: Marked) -> Moving:
         cells, elements = moving
-        cells, lead = membrane.fire(cells, crossed, change, now)
-        spike = Spike(crossed, step, lead=plan.method.sent_lead(lead), amount=crossed.read(1.0))
+        cells = membrane.fire(cells, crossed, change, now)
+        # Reading the spike back from the cells spares a GPU from keeping what it was worked out from.
+        fired = crossed.also_marked_by(lambda read: membrane.has_fired(cells, read, now, within=1))
+        lead = plan.method.sent_lead(membrane.steps_since_spike(cells, fired.read, now))
+        spike = Spike(fired, step, lead=lead)
         return cells, tuple(element.on_spike(spike) for element in elements)
 
     cells, elements = for_each_marked(has_crossed, fire, (cells, elements), plan.one_kernel)
@@ -82,24 +85,24 @@ def advance_window(state: State, key: PRNGKeyArray, number: Array, probe: Probe)
     (cells, elements), seen = jax.lax.scan(advance, (state.cells, elements), jnp.arange(plan.window), unroll=unroll)
 
     def has_fired(_: Tallying, read: Reader) -> Grid:
-        return membrane.has_fired(cells.release, read)
+        return membrane.has_fired(cells, read, plan.window, within=plan.window)
 
     def recall(tallying: Tallying, fired: Marked) -> Tallying:
         counts, elements = tallying
-        steps_since = membrane.steps_since_spike(cells.release, fired.read)
+        steps_since = membrane.steps_since_spike(cells, fired.read, plan.window)
         step = (number + 1) * plan.window - 1 - (steps_since + membrane.margin / 2).astype(int)
         spike = PastSpike(fired, step, age=steps_since * plan.dt, amount=fired.read(1.0))
-        counts += fired.total_by_group(fired.read(jnp.int32(1)), plan.layout.pool_of_row)
+        counts += fired.count_by_group(0.0, plan.layout.pool_of_row)[0]
         return counts, tuple(element.on_past_spike(spike) for element in elements)
 
-    no_spikes = jnp.zeros(len(plan.layout.sizes), jnp.int32)
+    no_spikes = jnp.zeros(len(plan.layout.sizes))
     counts, elements = for_each_marked(has_fired, recall, (no_spikes, elements), plan.one_kernel)
     closed = Closed(
-        rates=counts.astype(float) * (1000 / plan.span / np.array(plan.layout.sizes)),
-        fired=membrane.has_fired(cells.release, jnp.asarray),
+        rates=counts * (1000 / plan.span / np.array(plan.layout.sizes)),
+        fired=has_fired((counts, elements), jnp.asarray),
         seen=seen,
     )
-    cells = cells._replace(release=cells.release - plan.window)  # counted from the next window's start
+    cells = cells.counted_from(plan.window)
     elements = tuple(element.close_window(None) for element in elements)
     return state._replace(cells=cells, elements=elements, schedule=schedule), closed
 

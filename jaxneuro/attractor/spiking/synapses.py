@@ -100,8 +100,9 @@ class Synapses(Element):
         return Drive(**{receptor: gates.mean for receptor, gates in self.gates.items()})
 
     def on_spike(self, spike: Spike) -> Self:
+        amount = jnp.asarray(spike.amount, float)
         sent = _Sent(
-            amount={receptor: spike.nmda_jump if receptor == "nmda" else spike.amount for receptor in self.gates},
+            amount={receptor: spike.nmda_jump if receptor == "nmda" else amount for receptor in self.gates},
             lead=spike.lead,
             origin=self._slot(spike.step),
             slot_size=jnp.int32(self.layout.size),
@@ -155,7 +156,7 @@ class SharedSources(Element):
             return random_words(read(self.streams), bits) < threshold
 
         def send(synapses: Synapses, sources: Marked) -> Synapses:
-            return synapses.on_spike(Spike(sources, step, lead=sources.read(0.0), amount=sources.read(1.0)))
+            return synapses.on_spike(Spike(sources, step, lead=sources.read(0.0)))
 
         synapses = for_each_marked(fires, send, self.synapses.before_step(bits, step), self.plan.one_kernel)
         return self.replace(synapses=synapses.after_step(step))
