@@ -96,22 +96,22 @@ class Progress(NamedTuple):
 
 
 def advance_until(
-    advance: Advance, state: PyTree, first: ArrayLike, steps: ArrayLike, every: int, bins: int, watcher: Watcher | None
+    advance: Advance, state: PyTree, *, first: ArrayLike, steps: int, every: int, watcher: Watcher | None
 ) -> Progress:
     """From step number `first`, go on for so many `steps`, or until the `watcher` has seen enough.
 
-    Records are averaged as in `rollout`, and there is room for so many `bins` of them.
+    Records are averaged as in `rollout`.
     """
     first = jnp.asarray(first, int)
-    are_whole = isinstance(steps, int) and steps % every == 0  # a GPU does not wait for a loop of known length
+    bins = -(-steps // every)
 
     def goes_on(now: Progress) -> Array:
-        has_time = now.bins_done * every < steps
+        has_time = now.bins_done < bins
         return has_time if now.watcher is None else has_time & ~now.watcher.is_over
 
     def next_bin(now: Progress) -> Progress:
         done = now.bins_done * every
-        length = every if are_whole else jnp.minimum(every, steps - done)
+        length = jnp.minimum(every, steps - done) if steps % every else every  # a GPU waits for an unknown one
         state, means = _advance_bin(advance, length, now.state, first + done)
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=now.bins_done, axis=0)
         return Progress(

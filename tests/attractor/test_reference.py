@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from dense_network import Dense
+from jaxneuro.attractor.spiking.mechanism import Context
 from scipy import sparse
 
 import jaxneuro as jn
 from jaxneuro.attractor.spiking.assembly import realise
 from jaxneuro.attractor.spiking.connections import counts
-from jaxneuro.attractor.spiking.mechanism import Context
 from jaxneuro.attractor.spiking.synapses import SharedSources
 from jaxneuro.engine.random import random_pairs, random_words, seed_key
 

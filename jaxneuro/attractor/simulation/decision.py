@@ -82,6 +82,10 @@ def onset(protocol: Protocol, pools: Sequence[str], start: float | None) -> Arra
     return functools.reduce(jnp.minimum if is_traced(starts) else np.minimum, starts) if start is None else start
 
 
+def smoothed_bins(until: Decision, protocol: Protocol, bin_ms: float) -> int:
+    return max(round(min(until.smooth, protocol.duration + bin_ms) / bin_ms), 1)
+
+
 class Watch(eqx.Module):
     """A `Watcher` for `advance_until`. It ends a trial that has decided, or that is over the threshold at the onset."""
 
@@ -89,6 +93,7 @@ class Watch(eqx.Module):
     is_over: Bool[Array, ""]
     threshold: Array
     onset: Array  # in bins
+    last_bin: Array  # after which it ends the trial anyway
     pools: tuple[int, ...] = eqx.field(static=True)
     rule: str = eqx.field(static=True)
     bin_steps: int = eqx.field(static=True)
@@ -97,12 +102,12 @@ class Watch(eqx.Module):
     def of(
         cls, until: Decision, network: Network | RateCircuit, protocol: Protocol, bin_steps: int, bin_ms: float
     ) -> "Watch":
-        smoothed_bins = max(round(min(until.smooth, protocol.duration + bin_ms) / bin_ms), 1)
         return cls(
-            recent=jnp.zeros((smoothed_bins, len(until.pools))),
+            recent=jnp.zeros((smoothed_bins(until, protocol, bin_ms), len(until.pools))),
             is_over=jnp.array(False),
             threshold=jnp.asarray(until.threshold, float),
             onset=jnp.asarray(onset(protocol, until.pools, until.start) / bin_ms, float),
+            last_bin=jnp.array(jnp.inf),
             pools=tuple(pool_index(network, pool) for pool in until.pools),
             rule=until.rule,
             bin_steps=bin_steps,
@@ -118,4 +123,4 @@ class Watch(eqx.Module):
         level = highest - next_highest if self.rule == "gap" else highest
         is_clear = jnp.minimum(level - self.threshold, highest - next_highest) > _CLEAR * highest
         is_due = bins_done + 1 > self.onset * (1 + 1e-6)  # from the last bin before the onset
-        return dataclasses.replace(self, recent=recent, is_over=is_clear & is_due)
+        return dataclasses.replace(self, recent=recent, is_over=(is_clear & is_due) | (bins_done >= self.last_bin))

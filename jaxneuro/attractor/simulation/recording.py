@@ -84,8 +84,8 @@ class Recording:
             return *rollout(recorder, key, model.steps, every=every), {}
         init_key, step_key = split(key)
         watch = self.until and Watch.of(self.until, model.network, model.protocol, every, every * model.step_ms)
-        bins = -(-model.steps // every)
-        ended = advance_until(stepper(recorder, step_key), recorder.init(init_key), 0, model.steps, every, bins, watch)
+        advance, state = stepper(recorder, step_key), recorder.init(init_key)
+        ended = advance_until(advance, state, first=0, steps=model.steps, every=every, watcher=watch)
         if not self.until:
             return ended.state, ended.records, {}
         stop_time = jnp.minimum(ended.bins_done * every, model.steps) * model.step_ms

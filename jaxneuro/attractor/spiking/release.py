@@ -33,7 +33,9 @@ class Release(NamedTuple):
         """After a spike of each of these cells."""
         u, x = cells.read(self.u), cells.read(self.x)
         x_left = x - u * x
-        return self._replace(u=cells.write(self.u, after(x_left, u + self.resting * (1 - u))), x=cells.write(self.x, x_left))
+        return self._replace(
+            u=cells.write(self.u, after(x_left, u + self.resting * (1 - u))), x=cells.write(self.x, x_left)
+        )
 
     def recover(self) -> "Release":
         """One window later."""

@@ -81,7 +81,7 @@ def advance_window(state: State, key: PRNGKeyArray, number: Array, probe: Probe)
         moving, drive = advance_step(membrane, moving, held, bits, number * plan.window + offset)
         return moving, probe(membrane, moving[0], drive)
 
-    unroll = current_platform() != "cpu" and not plan.room  # lets a GPU merge kernels across steps
+    unroll = current_platform() != "cpu"  # lets a GPU merge kernels across steps
     (cells, elements), seen = jax.lax.scan(advance, (state.cells, elements), jnp.arange(plan.window), unroll=unroll)
 
     def has_fired(_: Tallying, read: Reader) -> Grid:

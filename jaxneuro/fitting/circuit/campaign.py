@@ -19,8 +19,9 @@ from jaxneuro.fitting.circuit.design import FAMILY, propose
 from jaxneuro.fitting.circuit.features import features_of
 from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.circuit.pilot import PILOT, check_pilot
-from jaxneuro.fitting.circuit.race import COHORT, Race
+from jaxneuro.fitting.circuit.race import Race
 from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
+from jaxneuro.fitting.circuit.stretch import COHORT
 from jaxneuro.fitting.circuit.training import Examples, train
 from jaxneuro.fitting.fit import fit
 from jaxneuro.fitting.problem import Problem

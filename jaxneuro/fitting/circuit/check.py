@@ -15,8 +15,9 @@ from jaxneuro.fitting.by_condition import Cells
 from jaxneuro.fitting.circuit.builder import Columns
 from jaxneuro.fitting.circuit.design import FAMILY, values_at
 from jaxneuro.fitting.circuit.kernel_density import log_likelihood_by_kernel
-from jaxneuro.fitting.circuit.race import BIN, Race
+from jaxneuro.fitting.circuit.race import Race
 from jaxneuro.fitting.circuit.responses import decide, respond
+from jaxneuro.fitting.circuit.stretch import BIN
 from jaxneuro.fitting.problem import Problem
 
 SOURCES = ("observed", "learned", "fresh")

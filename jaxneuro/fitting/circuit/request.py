@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxneuro.analysis.choices import RULES, check_pools
 from jaxneuro.attractor.model.rate_circuit import RateCircuit
+from jaxneuro.attractor.simulation.decision import onset
 from jaxneuro.attractor.simulation.rate_model import default_dt
 from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.parameters import Free, completed
@@ -15,7 +16,7 @@ from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.fitting.circuit.builder import Builder, Source, preset_name
 from jaxneuro.fitting.circuit.likelihood import AFTER_DECIDING, CircuitLikelihood
-from jaxneuro.fitting.circuit.race import Rule, onsets
+from jaxneuro.fitting.circuit.race import Rule
 from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
 from jaxneuro.fitting.further import located
 from jaxneuro.io.cells import find_column, label_key, numbers_of
@@ -160,7 +161,7 @@ def rule_of(request: Request, builder: Builder) -> tuple[Rule, float]:
         Plausible(5, 1e7, "ms").check("start", given["start"])
     check_pools(pools, network.names)
     ends = [builder.checked(builder.centre | {name: end}) for name, both in builder.box.items() for end in both]
-    latest = max(onsets(own, pools, given["start"]) for own in (protocol, *(setup.protocol for setup in ends)))
+    latest = max(onset(own, pools, given["start"]) for own in (protocol, *(setup.protocol for setup in ends)))
     allowed = float(protocol.duration - latest) / 1000
     longest = request.deadline or allowed
     if request.has_times:

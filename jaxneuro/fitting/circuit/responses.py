@@ -10,8 +10,9 @@ from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import warn
 from jaxneuro.fitting.circuit.builder import Columns
 from jaxneuro.fitting.circuit.design import values_at
-from jaxneuro.fitting.circuit.race import BIN, COHORT, Race, families
+from jaxneuro.fitting.circuit.race import Race, families
 from jaxneuro.fitting.circuit.scope import THRESHOLD
+from jaxneuro.fitting.circuit.stretch import BIN, COHORT
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.fitting.timed_trials import with_choices
 from jaxneuro.io.coded import Trials

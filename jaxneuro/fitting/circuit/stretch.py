@@ -1,0 +1,171 @@
+"""Move a cohort of trials on by a stretch of time, from states that are kept on the host in between."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxneuro.attractor.simulation.decision import Decision, Watch
+from jaxneuro.attractor.simulation.rate_model import RateModel
+from jaxneuro.attractor.simulation.routes import lane_bytes, trial_seconds, with_shared_tables
+from jaxneuro.attractor.simulation.stream import with_more_events
+from jaxneuro.attractor.spiking.model import SpikingModel, with_plan, with_tables
+from jaxneuro.attractor.spiking.step import has_overflowed
+from jaxneuro.engine.batch import CACHE_BYTES, in_turn, lanes_in_turn, split_model
+from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.fields import set_fields
+from jaxneuro.engine.kernel import NotOneKernel, one_kernel, wants_one_kernel
+from jaxneuro.engine.machine import compiler_options, run_together
+from jaxneuro.engine.random import fold_in, seed_key, split
+from jaxneuro.engine.time import advance_until, stepper
+from jaxneuro.fitting.circuit.builder import Columns
+
+BIN = 10.0  # ms
+COHORT = 1024  # trials
+BATCHED_BINS = 5  # in a stretch of a batch, after which the trials that have decided are taken out of it
+_WIDEST, _MOST_IN_TURN = 256, 16  # lanes in a call
+
+Model = SpikingModel | RateModel
+
+
+class Lanes(NamedTuple):
+    """Each has a value for every trial."""
+
+    fields: Columns
+    number: np.ndarray
+    leader: np.ndarray  # the number of the trial whose network and rest it has
+    recent: np.ndarray  # the rates of the bins just before, as `Watch` holds them
+    threshold: np.ndarray  # Hz, at which it may stop
+    last_bin: np.ndarray  # after which it may stop anyway
+
+
+class Stretch(NamedTuple):
+    carried: list[np.ndarray]  # the arrays that a step changes. The others are made again by `init`.
+    rates: np.ndarray  # over (trial, bin, competing pool), and NaN after a trial has stopped
+    is_finite: np.ndarray  # until then
+    valid: np.ndarray  # whether a rate model held
+    overflowed: np.ndarray
+
+
+class Stepper:
+    """A trial that is one kernel runs for up to `longest` bins, and stops by itself. A batch runs for BATCHED_BINS."""
+
+    def __init__(self, model: Model, varied: list[str], until: Decision, longest: int, cores: int) -> None:
+        self._until, self._cores = until, cores
+        if isinstance(model, SpikingModel):
+            model = with_shared_tables(model, varied)
+        fitting = np.clip(CACHE_BYTES // lane_bytes(model, varied), 2, _WIDEST)
+        self.bins, self._width = BATCHED_BINS, 2 ** int(np.log2(fitting)) if current_platform() == "cpu" else COHORT
+        self._is_one_kernel = isinstance(model, SpikingModel) and _can_be_one_kernel(model)
+        if isinstance(model, SpikingModel) and self._is_one_kernel:
+            model = with_plan(model, one_kernel=True)
+            self.bins, self._width = longest, min(lanes_in_turn(trial_seconds(model)), _MOST_IN_TURN)
+        self._use(model)
+
+    def _use(self, model: Model) -> None:
+        numbers, self._rest = split_model(model)
+        self._model, self._numbers = model, jax.device_put(numbers)
+        self._changing, self._carried = _changing_leaves(model)
+        options = compiler_options(current_platform(), self._is_one_kernel)
+        self._program = jax.jit(functools.partial(Stepper._chunk, self), compiler_options=options)
+
+    def before_start(self, count: int) -> list[np.ndarray]:
+        """What to give `advance` as `carried` for bin 0."""
+        return [np.zeros((count, *like.shape), like.dtype) for like in self._carried]
+
+    def advance(self, carried: list[np.ndarray], lanes: Lanes, seed: int, first_bin: int) -> Stretch:
+        count, root = len(lanes.number), seed_key(seed)
+        firsts = range(0, count, self._width)
+        waiting, parts = iter(firsts), {}
+
+        def work(_: int) -> None:
+            for first in waiting:
+                wanted = first + np.arange(self._width)
+                chunk = jax.tree.map(lambda x, rows=np.minimum(wanted, count - 1): x[rows], (carried, lanes))
+                parts[first] = jax.device_get(self._program(self._numbers, root, first_bin, chunk, wanted < count))
+
+        run_together(work, range(min(self._cores, len(firsts))))
+        stretch = jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *(parts[first] for first in firsts))
+        if isinstance(self._model, SpikingModel) and stretch.overflowed.any():
+            self._use(with_more_events(self._model))
+            return self.advance(carried, lanes, seed, first_bin)
+        return stretch
+
+    def _chunk(self, numbers: PyTree, root: PRNGKeyArray, first_bin: Array, chunk: PyTree, is_real: Array) -> Stretch:
+        def trial(values: tuple[list[Array], Lanes]) -> Stretch:
+            carried, lane = values
+            model = set_fields(eqx.combine(numbers, self._rest), lane.fields)
+            rest_key = split(fold_in(root, lane.leader))[0]
+            if isinstance(model, SpikingModel):
+                model = with_tables(model, rest_key)
+            run = one_kernel(self._trial, self._is_one_kernel)
+            return run(model, rest_key, fold_in(root, lane.number), first_bin, carried, lane)
+
+        return in_turn(trial, chunk, is_real) if self._is_one_kernel else jax.vmap(trial)(chunk)
+
+    def _trial(
+        self,
+        model: Model,
+        rest_key: PRNGKeyArray,
+        key: PRNGKeyArray,
+        first_bin: Array,
+        carried: list[Array],
+        lane: Lanes,
+    ) -> Stretch:
+        init_key, step_key = split(key)
+        fresh = model.init(rest_key)._replace(schedule=model.init(init_key).schedule)
+        leaves, structure = jax.tree.flatten(fresh)
+        for place, kept in zip(self._changing, carried, strict=True):
+            leaves[place] = jnp.where(first_bin == 0, leaves[place], kept)
+        state = jax.tree.unflatten(structure, leaves)
+
+        every = round(BIN / model.step_ms)
+        watch = Watch.of(self._until, model.network, model.protocol, every, BIN)
+        watch = dataclasses.replace(watch, recent=lane.recent, threshold=lane.threshold, last_bin=lane.last_bin)
+        ended = advance_until(
+            stepper(model, step_key),
+            state,
+            first=first_bin * every,
+            steps=self.bins * every,
+            every=every,
+            watcher=watch if self._is_one_kernel else None,
+        )
+        leaves = jax.tree.leaves(ended.state)
+        rates = jnp.stack([ended.records["rate"][:, pool] for pool in watch.pools], axis=1)
+        return Stretch(
+            carried=[leaves[place] for place in self._changing],
+            rates=rates,
+            is_finite=jnp.isfinite(rates).all(1).sum() == ended.bins_done,
+            valid=ended.records["valid"].mean() > 0.5 if "valid" in ended.records else jnp.array(True),
+            overflowed=has_overflowed(ended.state) if isinstance(model, SpikingModel) else jnp.array(False),
+        )
+
+
+def _can_be_one_kernel(model: SpikingModel) -> bool:
+    def first_step(model: SpikingModel, key: PRNGKeyArray) -> PyTree:
+        return model.step(model.init(key), key, jnp.zeros((), int))[1]
+
+    def attempt(key: PRNGKeyArray) -> PyTree:
+        return one_kernel(first_step, required=True)(with_tables(with_plan(model, one_kernel=True), key), key)
+
+    try:
+        return wants_one_kernel(current_platform()) and bool(jax.eval_shape(attempt, seed_key(0)))
+    except NotOneKernel:
+        return False
+
+
+def _changing_leaves(model: Model) -> tuple[list[int], list[jax.ShapeDtypeStruct]]:
+    """The places of the arrays in a state that a step changes, and their shapes."""
+    shapes, structure = jax.tree.flatten(jax.eval_shape(model.init, seed_key(0)))
+
+    def flat_step(leaves: list[Array], t: Array) -> list[Array]:
+        return jax.tree.leaves(model.step(jax.tree.unflatten(structure, leaves), seed_key(0), t)[0])
+
+    step = jax.make_jaxpr(flat_step)(shapes, 0).jaxpr
+    changing = [place for place, after in enumerate(step.outvars) if after is not step.invars[place]]
+    return changing, [shapes[place] for place in changing]
