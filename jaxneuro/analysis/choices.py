@@ -49,7 +49,7 @@ def choices(
     >>> jn.choices(run, ["A", "B"])["choice"].values.tolist()
     ['A', 'A', 'A']
     """
-    check_run(run)
+    check_run(run, may_stop=True)
     pools = [pools] if isinstance(pools, str) else list(pools)
     check_pools(pools, run["pool"].values.tolist())
     Decision(pools, threshold=threshold, start=start, smooth=smooth, rule=rule)  # for its checks

@@ -42,9 +42,20 @@ def readout_window(run: xr.Dataset) -> tuple[float, float]:
     return start, min(stop, last)
 
 
-def check_run(run: xr.Dataset) -> None:
+def check_run(run: xr.Dataset, may_stop: bool = False) -> None:
+    """With `may_stop`, trials may have been stopped at their decisions."""
     if not isinstance(run, xr.Dataset) or "rate" not in run or "time" not in run.dims or not run.sizes["time"]:
         raise InputError("Expected a result of simulate, with its rates over time.")
+    if not may_stop:
+        _check_reached(run, trial_end(run))
+
+
+def _check_reached(run: xr.Dataset, moment: float) -> None:
+    if "stop_time" in run and (first := float(run["stop_time"].min())) < moment - 1e-2:
+        raise InputError(
+            f"These trials were stopped at their decisions, the first at {first:g} ms, so not all reach {moment:g} ms. "
+            "Select an earlier time, or simulate without `until`."
+        )
 
 
 def check_window(start: float, stop: float, first: float, last: float) -> None:
@@ -72,7 +83,7 @@ def mean_rates(run: xr.Dataset, start: float | None = None, stop: float | None =
     >>> jn.mean_rates(run, start=2000).dims
     ('trial', 'pool')
     """
-    check_run(run)
+    check_run(run, may_stop=True)
     return mean_over(run, run["rate"], start, stop)
 
 
@@ -80,6 +91,7 @@ def mean_over(run: xr.Dataset, rate: xr.DataArray, start: float | None, stop: fl
     opens, closes = run["time"] - run["bin_width"] / 2, run["time"] + run["bin_width"] / 2
     start, stop = float(opens[0]) if start is None else start, trial_end(run) if stop is None else stop
     check_window(start, stop, float(opens[0]), trial_end(run))
+    _check_reached(run, stop)
     overlap = closes.clip(max=stop) - opens.clip(min=start)
     used = np.flatnonzero(overlap.values > 0)
     if float(overlap[used].sum()) < stop - start - 1e-6 and (start, stop) != (trial_start(run), trial_end(run)):

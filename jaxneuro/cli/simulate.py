@@ -52,6 +52,9 @@ def simulate(
         str | None,
         typer.Option(metavar="rate|gap", help="What must reach the threshold: a pool's rate, or its lead."),
     ] = None,
+    until_decided: Annotated[
+        bool, typer.Option("--until-decided", help="Stop each trial at its choice, and report only the choices.")
+    ] = False,
     plot_curves: Annotated[
         Path | None, typer.Option(help="Write psychometric and chronometric curves along the first sweep here.")
     ] = None,
@@ -97,6 +100,11 @@ def simulate(
         warn(f"{'--rule' if rule else '--threshold'} has no effect without --choices to name the competing pools.")
     if plot_curves and not (rivals and axes):
         raise InputError("--plot-curves needs a --sweep of the evidence, and --choices to name the competing pools.")
+    rule = rule or _DECIDE.get(source, "rate")
+    if until_decided and not rivals:
+        raise InputError("--until-decided needs --choices to name the competing pools.")
+    if until_decided and (plot or window or check_dt):
+        raise InputError("--plot, --window and --check-dt need whole trials, so they cannot go with --until-decided.")
 
     if part and (out or plot or plot_curves or check_dt):
         raise InputError(
@@ -119,6 +127,7 @@ def simulate(
         currents=currents,
         inputs=inputs,
         voltages=options.numbers("--voltages", voltages) if voltages else (),  # type: ignore[arg-type]
+        until=jn.Decision(rivals, threshold=threshold, rule=rule) if until_decided and threshold else None,
         store=store,
         part=part,
         cores=cores,
@@ -128,21 +137,22 @@ def simulate(
         return
     total = run["rate"].isel(time=0, pool=0).size
     kind = f"{run.attrs['neurons']:,} neurons" if "neurons" in run.attrs else "a rate model"
-    size = f"{total:,} trials of {protocol.duration:g} ms, {kind}"
+    size = f"{total:,} trials of {'up to ' * until_decided}{protocol.duration:g} ms, {kind}"
     print(f"{source}: {size}, in {time.perf_counter() - began:.1f} s")
     if out:
         jn.save_run(run, out)
     start, stop = (span[0], min(span[1], trial_end(run))) if span else readout_window(run)
-    _print_rates(run, start, stop)
+    if not until_decided:
+        _print_rates(run, start, stop)
     if check_dt:
         table = jn.convergence(run, start, stop).reset_index()
         options.print_table(
             f"The error of dt = {run.attrs['dt']:g} ms, as a share of each rate", table, exact=list(axes)
         )
-    if run.sizes.get("angle", 0) >= MIN_SECTORS:
+    if run.sizes.get("angle", 0) >= MIN_SECTORS and not until_decided:
         _print_bump(run, start, stop)
     if rivals and threshold:
-        made = jn.choices(run, rivals, threshold=threshold, rule=rule or _DECIDE.get(source, "rate"))
+        made = jn.choices(run, rivals, threshold=threshold, rule=rule)
         _print_choices(made)
         if plot_curves:
             jn.plot.save(jn.plot.decisions(jn.psychometric(made, next(iter(axes)))), plot_curves)

@@ -27,18 +27,18 @@ def after(earlier: Array, value: Array) -> Array:
 def polynomial(coefficients: Sequence[ArrayLike], x: Numbers) -> Numbers:
     """From the constant term upwards. Horner's scheme in x², over pairs of terms that need not wait for each other."""
     pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
-    *lower, total = *pairs, *coefficients[2 * len(pairs) :]
+    *lower, total = [*pairs, *coefficients[2 * len(pairs) :]]
     square = x * x
     for pair in reversed(lower):
         total = pair + total * square
     return total  # type: ignore[return-value]
 
 
-def brief_decay(x: ArrayLike) -> Array:
+def brief_decay(x: Array) -> Array:
     """exp(-x) in half the time. It is within 1e-6 for x from 0 to 0.5, and within 7e-4 for any larger x."""
     if jnp.result_type(x) == jnp.float64:
         return jnp.exp(-x)
-    half_way = polynomial([0.5**k / math.factorial(k) for k in range(6)], jnp.asarray(x))
+    half_way = polynomial([0.5**k / math.factorial(k) for k in range(6)], x)
     return 1 / (half_way * half_way)
 
 
@@ -88,11 +88,11 @@ def _log_softmax_slope(primals: tuple[Array, Array], tangents: tuple[Array, Arra
     return value, gradient * (moved[0] - moved[1]) if len(moved) == 2 else (gradient * moved).sum()
 
 
-def larger(first: ArrayLike, second: ArrayLike) -> Array:
+def larger(first: Array, second: Array | float) -> Array:
     """`jnp.maximum` in one instruction and not three, because it gives `second` where either is NaN."""
-    return jnp.where(first > second, first, second)  # type: ignore[operator]
+    return jnp.where(first > second, first, second)
 
 
-def smaller(first: ArrayLike, second: ArrayLike) -> Array:
+def smaller(first: Array, second: Array | float) -> Array:
     """Likewise for `jnp.minimum`."""
-    return jnp.where(first < second, first, second)  # type: ignore[operator]
+    return jnp.where(first < second, first, second)

@@ -58,10 +58,13 @@ def is_off(value: Any) -> bool:
     return isinstance(value, float) and value == 0
 
 
-def check_fields(module: Any, of: str = "", scalar: bool = False, shared: Mapping[str, int] | None = None) -> None:
+def check_fields(
+    module: Any, of: str = "", scalar: bool = False, shared: Mapping[str, tuple[float, float]] | None = None
+) -> None:
     """Refuse any field that is past its "limits", and query one outside its "usual" range.
 
-    `of` follows the field's name in messages. The usual range of a field in `shared` is for its sum over so many.
+    `of` follows the field's name in messages. The usual range of a field in `shared` is for a sum: the field is
+    queried if the first count times it is still too small, or the second count times it is too large.
     """
     for field in dataclasses.fields(module):
         value, limits = getattr(module, field.name), field.metadata.get("limits")
@@ -73,8 +76,8 @@ def check_fields(module: Any, of: str = "", scalar: bool = False, shared: Mappin
             continue
         check_number(field.name + of, value, scalar=scalar, **limits)
         if usual := field.metadata.get("usual"):
-            count = (shared or {}).get(field.name, 1)
-            Plausible(usual.low / count, usual.high / count, usual.unit).check(field.name + of, value)
+            most, fewest = (shared or {}).get(field.name, (1, 1))
+            Plausible(usual.low / most, usual.high / fewest, usual.unit).check(field.name + of, value)
 
 
 class Parameters(eqx.Module):

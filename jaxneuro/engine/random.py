@@ -156,9 +156,10 @@ def poisson_thresholds(mean: Float[Array, "..."], levels: int) -> UInt32[Array, 
 def poisson_counts(words: UInt32[Array, "..."], thresholds: UInt32[Array, "levels ..."]) -> Array:
     """The count that each word stands for, as a float: the number of thresholds above it."""
     if current_platform() != "cpu":  # a GPU would write each comparison of the form below to memory
-        return functools.reduce(
-            lambda count, level: jnp.where(words < level, count + 1, count), thresholds, jnp.zeros(())
-        )
+        count = jnp.zeros(())
+        for threshold in thresholds:
+            count = jnp.where(words < threshold, count + 1, count)
+        return count
 
     def signed(values: Array) -> Array:  # in the same order. AVX2 cannot compare unsigned numbers.
         return jax.lax.bitcast_convert_type(values ^ np.uint32(2**31), jnp.int32)

@@ -1,7 +1,7 @@
 """Go through the rows of a table that belong to a few marked senders, in time that grows with their number.
 
-Each item of a row, such as a synapse, adds to some places in each of some sums. The sums are of integers, so that the order of
-the additions cannot matter.
+Each item of a row, such as a synapse, adds to some places in each of some sums. The sums are of integers, so that the
+order of the additions cannot matter.
 """
 
 import functools
@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxneuro.engine.devices import current_platform
 
-Sums = PyTree[Int[Array, " places"]]
+Sums = dict[str, Int[Array, " places"]]
 # From the values of some items and of their sender: places for each item, and what it adds there to each of the sums.
 # It may use nothing but its arguments.
 Additions = Callable[[PyTree, PyTree], list[tuple[Int[Array, "..."], Sums]]]

@@ -27,8 +27,8 @@ def swept_dims(run: xr.Dataset) -> list[Any]:
     return [dim for dim in run["rate"].dims if dim not in ("trial", "time", "pool")]
 
 
-def one_point(run: xr.Dataset) -> xr.Dataset:
-    check_run(run)
+def one_point(run: xr.Dataset, may_stop: bool = False) -> xr.Dataset:
+    check_run(run, may_stop)
     run = run.squeeze([dim for dim in swept_dims(run) if run.sizes[dim] == 1])
     if swept_dims(run):
         raise InputError(f"Select one point of the sweep first, as in run.isel({{{swept_dims(run)[0]!r}: 0}}).")
@@ -148,11 +148,12 @@ def single_trials(
     >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
     >>> ax = jn.plot.single_trials(run, "S1")
     """
-    run, ax = one_point(run), axes_or_new(ax)
+    run, ax = one_point(run, may_stop=True), axes_or_new(ax)
     pool, hue = _pools(run, pool)[0]
     bins = int(np.clip(round(smooth / float(run["bin_width"][0])), 1, max(run.sizes["time"] // 10, 1)))
-    rate = _pool_rate(run["rate"], pool).isel(trial=slice(count)).rolling(time=bins, center=True, min_periods=1)
-    lines = ax.plot(run["time"], rate.mean().transpose("time", "trial"), color=hue, lw=0.9, alpha=0.65)
+    rate = _pool_rate(run["rate"], pool).isel(trial=slice(count))
+    smoothed = rate.rolling(time=bins, center=True, min_periods=1).mean().where(rate.notnull())
+    lines = ax.plot(run["time"], smoothed.transpose("time", "trial"), color=hue, lw=0.9, alpha=0.65)
     ax.set(xlabel="Time (ms)", ylabel="Rate (Hz)", title=f"{literal(pool)} in {len(lines)} single trials")
     _finish_rates(ax, run)
     return ax
@@ -175,7 +176,7 @@ def raster(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None) ->
     >>> run = jn.simulate(*jn.preset("working-memory"), trials=8, spikes=True)
     >>> ax = jn.plot.raster(run)
     """
-    run, ax = one_point(run), axes_or_new(ax)
+    run, ax = one_point(run, may_stop=True), axes_or_new(ax)
     trial = _trial_number(run, trial)
     one = run if "spike_time" in run else rerun(run, trials=[trial], spikes=True, progress=False)
     spikes = spike_table(one.sel(trial=trial) if "trial" in one.dims else one)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxneuro.attractor.model.cells import SPREAD_LIMIT, Plasticity
 from jaxneuro.attractor.model.network_fields import NetworkFields
@@ -100,4 +101,8 @@ def delay_table(network: NetworkFields, xp: ModuleType = jnp) -> Any:
 
 def magnesium_block(network: NetworkFields, voltage: Any, xp: ModuleType = jnp) -> Any:
     """The share of NMDA channels that magnesium leaves open (A.5): 1/J in A.27."""
-    return 1 / (1 + network.magnesium / network.magnesium_half * xp.exp(-network.magnesium_slope * voltage))
+    return unblocked_share(network.magnesium / network.magnesium_half, network.magnesium_slope, voltage, xp)
+
+
+def unblocked_share(blocked_at_zero: Array, slope: Array, voltage: Array, xp: ModuleType = jnp) -> Array:
+    return 1 / (1 + blocked_at_zero * xp.exp(-slope * voltage))

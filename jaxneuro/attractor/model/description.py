@@ -17,6 +17,7 @@ from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.protocol import Current, Protocol, Stimulus
 from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.attractor.model.setup import Setup
+from jaxneuro.attractor.model.synapse_counts import resizing_factor
 from jaxneuro.attractor.model.weights import balanced_weights
 from jaxneuro.attractor.model.wiring import Ring, SharedInput, Sparse
 from jaxneuro.errors import InputError, unknown, warn
@@ -103,10 +104,12 @@ def _rescaled(network: Network, sizes: Any) -> Network:
         return network
     _check_keys("conductances_for", sizes, ["excitatory", "inhibitory"], ["excitatory", "inhibitory"])
     meant = Network({"all": sizes["excitatory"]}, sizes["inhibitory"])._senders
-    given = [name for name, count in network._senders.items() if getattr(network, name) and count != meant[name]]
-    if given:
-        warn(f"The sizes differ from conductances_for, so {', '.join(given)} were rescaled to keep the total input.")
-    return network.replace(**{name: getattr(network, name) * meant[name] / network._senders[name] for name in given})
+    resized = [name for name, count in network._senders.items() if getattr(network, name) and count != meant[name]]
+    factors = {name: resizing_factor(network, name, meant[name]) for name in resized}
+    changed = {name: getattr(network, name) * factor for name, factor in factors.items() if factor != 1}
+    if changed:
+        warn(f"The sizes differ from conductances_for, so {', '.join(changed)} were rescaled to keep the total input.")
+    return network.replace(**changed)
 
 
 def _tables(holder: Mapping[str, Any], where: str, name: str) -> list[dict[str, Any]]:

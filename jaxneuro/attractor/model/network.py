@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxneuro.attractor.model.network_checks import check_joint_values, check_structure
 from jaxneuro.attractor.model.network_fields import FROM_EXCITATORY, FROM_INHIBITORY, TABLES, NetworkFields
+from jaxneuro.attractor.model.synapse_counts import fixed_in_number, resizing_factor, synapse_counts, synapses_of
 from jaxneuro.engine.checks import is_traced
 from jaxneuro.engine.parameters import check_fields
 from jaxneuro.errors import unknown, warn
@@ -48,15 +49,24 @@ class Network(NetworkFields):
         self._check_values(scalar=True)
 
     def _check_values(self, scalar: bool = False) -> None:
-        check_fields(self, scalar=scalar, shared=self._senders)
+        check_fields(self, scalar=scalar, shared=self._summed_over())
         for part in () if scalar else self._parts:
             part._check_values()
         check_joint_values(self)
+
+    def _summed_over(self) -> dict[str, tuple[float, float]]:
+        """For each recurrent conductance: the cells that send through it, and the synapses that a cell has of them."""
+        counts = None if is_traced(self.wiring) or not self.wiring else synapse_counts(self)
+        return {
+            name: (senders, senders if counts is None else min(max(synapses_of(self, name, counts).max(), 1), senders))
+            for name, senders in self._senders.items()
+        }
 
     def replace(self, **changes: Any) -> "Network":
         """A checked copy with some fields changed.
 
         With new sizes, the recurrent conductances that you do not name are rescaled to keep each cell's total input.
+        Synapses whose number an `in_degree` fixes, and that are not rescaled anyway, keep their strength.
 
         >>> Network({"E": 800}, 200, g_gaba_e=1.25).replace(inhibitory=100).g_gaba_e
         2.5
@@ -72,7 +82,13 @@ class Network(NetworkFields):
         for name in TABLES:
             if getattr(self, name) is not None and name not in changes:
                 kept[name] = self._table_for(name, after)
-        return dataclasses.replace(self, **kept | changes)
+        resized = dataclasses.replace(self, **kept | changes)
+        if not fixed_in_number(resized).any():
+            return resized
+        before = {name: getattr(self.explicit(), name) for name in self._senders if name not in changes}
+        return resized.replace(
+            **{name: g * resizing_factor(resized, name, self._senders[name]) for name, g in before.items()}
+        )
 
     def _table_for(self, name: str, other: "Network") -> Any:
         """A table of this network, in the order of another's pools."""

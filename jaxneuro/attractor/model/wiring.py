@@ -67,8 +67,9 @@ class Sparse(Part):
         in_degree: The synapses that each target cell gets, from all the sources together.
         spread: Each weight is multiplied by max(0, 1 + spread N(0, 1)).
         delay_spread: Delays are uniform within so many ms of the network's delay.
-        rescale: Strengthen the synapses to keep the mean input of all-to-all wiring. If False, the network's
-            conductances are those of each synapse.
+        rescale: Strengthen the synapses to keep the mean input of all-to-all wiring, at any spread. If False, the
+            network's conductances are those of each synapse, and cutting the weights at 0 raises their mean: by 8% at
+            a spread of 1, and by 40% at 2.
         seed: Every trial has the same wiring, unless `per_trial` is True.
         per_trial: Draw new wiring for each trial.
         name: For sweeps, as in "sparse.seed".
@@ -108,7 +109,7 @@ class SharedInput(Part):
         target: A pool's name, or a list; None for every pool.
         cells, rate: How many there are, and the Hz at which each fires.
         g: nS a synapse.
-        probability, spread, seed, per_trial: As in `Sparse`.
+        probability, spread, seed, per_trial: As in a `Sparse` that does not rescale.
         name: For sweeps, as in "shared.rate".
 
     Raises:

@@ -8,7 +8,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxneuro.attractor.model.constants import pool_index
 from jaxneuro.attractor.model.network import Network
@@ -76,7 +76,7 @@ def check_decision(until: Decision, setup: Setup) -> None:
         raise InputError(f"The decision's start must lie within the trial's {setup.protocol.duration:g} ms.")
 
 
-def onset(protocol: Protocol, pools: Sequence[str], start: float | None) -> ArrayLike:
+def onset(protocol: Protocol, pools: Sequence[str], start: float | None) -> Array | np.ndarray | float:
     """When the race begins, in ms."""
     starts = [stimulus.start for stimulus in protocol.stimuli if stimulus.pool in pools] or [0.0]
     return functools.reduce(jnp.minimum if is_traced(starts) else np.minimum, starts) if start is None else start

@@ -111,7 +111,7 @@ class Format1(WholeSteps):
     generator: ClassVar[int] = 1
 
     def words(self, streams: ArrayLike, bits: Bits) -> Array:
-        word = (streams ^ bits[0]) * np.uint32(0x21F0AAAD)
+        word: Array = (bits[0] ^ streams) * np.uint32(0x21F0AAAD)
         word ^= word >> 15
         return (word + bits[1]) * np.uint32(0x735A2D97)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxneuro.attractor.model.constants import by_pool
+from jaxneuro.attractor.simulation.coarseness import coarseness
 from jaxneuro.attractor.simulation.decision import Decision, Watch
 from jaxneuro.attractor.simulation.rate_model import RateModel
 from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike
@@ -20,13 +21,14 @@ from jaxneuro.attractor.spiking.model import SpikingModel, with_tables
 from jaxneuro.attractor.spiking.plan import Plan
 from jaxneuro.attractor.spiking.sectors import share_firing
 from jaxneuro.attractor.spiking.step import State, advance_window, has_overflowed, is_sound
+from jaxneuro.engine.fields import in_current_precision
 from jaxneuro.engine.kernel import one_kernel
 from jaxneuro.engine.random import split
 from jaxneuro.engine.run import check_records
 from jaxneuro.engine.time import advance_until, rollout, stepper
 
 RECEPTORS = ("external", "ampa", "nmda", "gaba")
-SCRATCH = ("spikes", "spike_count", "overflowed")  # results that `complete_chunks` deals with
+SCRATCH = ("spikes", "spike_count", "overflowed", "coarseness")  # results that `complete_chunks` deals with
 Records = dict[str, Array]
 
 
@@ -46,8 +48,9 @@ class Recording:
 
     @property
     def blank(self) -> tuple[str, ...]:
-        """The results that are NaN once a trial has stopped."""
-        return ("rate", "ring_rate", "input", "current", "voltage") if self.until and not self.summary else ()
+        """The results that may be NaN: those over time, once a trial has stopped."""
+        by_time = ("rate", "ring_rate", "input", "current", "voltage") if self.until and not self.summary else ()
+        return *by_time, "coarseness"  # which is NaN only if the rates are, and they say it better
 
     def __call__(self, model: SpikingModel | RateModel, key: PRNGKeyArray) -> Records:
         if isinstance(model, RateModel):
@@ -60,7 +63,11 @@ class Recording:
         if self.summary is None:
             return records | checks
         mean_rate = jnp.nanmean(records["rate"]) if self.until else records["rate"].mean()  # shows a failure
-        return check_records(self.summary(records | checks)) | checks | {"mean_rate": mean_rate}
+        return (
+            check_records(self.summary(records | {name: checks[name] for name in checks.keys() & {"stop_time"}}))
+            | checks
+            | {"mean_rate": mean_rate}
+        )
 
     def _run_spikes(self, model: SpikingModel, key: PRNGKeyArray) -> tuple[Records, Records]:
         (state, voltages), records, checks = self._run(_SpikeRecorder(model, self), key, model.plan.one_kernel)
@@ -73,6 +80,8 @@ class Recording:
             records["voltage"] = voltages
         if isinstance(log := state.elements[-1], _SpikeLog):
             records |= {"spikes": log.lines, "spike_count": log.count}
+        rates, squares = jnp.nanmean(records["rate"], 0), jnp.nanmean(records.pop("rate_squared"), 0)
+        checks["coarseness"] = coarseness(in_current_precision(model.network), model.plan, rates, squares)
         return records, checks | {"overflowed": has_overflowed(state)}
 
     def _run(
@@ -83,7 +92,8 @@ class Recording:
         if not (self.until or alone):  # loops of known length, for which a GPU does not wait
             return *rollout(recorder, key, model.steps, every=every), {}
         init_key, step_key = split(key)
-        watch = self.until and Watch.of(self.until, model.network, model.protocol, every, every * model.step_ms)
+        bin_ms = every * model.step_ms
+        watch = Watch.of(self.until, model.network, model.protocol, every, bin_ms) if self.until else None
         advance, state = stepper(recorder, step_key), recorder.init(init_key)
         ended = advance_until(advance, state, first=0, steps=model.steps, every=every, watcher=watch)
         if not self.until:
@@ -151,7 +161,7 @@ class _SpikeRecorder(eqx.Module):
 
     def step(self, before: _Recorded, key: PRNGKeyArray, t: Array) -> tuple[_Recorded, Records]:
         state, closed = advance_window(before.state, key, t, self._probe)
-        binned, voltages = {"rate": closed.rates}, before.voltages
+        binned, voltages = {"rate": closed.rates, "rate_squared": closed.rates**2}, before.voltages
         if self.wanted.inputs:
             binned["input"] = state.schedule.values
         if self.wanted.rings:

@@ -1,4 +1,4 @@
-"""How trials are run: on a CPU in turn, each as one kernel, and otherwise batched. The step is the same on both routes."""
+"""The two routes of the same step: on a CPU each trial in turn as one kernel, and otherwise batched."""
 
 import dataclasses
 import math

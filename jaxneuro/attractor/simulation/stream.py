@@ -1,10 +1,11 @@
-"""Chunks with nothing lost. A trial has fixed room for its spikes, and is run again with more if that was too little."""
+"""Chunks with nothing lost. A trial has fixed room for spikes, and runs again with more if that was too little."""
 
 import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 
+from jaxneuro.attractor.simulation.coarseness import StepCheck
 from jaxneuro.attractor.simulation.recording import Recording
 from jaxneuro.attractor.spiking.model import SpikingModel, with_plan
 from jaxneuro.attractor.spiking.plan import Plan
@@ -19,6 +20,7 @@ def complete_chunks(
 ) -> Chunks:
     """From lane number `done`. With `spikes`, they come as one list, of which so many `rows` are already kept."""
     spikes_before = rows.get("spike_time", 0)
+    step_check = StepCheck(batch.grid, len(batch.trials))
     while done < batch.span.stop:
         for lanes, results in batch.chunks(progress, done):
             if roomier := _with_more_room(batch, results, spikes):
@@ -26,12 +28,16 @@ def complete_chunks(
                 batch.check_fits(0, advice)
                 break
             results.pop("overflowed", None)
+            if "coarseness" in results:
+                step_check.add(lanes, results.pop("coarseness"))
             buffers, counts = results.pop("spikes", None), results.pop("spike_count", None)
             if spikes and buffers is not None and counts is not None:
                 results |= _as_list(buffers, counts, spikes_before, batch.model.plan)
                 spikes_before += int(counts.sum(dtype=np.int64))
             done = lanes.stop
             yield lanes, results
+    if isinstance(batch.model, SpikingModel):
+        step_check.warn_if_coarse(batch.model.plan.dt)
 
 
 def with_more_events(model: SpikingModel) -> SpikingModel:

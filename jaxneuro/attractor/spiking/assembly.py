@@ -39,8 +39,8 @@ def assemble(context: Context, tables: Tables) -> tuple[Element, ...]:
         excites = bool(covered[: len(network.pools)].any())
         elements.append(Pathway.build(context, plasticity, excites, _wiring(context, covered, next(bundles))))
     for number, part in enumerate(network.wiring):
-        if isinstance(part, SharedInput):
-            elements.append(SharedSources.build(context, part, number, next(bundles)))
+        if isinstance(part, SharedInput) and (bundle := next(bundles)):
+            elements.append(SharedSources.build(context, part, number, bundle))
     return tuple(elements)
 
 
@@ -80,7 +80,7 @@ def _conductances(context: Context, receptor: str) -> Float[Array, "from to"]:
 
 def _all_to_all(context: Context, summed: Pairs, factors: Factors) -> list[Element]:
     elements: list[Element] = []
-    for receptor, pools in _receptors(context, summed.any(1)).items():
+    for receptor, pools in _receptors(context, np.asarray(summed.any(1))).items():
         first, last = (int(pool) for pool in np.flatnonzero(pools)[[0, -1]])
         weights = (_conductances(context, receptor) * factors)[first : last + 1]
         projection = AllToAll(context.plan.layout, weights, receptor, senders=range(first, last + 1))

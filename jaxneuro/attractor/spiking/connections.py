@@ -47,12 +47,13 @@ def row_width(network: Network, part: Wiring) -> int:
     if isinstance(part, Matrix):
         return part._weights.shape[-1]
     senders, receivers = counts(network, part)
-    chance = part.in_degree / max(senders - 1, 1) if part.probability is None else np.max(part.probability)
+    in_degree = part.in_degree if isinstance(part, Sparse) else None
+    chance = in_degree / max(senders - 1, 1) if in_degree else np.max(part.probability)
     return int(np.clip(scipy.stats.binom.isf(_OVERFLOW, receivers, min(chance, 1)), 1, receivers))
 
 
-def connect(network: Network, part: Wiring, width: int, key: PRNGKeyArray | None, method: Method) -> Connections:
-    """The synapses of a part, in rows of this `width`. A Matrix needs no key."""
+def connect(network: Network, part: Wiring, width: int, key: PRNGKeyArray, method: Method) -> Connections:
+    """The synapses of a part, in rows of this `width`. A Matrix does not use the key."""
     if isinstance(part, Matrix):
         table = Connections(
             receivers=jnp.asarray(part._receivers),
@@ -77,7 +78,7 @@ def _draw(network: Network, part: Sparse | SharedInput, width: int, key: PRNGKey
         first_bits, second_bits = threefry(fold_in(key, purpose), jnp.arange(width)[None])
         return as_uniform(random_words(stream_ids(senders)[:, None], (first_bits, second_bits)))
 
-    if part.probability is None:
+    if isinstance(part, Sparse) and part.in_degree:
         reached = _by_in_degree(network, part, width, fold_in(key, 0))
         is_sender = np.isin(cell_numbers(network, part.target), cell_numbers(network, part.source))
         candidates = method.candidates(senders, is_sender & (not network.autapses))

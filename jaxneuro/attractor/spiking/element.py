@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxneuro.attractor.model.inputs import Schedule
@@ -94,11 +95,11 @@ class Element(eqx.Module):
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
 
-def total(*terms: Grid | None) -> Grid | None:
-    """The sum of those that are not None, or None. Columns come first, so that they are added once a row."""
-    present = sorted((term for term in terms if term is not None), key=lambda term: getattr(term, "size", 1))
-    return functools.reduce(operator.add, present) if present else None
+def total(*terms: Grid | None) -> Grid:
+    """The sum of those that are not None. Columns come first, so that they are added once a row."""
+    return functools.reduce(operator.add, sorted((term for term in terms if term is not None), key=jnp.size))
 
 
 def combined(drives: Iterable[Drive]) -> Drive:
-    return Drive(*(total(*terms) for terms in zip(Drive(), *drives, strict=True)))
+    by_kind = zip(Drive(), *drives, strict=True)
+    return Drive(*(total(*terms) if any(term is not None for term in terms) else None for terms in by_kind))

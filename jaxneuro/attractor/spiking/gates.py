@@ -1,5 +1,6 @@
 """The gates that a projection drives: AMPA and GABA at every step, and NMDA once a window."""
 
+import functools
 import math
 from typing import NamedTuple, Self
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.kernel import Kernel
-from jaxneuro.attractor.spiking.element import Drive, Element, Spike, total
+from jaxneuro.attractor.spiking.element import Drive, Element, Spike
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.nmda import delayed_gates
 from jaxneuro.attractor.spiking.projections import Projection, Tally
@@ -39,7 +40,7 @@ class LinearGates(NamedTuple):
     @property
     def mean(self) -> Array:
         """Over the coming step."""
-        return total(*map(jnp.multiply, self.traces, self.means))
+        return functools.reduce(jnp.add, map(jnp.multiply, self.traces, self.means))
 
     def advance(self, arrived: Array) -> "LinearGates":
         traces = tuple(trace * decay + arrived for trace, decay in zip(self.traces, self.decays, strict=True))
@@ -95,5 +96,6 @@ class SlowGates(Element):
         return self.projection.drive(self.projection.weighted(sums))
 
     def close_window(self, nmda: Grid | None) -> Self:
+        assert nmda is not None
         newest = self.projection.summed(nmda, self.largest)
         return self.replace(history=jnp.concatenate([newest[None], self.history[:-1]]))

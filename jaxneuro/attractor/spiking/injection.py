@@ -47,7 +47,7 @@ class Injection(Element):
 
     def open_window(self, schedule: Schedule, window: Array) -> Self:
         level = schedule.values[self.number]
-        if self.wander is None:
+        if self.wander is None or self.cell_noise is None:
             return self.replace(current=level)
         key = fold_in(fold_in(schedule.keys[self.number], _CELLS), window)
         fresh = normals(key, self.wander.shape, self.first_stream)

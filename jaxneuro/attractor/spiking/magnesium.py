@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxneuro.attractor.model.constants import extremes, magnesium_block
+from jaxneuro.attractor.model.constants import extremes, magnesium_block, unblocked_share
 from jaxneuro.attractor.model.inputs import NOISE_LIMIT
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.protocol import Current, Protocol
@@ -18,18 +18,15 @@ POLYNOMIAL_TOLERANCE = 2e-4  # largest relative error allowed
 
 
 class ExactBlock(NamedTuple):
-    """It has the fields of a network that `magnesium_block` reads."""
-
-    magnesium: Array
-    magnesium_half: Array
-    magnesium_slope: Array
+    blocked_at_zero: Array  # over open, at 0 mV
+    slope: Array  # 1/mV
 
     @classmethod
     def of(cls, network: Network) -> "ExactBlock":
-        return cls(network.magnesium, network.magnesium_half, network.magnesium_slope)
+        return cls(network.magnesium / network.magnesium_half, network.magnesium_slope)
 
     def __call__(self, voltage: Array) -> Array:
-        return magnesium_block(self, voltage)
+        return unblocked_share(self.blocked_at_zero, self.slope, voltage)
 
 
 class BlockPolynomial(NamedTuple):

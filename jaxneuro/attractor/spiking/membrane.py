@@ -114,7 +114,7 @@ class Membrane(eqx.Module):
 
     def change(self, voltage: Grid, drive: Drive) -> Grid:
         """The mV by which each cell would move in a whole step."""
-        nmda, unblocking = None, 0.0
+        nmda, unblocking = None, jnp.zeros(())
         if drive.nmda is not None:
             open_share = self.open_share(voltage)
             nmda = drive.nmda * open_share
@@ -123,15 +123,15 @@ class Membrane(eqx.Module):
         passive = total(self.leak, drive.gaba, drive.shunt)
         inhibition = None if drive.gaba is None else drive.gaba * self.v_inhibitory
         pull = total(self.leak * self.v_leak, inhibition, drive.pull)
-        terms = excitation, passive, pull, unblocking
+        terms = [excitation, passive, pull, unblocking]
         if self.lightness is not None:
-            terms = tuple(term * self.lightness for term in terms)
+            terms = [term * self.lightness for term in terms]
         return change_in_a_step(voltage, self.v_excitatory, *terms)
 
     def free_share(self, release: Grid, now: Array) -> Grid:
         """The share of the step that ends `now` for which a cell is not refractory."""
         since_release = now - release
-        most = 1.0
+        most = jnp.ones(())
         if self.plan.brief_refractory:
             # A cell that was released within the step of its own spike makes up for the rest of that step now.
             most = jnp.where(since_release + self.refractory < 2, 2.0, 1.0)

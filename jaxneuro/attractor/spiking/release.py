@@ -33,9 +33,8 @@ class Release(NamedTuple):
         """After a spike of each of these cells."""
         u, x = cells.read(self.u), cells.read(self.x)
         x_left = x - u * x
-        return self._replace(
-            u=cells.write(self.u, after(x_left, u + self.resting * (1 - u))), x=cells.write(self.x, x_left)
-        )
+        u_raised = after(x_left, u + self.resting * (1 - u))
+        return self._replace(u=cells.write(self.u, u_raised), x=cells.write(self.x, x_left))
 
     def recover(self) -> "Release":
         """One window later."""

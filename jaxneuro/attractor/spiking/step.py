@@ -49,10 +49,11 @@ def advance_step(membrane: Membrane, moving: Moving, held: Drive, bits: Bits, st
     elements = tuple(element.before_step(bits, step) for element in elements)
     drive = combined([held, *(element.drive() for element in elements)])
     change = membrane.change(cells.voltage, drive)
-    cells = CellState(cells.voltage + change * membrane.free_share(cells.release, now), cells.release)
+    voltage = cells.voltage + change * membrane.free_share(cells.release, now)
 
     def has_crossed(moving: Moving, read: Reader) -> Grid:
-        return read(moving[0].voltage) >= read(membrane.v_threshold)
+        cells, _ = moving
+        return read(cells.voltage) >= read(membrane.v_threshold)
 
     def fire(moving: Moving, crossed: Marked) -> Moving:
         cells, elements = moving
@@ -63,7 +64,8 @@ def advance_step(membrane: Membrane, moving: Moving, held: Drive, bits: Bits, st
         spike = Spike(fired, step, lead=lead)
         return cells, tuple(element.on_spike(spike) for element in elements)
 
-    cells, elements = for_each_marked(has_crossed, fire, (cells, elements), plan.one_kernel)
+    moved: Moving = CellState(voltage, cells.release), elements
+    cells, elements = for_each_marked(has_crossed, fire, moved, plan.one_kernel)
     elements = tuple(element.after_step(step) for element in elements)
     return (cells, elements), drive
 

@@ -100,9 +100,11 @@ class Synapses(Element):
         return Drive(**{receptor: gates.mean for receptor, gates in self.gates.items()})
 
     def on_spike(self, spike: Spike) -> Self:
-        amount = jnp.asarray(spike.amount, float)
+        amounts = dict.fromkeys(self.gates, jnp.asarray(spike.amount, float))
+        if spike.nmda_jump is not None and "nmda" in amounts:
+            amounts["nmda"] = spike.nmda_jump
         sent = _Sent(
-            amount={receptor: spike.nmda_jump if receptor == "nmda" else amount for receptor in self.gates},
+            amount=amounts,
             lead=spike.lead,
             origin=self._slot(spike.step),
             slot_size=jnp.int32(self.layout.size),

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxneuro.attractor.model.constants import cell_numbers, delay_table, is_inhibitory, pairs, pathways, weight_table
 from jaxneuro.attractor.model.matrix import Matrix
-from jaxneuro.attractor.model.wiring import SharedInput, Sparse
+from jaxneuro.attractor.model.wiring import Ring, SharedInput, Sparse
 from jaxneuro.attractor.spiking.connections import Connections, connect
 from jaxneuro.attractor.spiking.context import Context
 from jaxneuro.attractor.spiking.layout import Layout
@@ -46,13 +46,13 @@ Tables = tuple[Bundle | None, ...]
 
 def make_tables(context: Context) -> Tables:
     network, plan = context.network, context.plan
-    projections, shared = [], []
+    projections: list[tuple[Sparse | Matrix, Connections]] = []
+    shared: list[tuple[SharedInput, Connections]] = []
     for number, (part, width) in enumerate(zip(network.wiring, plan.room, strict=True)):
-        if isinstance(part, Matrix):
-            projections.append((part, connect(network, part, width, None, plan.method)))
-        elif isinstance(part, Sparse | SharedInput):
-            connections = connect(network, part, width, context.key_of(part, "wiring", number), plan.method)
-            (projections if isinstance(part, Sparse) else shared).append((part, connections))
+        if not isinstance(part, Ring):
+            key = context.key if isinstance(part, Matrix) else context.key_of(part, "wiring", number)
+            made = connect(network, part, width, key, plan.method)
+            (shared if isinstance(part, SharedInput) else projections).append((part, made))
     bundles = [
         _bundle([table for made in projections for table in _recurrent(context, *made, covered)], plan.layout)
         for _, covered in pathways(network)
@@ -117,7 +117,7 @@ def _rows(table: _Table, quantum: dict[str, Array]) -> Rows:
         return jnp.pad(values, ((0, 0), (0, -values.shape[1] % GROUP))) if values.ndim else values
 
     strength = {receptor: weights / quantum[receptor] for receptor, weights in table.synapses.strength.items()}
-    in_use = sum(strength.values()) > 0
+    in_use = jnp.stack(list(strength.values())).any(0)
     height, width = in_use.shape
     lengths = jnp.where(in_use, jnp.arange(1, width + 1, dtype=jnp.int32)[None], 0).max(1)
     numbers = jnp.arange(height, dtype=jnp.int32)

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 _WHOLE = 1e-3  # a delay this little above a whole number of steps is that number, but for rounding
 
 
-def split_delay(delay: ArrayLike) -> tuple[Array, Array]:
+def split_delay(delay: Array) -> tuple[Array, Array]:
     """The whole steps from the end of a spike's step to its first boundary; and the rest of the delay, up to 1."""
     whole = jnp.maximum(jnp.ceil(delay - _WHOLE) - 1, 0)
     return whole.astype(jnp.int32), delay - whole
@@ -28,9 +28,9 @@ def steps_up(delay: float) -> int:
     return math.ceil(delay * (1 + 1e-6) - _WHOLE)
 
 
-def second_share(amount: ArrayLike, amount_times_lead: ArrayLike, rest: ArrayLike) -> Array:
+def second_share(amount: Array, amount_times_lead: Array, rest: Array) -> Array:
     """What arrives at the second boundary. The remainder of the `amount` arrives at the first."""
-    return jnp.asarray(amount * rest - amount_times_lead)
+    return amount * rest - amount_times_lead
 
 
 def entry(history: Array, index: Array) -> Array:

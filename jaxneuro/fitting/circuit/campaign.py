@@ -14,6 +14,7 @@ import xarray as xr
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.store import Store, writing
+from jaxneuro.errors import warn
 from jaxneuro.files import PathLike
 from jaxneuro.fitting.circuit.design import FAMILY, propose
 from jaxneuro.fitting.circuit.features import features_of
@@ -120,4 +121,6 @@ def _kept_in(store: PathLike | None, scope: Scope, total: int, seed: int) -> Ite
         coords={"trial": np.arange(total), "name": list(scope.builder_box)}, attrs={"scope": scope.text}
     )
     with writing(store, identity, total, layout, labels) as file:
+        if file.manifest["format_version"] < 3 and scope.rule.model == "spiking":
+            warn(f"{store} is from an earlier release, in whose trials spikes arrived half a step late. They are used.")
         yield file

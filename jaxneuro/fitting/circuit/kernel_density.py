@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.fitting.circuit.builder import Columns
-from jaxneuro.fitting.circuit.race import BIN
+from jaxneuro.fitting.circuit.stretch import BIN
 from jaxneuro.fitting.problem import Problem
 
 _OFFSETS = (np.arange(7) - 3) / 7  # across the spread of non-decision times

@@ -111,13 +111,13 @@ class Race:
         carried = self._stepper.before_start(len(resting))
         for first_bin in range(0, self._rest, self._stepper.bins):
             stretch = go_on(resting, carried, first_bin, resting=True)
-            judge.see(everyone, stretch.rates[followed, : self._rest - first_bin])
+            judge.see(everyone, np.asarray(stretch.rates)[followed, : self._rest - first_bin])
             carried = stretch.carried
 
         racing, carried = everyone, [array[followed] for array in carried]
         while len(racing):
             stretch = go_on(racing, carried, judge.bins, resting=False)
-            going = judge.see(racing, stretch.rates)
+            going = judge.see(racing, np.asarray(stretch.rates))
             judge.outcomes.valid[racing] &= stretch.valid
             racing, carried = racing[going], [array[going] for array in stretch.carried]
             advance(int((~going).sum()))

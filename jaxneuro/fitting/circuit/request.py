@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxneuro.analysis.choices import RULES, check_pools
+from jaxneuro.analysis.choices import check_pools
 from jaxneuro.attractor.model.rate_circuit import RateCircuit
-from jaxneuro.attractor.simulation.decision import onset
+from jaxneuro.attractor.simulation.decision import RULES, onset
 from jaxneuro.attractor.simulation.rate_model import default_dt
 from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.parameters import Free, completed
@@ -161,7 +161,7 @@ def rule_of(request: Request, builder: Builder) -> tuple[Rule, float]:
         Plausible(5, 1e7, "ms").check("start", given["start"])
     check_pools(pools, network.names)
     ends = [builder.checked(builder.centre | {name: end}) for name, both in builder.box.items() for end in both]
-    latest = max(onset(own, pools, given["start"]) for own in (protocol, *(setup.protocol for setup in ends)))
+    latest = max(float(onset(own, pools, given["start"])) for own in (protocol, *(setup.protocol for setup in ends)))
     allowed = float(protocol.duration - latest) / 1000
     longest = request.deadline or allowed
     if request.has_times:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -31,6 +32,7 @@ BATCHED_BINS = 5  # in a stretch of a batch, after which the trials that have de
 _WIDEST, _MOST_IN_TURN = 256, 16  # lanes in a call
 
 Model = SpikingModel | RateModel
+Values = np.ndarray | Array  # on the host, or inside the program
 
 
 class Lanes(NamedTuple):
@@ -39,17 +41,17 @@ class Lanes(NamedTuple):
     fields: Columns
     number: np.ndarray
     leader: np.ndarray  # the number of the trial whose network and rest it has
-    recent: np.ndarray  # the rates of the bins just before, as `Watch` holds them
-    threshold: np.ndarray  # Hz, at which it may stop
-    last_bin: np.ndarray  # after which it may stop anyway
+    recent: Values  # the rates of the bins just before, as `Watch` holds them
+    threshold: Values  # Hz, at which it may stop
+    last_bin: Values  # after which it may stop anyway
 
 
 class Stretch(NamedTuple):
     carried: list[np.ndarray]  # the arrays that a step changes. The others are made again by `init`.
-    rates: np.ndarray  # over (trial, bin, competing pool), and NaN after a trial has stopped
-    is_finite: np.ndarray  # until then
-    valid: np.ndarray  # whether a rate model held
-    overflowed: np.ndarray
+    rates: Values  # over (trial, bin, competing pool), and NaN after a trial has stopped
+    is_finite: Values  # until then
+    valid: Values  # whether a rate model held
+    overflowed: Values
 
 
 class Stepper:
@@ -86,7 +88,7 @@ class Stepper:
         def work(_: int) -> None:
             for first in waiting:
                 wanted = first + np.arange(self._width)
-                chunk = jax.tree.map(lambda x, rows=np.minimum(wanted, count - 1): x[rows], (carried, lanes))
+                chunk = jax.tree.map(operator.itemgetter(np.minimum(wanted, count - 1)), (carried, lanes))
                 parts[first] = jax.device_get(self._program(self._numbers, root, first_bin, chunk, wanted < count))
 
         run_together(work, range(min(self._cores, len(firsts))))
@@ -126,7 +128,8 @@ class Stepper:
 
         every = round(BIN / model.step_ms)
         watch = Watch.of(self._until, model.network, model.protocol, every, BIN)
-        watch = dataclasses.replace(watch, recent=lane.recent, threshold=lane.threshold, last_bin=lane.last_bin)
+        recent, threshold, last_bin = map(jnp.asarray, (lane.recent, lane.threshold, lane.last_bin))
+        watch = dataclasses.replace(watch, recent=recent, threshold=threshold, last_bin=last_bin)
         ended = advance_until(
             stepper(model, step_key),
             state,

@@ -15,7 +15,7 @@ from jaxneuro.engine.machine import compiler_options, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.random import fold_in, seed_key
 from jaxneuro.fitting.circuit.emulator import Member, stacked
-from jaxneuro.fitting.circuit.race import BIN
+from jaxneuro.fitting.circuit.stretch import BIN
 
 MEMBERS = 6
 _BATCH = 256
