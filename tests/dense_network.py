@@ -73,6 +73,7 @@ class Dense:
 
         The network is chaotic, so a small error soon moves a spike. With the spikes `imposed`, it cannot grow.
         Each then lies where this step's change would take the voltage in `theirs` over the threshold.
+        A spike arrives at its exact time: its gates and voltages are moved on from there to the end of the step.
         Voltages are those before any reset. `injected` is in nA, and `outside` has each SharedInput's spikes.
         """
         net, each, inhibits = self.net, self.each, self.inhibitory[:, None]
@@ -114,19 +115,29 @@ class Dense:
         def moved(y, by, time):
             return {name: y[name] + time * by[name] for name in y}
 
+        def jumped(y, amount):
+            slow = "x" if net.nmda_saturates else "nmda"
+            jumps = {slow: amount, "fast": amount * (rise == 0), "fast_rise": amount * (rise > 0)}
+            return y | {name: y[name] + jump for name, jump in jumps.items()}
+
+        def received(y, amount, amount_times_age, now):
+            """The state after spikes that arrived so many ms ago, and the charge that they have already sent."""
+            perturbed = jumped(y, amount_times_age)
+            since = moved(slope(perturbed, *now), slope(y, *now), -1)
+            return moved(jumped(y, amount), since, 1), currents(perturbed) - currents(y)
+
         y = dict.fromkeys(["fast", "fast_rise", "x", "nmda"], 0 * tau) | {"v": np.array(voltage, float)}
         y |= dict.fromkeys(["shared", "shared_rise"], 0 * y["v"]) | {"calcium": np.zeros((len(adapts), len(voltage)))}
         y["external"] = each("background") / 1000 * c["tau_ampa"] * np.exp(-dt / c["tau_ampa"])
-        rest, wait, delay = self.by_synapse("release", 1), 0 * y["v"], np.round(self.delay / dt).astype(int)
+        rest, wait, delay = self.by_synapse("release", 1), 0 * y["v"], self.delay / dt
         u_decay, x_decay = (np.exp(-dt / self.by_synapse(n, 0).clip(1e-9)) for n in ("facilitation", "depression"))
-        u, x, pending = rest, 1, np.zeros((delay.max() + 1, *delay.shape))
+        u, x = rest, 1
+        pending = np.zeros((int(delay.max()) + 3, 2, *delay.shape))  # by step: amounts, and those times their ages
         voltages, spikes, seen = [], [], []
         for step, count in enumerate(arrivals):
-            arriving, pending = pending[0], np.concatenate([pending[1:], 0 * pending[:1]])
             shared = sum(fired[step] @ own for fired, own in zip(outside, self.shared, strict=True))
-            jumps = {"external": count, "x" if net.nmda_saturates else "nmda": arriving}
-            for name, amount, rises in (("fast", arriving, rise > 0), ("shared", shared, c["tau_ampa_rise"] > 0)):
-                jumps |= {name: amount * ~rises, name + "_rise": amount * rises}
+            rises = c["tau_ampa_rise"] > 0
+            jumps = {"external": count, "shared": shared * ~rises, "shared_rise": shared * rises}
             y |= {name: y[name] + jump for name, jump in jumps.items()}
             free, before = np.clip(1 - wait, 0, None), y["v"]  # the share of this step after the refractory period
             now = free, 0 if injected is None else injected[step]
@@ -136,6 +147,8 @@ class Dense:
             k4 = slope(moved(y, k3, dt), *now)
             seen.append(currents(moved(y, k2, dt / 2)) / 1000)
             y = {name: y[name] + dt / 6 * (k1[name] + 2 * k2[name] + 2 * k3[name] + k4[name]) for name in y}
+            pending = np.concatenate([pending[1:], 0 * pending[:1]])
+            y, delayed_charge = received(y, *pending[0], now)
             fired = y["v"] >= each("v_threshold") if imposed is None else imposed[step]
             spikes.append(fired)
             voltages.append(y["v"])
@@ -150,6 +163,11 @@ class Dense:
                 level += part.jump * (fired & own)
             u, x = rest + (u - rest) * u_decay, 1 + (x - 1) * x_decay
             sent = fired[:, None] * u * x
-            pending[(delay, *np.indices(delay.shape))] += sent
+            due = delay - since[:, None]  # steps after the end of this one
+            slot, pending[0] = np.ceil(due).astype(int).clip(0), 0
+            for part, value in enumerate([sent, sent * (slot - due) * dt]):
+                pending[(slot, part, *np.indices(delay.shape))] += value
+            y, prompt_charge = received(y, *pending[0], (wait <= 0, now[1]))
+            seen[-1] += (delayed_charge + prompt_charge) / dt / 1000
             u, x = u + fired[:, None] * rest * (1 - u), x - sent
         return np.array(voltages), np.array(spikes), np.array(seen)

@@ -1,6 +1,8 @@
 """The `jaxneuro` command. Commands import the library inside their bodies, so that --help is quick."""
 
+import atexit
 import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -52,8 +54,16 @@ def _cache_compiled_code() -> None:
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 
 
+def _collect_garbage_seldom() -> None:
+    """Importing and tracing make a million objects that stay. Python would go through them again and again."""
+    gc.set_threshold(200_000, 20, 20)
+    atexit.register(gc.freeze)  # and once more on leaving
+
+
 def main(arguments: list[str] | None = None) -> None:
     _cache_compiled_code()
+    if arguments is None:  # the process is our own
+        _collect_garbage_seldom()
     with warnings.catch_warnings():
         warnings.showwarning = _print_warning
         try:

@@ -1,17 +1,16 @@
 """Elementwise functions in the forms that XLA compiles well for a CPU."""
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 _TINY = float(np.finfo(np.float64).tiny)
-
-Numbers = TypeVar("Numbers", Array, np.ndarray)
 
 
 def computed_once(x: Array) -> Array:
@@ -24,14 +23,12 @@ def after(earlier: Array, value: Array) -> Array:
     return value + 0 * earlier
 
 
-def polynomial(coefficients: Sequence[ArrayLike], x: Numbers) -> Numbers:
+def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
     """From the constant term upwards. Horner's scheme in x², over pairs of terms that need not wait for each other."""
-    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
-    *lower, total = [*pairs, *coefficients[2 * len(pairs) :]]
+    pairs: list[Any] = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    pairs += coefficients[2 * len(pairs) :]
     square = x * x
-    for pair in reversed(lower):
-        total = pair + total * square
-    return total  # type: ignore[return-value]
+    return functools.reduce(lambda total, pair: pair + total * square, reversed(pairs))
 
 
 def brief_decay(x: Array) -> Array:

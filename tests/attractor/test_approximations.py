@@ -12,7 +12,8 @@ import jaxneuro as jn
 from jaxneuro.attractor.spiking.layout import Layout
 from jaxneuro.attractor.spiking.magnesium import BlockPolynomial
 from jaxneuro.attractor.spiking.membrane import change_in_a_step
-from jaxneuro.attractor.spiking.nmda import NmdaGates, advance_nmda, delayed_gates
+from jaxneuro.attractor.spiking.nmda import NmdaGates, NmdaKinetics, delayed_gates
+from jaxneuro.engine.elementary import brief_decay
 
 NET, PROTOCOL = jn.Network({"E": 8}, 2), jn.Protocol(504)
 
@@ -46,7 +47,8 @@ def test_windowed_nmda_drive_is_within_one_percent(rise, decay, alpha, refractor
 @jax.jit
 def drive_integral(net, ages, span, windows):
     def window(gates, age):
-        after = advance_nmda(net, gates, 1.0 * (age >= 0), age, span)
+        kinetics = NmdaKinetics.of(net)
+        after = kinetics.add_spike(kinetics.advance(gates, span), 1.0 * (age >= 0), age.clip(0), span)
         return after, delayed_gates(jnp.stack([after.open, gates.open]), 0)
 
     drive = jax.lax.scan(window, NmdaGates(jnp.zeros(()), jnp.zeros(())), ages)[1]
@@ -57,7 +59,7 @@ def drive_integral(net, ages, span, windows):
 def test_no_conductance_makes_the_voltage_overshoot(excitation, passive, voltage):
     total = excitation + passive
     resting = -70 * passive / total
-    after = voltage + float(change_in_a_step(jnp.asarray(voltage), excitation, 0.0, passive, -70 * passive))
+    after = voltage + float(change_in_a_step(jnp.asarray(voltage), 0.0, excitation, passive, -70 * passive, 0.0))
     assert min(voltage, resting) - 1e-3 <= after <= max(voltage, resting) + 1e-3
     exact = resting + (voltage - resting) * np.exp(-total)
     assert abs(after - exact) <= min(total**3 / 12, 0.14) * abs(voltage - resting) + 1e-3
@@ -65,15 +67,18 @@ def test_no_conductance_makes_the_voltage_overshoot(excitation, passive, voltage
 
 @given(st.lists(st.integers(1, 3000), min_size=2, max_size=30))
 def test_the_layout_holds_each_neuron_once(sizes):
-    layout = Layout.of(sizes, len(sizes) - 1)
-    numbers = layout.flat_neurons()
-    assert sorted(numbers[numbers >= 0]) == list(range(sum(sizes)))
-    assert len(numbers) <= 2 * sum(sizes) + 32 * len(sizes)
-    with jax.disable_jit():
-        assert (
-            layout.in_pool_order({b: (layout.neurons(b) >= 0).sum(1) for b in range(len(layout.slabs))}).tolist()
-            == sizes
-        )
+    layout = Layout.of(sizes)
+    numbers = layout.cells.ravel()
+    assert numbers[layout.places].tolist() == sorted(numbers[numbers >= 0]) == list(range(sum(sizes)))
+    assert len(numbers) <= 1.13 * sum(sizes) + 36 * len(sizes)
+    assert np.bincount(layout.pool_of_row, (layout.cells >= 0).sum(1)).tolist() == sizes
+
+
+def test_the_quick_exponential_keeps_its_bounds():
+    x = np.append(np.linspace(0, 30, 3001), [1e3, 1e30]).astype("float32")
+    error = np.abs(brief_decay(jnp.asarray(x)) - np.exp(-x.astype(float)))
+    assert error[x <= 0.5].max() < 1e-6
+    assert error.max() < 7e-4
 
 
 def test_a_model_changed_beyond_its_plan_does_not_run_silently():

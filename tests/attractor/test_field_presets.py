@@ -79,10 +79,16 @@ def test_the_mean_release_of_poisson_trains():
     import jax
 
     from jaxneuro.attractor.spiking.release import Release
+    from jaxneuro.engine.marked import for_each_marked
 
     part, rates = jn.preset("ring-plastic").network.plasticity[0], np.array([[3], [20], [40]])
     fired = np.random.default_rng(0).random((12_000, 3, 400)) < rates / 1000
-    sent = jax.lax.scan(lambda own, f: (own.advance(f), own.amount * f), Release.at_rest(part, (3, 400), 1.0), fired)[1]
+
+    def window(release, fires):
+        spent = for_each_marked(lambda _, read: read(fires), Release.spend, release, in_turn=False)
+        return spent.recover(), release.amount * fires
+
+    sent = jax.lax.scan(window, Release.at_rest(part, (3, 400), 1.0), fired)[1]
     np.testing.assert_allclose(sent[3000:].sum((0, 2)) / fired[3000:].sum((0, 2)), [0.216, 0.212, 0.136], atol=0.003)
     np.testing.assert_allclose(part.mean_release(rates[:, 0]), [0.222, 0.215, 0.136], atol=0.001)
 

@@ -1,5 +1,7 @@
 """The pooled, windowed step against the dense equations, given the same input spikes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,8 @@ from jaxneuro.attractor.spiking.mechanism import Context
 from scipy import sparse
 
 import jaxneuro as jn
-from jaxneuro.attractor.spiking.assembly import realise
-from jaxneuro.attractor.spiking.connections import counts
+from jaxneuro.attractor.spiking.connections import connect, counts
+from jaxneuro.attractor.spiking.context import Context
 from jaxneuro.attractor.spiking.synapses import SharedSources
 from jaxneuro.engine.random import random_pairs, random_words, seed_key
 
@@ -102,18 +104,19 @@ def inputs_of_trial(model):
     """Whatever was random in trial 0 of seed 0: voltages, external counts, shared spikes and wiring."""
     init_key, step_key = jax.random.split(jax.random.fold_in(seed_key(0), 0))
     net, layout, state = model.network, model.plan.layout, jax.jit(lambda: model.init(init_key))()
-    sources = [own for own in state.mechanisms if isinstance(own, SharedSources)]
+    sources = [element for element in state.elements if isinstance(element, SharedSources)]
+    shared_parts = [part for part in net.wiring if isinstance(part, jn.SharedInput)]
 
-    def by_neuron(parts):
-        return jnp.concatenate([part.ravel() for part in parts])[layout.places(range(sum(net.sizes)))]
+    def fire(element, part, bits):
+        return random_words(element.streams, bits).ravel()[: part.cells] < (element.chance * 2.0**32).astype("uint32")
 
     def window(schedule, t):
         schedule = schedule.advance(t)
-        external = state.mechanisms[0].open_window(schedule, t)
+        external = state.elements[0].open_window(schedule, t).replace(gates=jnp.zeros(layout.shape))
 
         def step(bits):
-            arrivals = by_neuron(external.add_arrivals(b, 0 * own, bits) for b, own in external.gates.items())
-            return arrivals, [random_words(own.ids, bits) < own.threshold for own in sources]
+            arrivals = external.before_step(bits, 0).gates.ravel()[layout.places]
+            return arrivals, [fire(*pair, bits) for pair in zip(sources, shared_parts, strict=True)]
 
         return schedule, jax.vmap(step)(random_pairs(jax.random.fold_in(step_key, t), model.plan.window))
 
@@ -121,13 +124,14 @@ def inputs_of_trial(model):
     drawn = {}
     for number, part in enumerate(net.wiring):
         if isinstance(part, jn.Sparse | jn.SharedInput):
-            table = jax.jit(lambda n=number: realise(Context(net, model.protocol, model.plan, init_key), n)[0])()
+            key = Context(net, model.protocol, model.plan, init_key).key_of(part, "wiring", number)
+            table = jax.jit(functools.partial(connect, net, part, model.plan.room[number], key, model.plan.method))()
             rows, columns = np.nonzero(table.weights)
             drawn[part.name] = np.zeros((2, *counts(net, part)))
             for dense, own in zip(drawn[part.name], (table.weights, table.delays + 0 * table.weights), strict=True):
                 dense[rows, np.asarray(table.receivers)[rows, columns]] = np.asarray(own)[rows, columns]
     arrivals, outside = jax.tree.map(lambda x: np.asarray(x).reshape(-1, x.shape[-1]), spikes)
-    return np.asarray(by_neuron(state.cells.values())), arrivals, outside, drawn
+    return np.asarray(state.cells.voltage).ravel()[layout.places], arrivals, outside, drawn
 
 
 def compare(changes, dtype="float32", dt=0.1):
@@ -151,6 +155,7 @@ def compare(changes, dtype="float32", dt=0.1):
     pooled = np.stack([part.mean(-1) for part in np.split(currents, np.cumsum(net.sizes)[:-1], -1)], 1).mean(0)
     error = (run["voltage"].values - voltages)[~fired]
     assert fired.sum() > 30
+    assert run.attrs["route"] == "one kernel"
     errors = {
         "largest": max(np.abs(error).max(), (dense.each("v_threshold") - voltages)[fired].max()),
         "typical": np.sqrt(np.mean(error**2)),

@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from jaxneuro.attractor.simulation.older_methods import Format1
+from jaxneuro.attractor.spiking.method import Method
 from jaxneuro.engine import random
 
 all_thresholds = jax.jit(lambda mean: random.poisson_thresholds(mean, 90))
@@ -15,7 +17,7 @@ def counts(mean, seed=0, trial=0, steps=2000, neurons=1000):
     bits = random.random_pairs(jax.random.fold_in(random.seed_key(seed), trial), steps)
     words = jax.vmap(random.random_words, (None, 0))(random.stream_ids(neurons), bits)
     thresholds = np.asarray(random.poisson_thresholds(jnp.asarray(mean), random.poisson_levels(mean)))
-    return np.asarray(random.add_poisson(jnp.zeros(words.shape), words, thresholds), float)
+    return np.asarray(random.poisson_counts(words, thresholds), float)
 
 
 @given(st.integers(0, 2**63 - 1), st.integers(0, 2**31 - 1))
@@ -67,8 +69,8 @@ def test_the_most_alike_streams_are_independent(neurons):
     closest = np.argsort(differences & -differences)[-25:]
     keys = np.random.default_rng(1).integers(0, 2**32, (2, steps), np.uint32)
 
-    def worst(generator):
-        pairs = (random.random_words(ordered[i : i + 2, None], keys, generator) < 0.2 * 2**32 for i in closest)
+    def worst(method):
+        pairs = (method.words(ordered[i : i + 2, None], keys) < 0.2 * 2**32 for i in closest)
         return max(abs(np.corrcoef(pair)[0, 1]) for pair in pairs) * np.sqrt(steps)
 
-    assert worst(random.GENERATOR) < 4 < worst(1)
+    assert worst(Method()) < 4 < worst(Format1())

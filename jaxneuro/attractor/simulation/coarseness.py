@@ -18,6 +18,7 @@ from jaxneuro.errors import warn
 
 # The limits come from driven networks at several steps: see tests/attractor/test_time_step.py.
 _KICK = 0.25  # mV/ms: how much the spikes of one step change a cell's slope
+_NOISE_SHARE = 0.1
 _CONDUCTANCE = 1.5  # times dt / C
 _DELAYED = 0.01  # what still counts of spikes that arrive one step later
 
@@ -34,10 +35,10 @@ def coarseness(network: Network, plan: Plan, rates: Float[Array, " pools"], squa
     around_a_spike = jnp.maximum(squares / jnp.maximum(rates, 1e-9) - one_spike, 0) / 1000  # 1/ms
 
     nanosiemens = by_sender(by_pool(network, "g_ampa"), by_pool(network, "g_gaba") * network.gaba_scale)
-    whole_pool = nanosiemens * weight_table(network) * synapse_counts(network, jnp)
+    one_synapse = nanosiemens * weight_table(network) / (1000 * by_pool(network, "capacitance")[None])  # 1/ms
     for part in network.plasticity:
-        whole_pool *= jnp.where(pairs(network, part), part.mean_release(rates)[:, None], 1)
-    whole_pool /= 1000 * by_pool(network, "capacitance")[None]  # 1/ms, were every sender to fire
+        one_synapse *= jnp.where(pairs(network, part), part.mean_release(rates)[:, None], 1)
+    whole_pool = one_synapse * synapse_counts(network, jnp)  # were every sender to fire
 
     threshold = by_pool(network, "v_threshold")
     force = jnp.abs(by_sender(network.v_excitatory - threshold, by_pool(network, "v_inhibitory") - threshold))
@@ -48,8 +49,12 @@ def coarseness(network: Network, plan: Plan, rates: Float[Array, " pools"], squa
     kick = (around_a_spike[:, None] * within_the_step * whole_pool * force).sum(0)
 
     decay = by_sender(by_pool(network, "tau_ampa"), by_pool(network, "tau_gaba"))
-    conductance = (rates[:, None] / 1000 * decay * whole_pool).sum(0) * plan.dt
-    return jnp.where(rates > 0, jnp.maximum(kick / _KICK, conductance / _CONDUCTANCE), 0).max()
+    open_gates = rates[:, None] / 1000 * decay  # of one synapse, on average
+    conductance = (open_gates * whole_pool).sum(0) * plan.dt
+    # Where single synapses are strong, the slope varies so much anyway that a kick counts for less.
+    noise = jnp.sqrt((open_gates / 2 * whole_pool * one_synapse * force**2).sum(0))  # mV/ms
+    measures = jnp.maximum(kick / jnp.maximum(_KICK, _NOISE_SHARE * noise), conductance / _CONDUCTANCE)
+    return jnp.where(rates > 0, measures, 0).max()
 
 
 class StepCheck:
