@@ -6,36 +6,15 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
+from rich_circuit import NET, PLAIN, PROTOCOL, RNG
 
 import jaxneuro as jn
 from jaxneuro.attractor.model.description import describe
 from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.attractor.spiking.connections import connect, row_width
+from jaxneuro.attractor.spiking.method import Method
 from jaxneuro.engine.random import seed_key
 
-RNG = np.random.default_rng(1)
-PLAIN = jn.Network({"P": 36, "R": 20}, {"I1": 10, "I2": 6}, background=3200)
-NET = PLAIN.replace(
-    autapses=False,
-    delay=0.6,
-    cells=jn.Cells("R", g_leak=22, spread={"v_leak": 1.5}, per_trial=True),
-    adaptation=jn.Adaptation("R", g=10),
-    plasticity=jn.Plasticity("P", "P", release=0.5, facilitation=200, depression=100),
-    wiring=[
-        jn.Ring("P", width=30),
-        jn.Sparse("R", ["R", "I1"], probability=0.3, spread=0.3, delay_spread=0.3),
-        jn.Matrix("I2", "P", sparse.random_array((6, 36), density=0.5, rng=RNG) * 3),
-        jn.SharedInput("R", 20, 30, 0.5, probability=0.5),
-    ],
-)
-PROTOCOL = jn.Protocol(
-    80,
-    [
-        jn.Current("P", 0.2, 10, 50, centre=90, width=40, noise=0.03, cell_noise=0.02, name="push"),
-        jn.Stimulus("R", [100, 0, 300], 20, 80, interval=20, name="cue"),
-    ],
-)
 EACH = {"cue.rate": RNG.uniform(0, 400, (6, 3)), "push.centre": np.arange(6) * 60.0}
 OPTIONS = {"trials": 6, "each": EACH, "sweep": {"adaptation.g": [5, 20]}, "spikes": True, "inputs": True}
 
@@ -88,10 +67,10 @@ def test_a_file_reads_back_exactly(setup, tmp_path):
 
 def drawn(net, seed=0):
     part = net.wiring[0]
-    table, enough = jax.jit(lambda key: connect(net, part, row_width(net, part), key))(seed_key(seed))
+    table = jax.jit(lambda key: connect(net, part, row_width(net, part), key, Method()))(seed_key(seed))
     dense = np.zeros((sum(net.sizes),) * 2)
     np.add.at(dense, (np.asarray(table.senders)[:, None], np.asarray(table.receivers)), np.asarray(table.weights))
-    assert enough
+    assert table.fits
     return dense
 
 
@@ -105,6 +84,18 @@ def test_random_wiring_has_the_statistics_asked_for():
         assert abs(np.corrcoef(joined.ravel(), second.ravel())[0, 1]) < 0.01
     weights = drawn(net.replace(wiring=jn.Sparse(probability=0.2, spread=0.25)))[joined > 0]
     assert [weights.mean(), weights.std()] == pytest.approx([5, 1.25], rel=0.015)
+
+
+@pytest.mark.parametrize("spread", [0, 1, 2])
+@pytest.mark.parametrize("wiring", [{"probability": 0.5}, {"in_degree": 250}])
+def test_rescaled_wiring_keeps_the_mean_input_at_any_spread(spread, wiring):
+    weights = drawn(jn.Network({"E": 400}, 100, wiring=jn.Sparse(spread=spread, **wiring)))
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 500)
+
+
+def test_a_rescaled_in_degree_without_autapses_gives_the_input_of_the_other_cells():
+    weights = drawn(jn.Network({"E": 8}, 2, autapses=False, wiring=jn.Sparse(in_degree=3)))
+    np.testing.assert_allclose(weights.sum(0), 9, rtol=1e-6)
 
 
 @settings(max_examples=5)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from dense_network import Dense
-from jaxneuro.attractor.spiking.mechanism import Context
 from scipy import sparse
 
 import jaxneuro as jn

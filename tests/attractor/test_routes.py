@@ -1,0 +1,112 @@
+"""The same step as one kernel a trial, and batched."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from rich_circuit import NET, PROTOCOL
+
+import jaxneuro as jn
+from jaxneuro.attractor.spiking import membrane, step
+from jaxneuro.engine import random, scatter
+from jaxneuro.engine.kernel import one_kernel
+from jaxneuro.engine.machine import compiler_options
+
+SMALL = jn.Network({"A": 30, "B": 50}, 20, delay=0.25), jn.Protocol(60, [jn.Stimulus("A", 900, 10, noise=50)])
+DILUTED = jn.Network({"E": 80}, 20, background=3500, wiring=jn.Sparse(probability=0.3)), jn.Protocol(60)
+EVERYTHING = {"spikes": True, "currents": True, "voltages": [0, 40], "inputs": True}
+
+
+@pytest.fixture
+def batched(monkeypatch):
+    def simulate(*setup, **options):
+        with monkeypatch.context() as patch:
+            patch.setenv("JAXNEURO_ONE_KERNEL", "0")
+            run = jn.simulate(*setup, **options)
+        assert run.attrs["route"] == "batched"
+        return run
+
+    return simulate
+
+
+def in_one_kernel(*setup, **options):
+    run = jn.simulate(*setup, **options)
+    assert run.attrs["route"] == "one kernel"
+    return run
+
+
+def assert_same_until_rounding_tells(first, second):
+    """These trials are too short for that."""
+    assert jn.spike_table(first).equals(jn.spike_table(second))
+    assert first["spike_count"].min() > 10
+    xr.testing.assert_allclose(first, second, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("setup", [SMALL, pytest.param((NET, PROTOCOL), marks=pytest.mark.slow)], ids=["pools", "all"])
+def test_both_routes_give_the_same_spikes(setup, batched):
+    together = batched(*setup, trials=5, **EVERYTHING)
+    assert_same_until_rounding_tells(in_one_kernel(*setup, trials=5, **EVERYTHING), together)
+    xr.testing.assert_equal(batched(*setup, trials=5, chunk=2, cores=1, **EVERYTHING), together)
+
+
+@pytest.mark.slow
+def test_both_routes_give_the_same_statistics(batched):
+    """With different seeds, so that nothing but the statistics can agree."""
+    setup = jn.preset("working-memory").network, jn.Protocol(1000, [jn.Stimulus("S1", 240)])
+    first, second = (
+        jn.mean_rates(run(*setup, trials=200, seed=seed)) for seed, run in enumerate([in_one_kernel, batched])
+    )
+    error = np.sqrt((first.var("trial") + second.var("trial")) / 200)
+    assert (abs(first.mean("trial") - second.mean("trial")) < 3.5 * error).all()
+    np.testing.assert_allclose(first.std("trial"), second.std("trial"), rtol=3.5 / np.sqrt(200))
+
+
+def test_a_users_own_vmap_gives_the_trials_of_simulate():
+    model, keys = jn.SpikingModel(*DILUTED), random.fold_in(random.seed_key(0), jnp.arange(3))
+    own = jax.jit(jax.vmap(lambda key: jn.rollout(model, key, model.steps, every=10)[1]["rate"]))(keys)
+    np.testing.assert_allclose(own, in_one_kernel(*DILUTED, trials=3)["rate"], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_code_for_a_gpu_runs_again_with_more_room_and_drops_no_spike(monkeypatch, batched):
+    burst = DILUTED[0], jn.Protocol(60, [jn.Current("E", 4.0, 20, 30)])
+    expected = in_one_kernel(*burst, trials=16, **EVERYTHING)
+    for module in (membrane, step, random, scatter):
+        monkeypatch.setattr(module, "current_platform", lambda: "gpu")
+    assert_same_until_rounding_tells(batched(*burst, trials=16, **EVERYTHING), expected)
+
+    def rates(peak_rate):
+        model = jn.SpikingModel(*burst, peak_rate=peak_rate)
+        keys = random.fold_in(random.seed_key(0), jnp.arange(16))
+        return jax.vmap(lambda key: jn.rollout(model, key, model.steps, every=10)[1]["rate"])(keys)
+
+    np.testing.assert_allclose(rates(5000), expected["rate"], rtol=1e-5)
+    assert np.isnan(rates(50)[:, -1]).all()
+
+
+def test_a_step_that_cannot_be_one_kernel_is_batched(monkeypatch):
+    setup = SMALL[0], jn.Protocol(50, SMALL[1].stimuli)
+    expected, larger = in_one_kernel(*setup, trials=2, seed=1), membrane.larger
+    monkeypatch.setattr(membrane, "larger", lambda a, b: jnp.sort(jnp.stack([larger(a, b)] * 2), axis=0)[0])
+    run = jn.simulate(*setup, trials=2, seed=1, inputs=True)
+    assert run.attrs["route"] == "batched"
+    xr.testing.assert_allclose(run["rate"], expected["rate"])
+
+
+def test_a_raster_and_any_number_of_trials_need_no_further_program(compilations):
+    run = jn.simulate(*SMALL, trials=7, sweep={"delay": [0.25, 3], "A.rate": [900, 9000]})
+    compilations.clear()
+    point = run.sel({"delay": 0.25, "A.rate": 900})
+    jn.plot.raster(point, trial=3)
+    jn.rerun(point, trials=600, progress=False)
+    assert not compilations
+
+
+def test_an_input_that_a_kernel_does_not_need_does_not_abort_the_process():
+    def loop(used, unused):
+        return jax.lax.fori_loop(0, 3, lambda _, x: 2 * x, used) + unused.astype(int) * 0, unused
+
+    program = jax.jit(lambda *inputs: one_kernel(loop)(*inputs)[0], compiler_options=compiler_options("cpu"))
+    assert "xla_cpu_small_call" in program.lower(np.ones(5000), np.ones(5000)).compile().as_text()
+    assert (program(np.ones(5000), np.ones(5000)) == 8).all()
