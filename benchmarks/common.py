@@ -2,11 +2,14 @@
 
 import json
 import os
+import platform
+import re
 import subprocess
 import sys
 import time
 import venv
 from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -36,14 +39,33 @@ def warm_and_cold(work: Callable[[], Any], repeats: int = 3) -> tuple[float, flo
 
 def peer_python(requirements: str) -> Path:
     """The Python of an environment that holds the peers alone, made on first use."""
-    folder = HERE / f".venv-{Path(requirements).stem}"
+    return _environment(Path(requirements).stem, ["-r", HERE / "peers" / requirements])
+
+
+def release_python(commit: str) -> Path:
+    """Likewise for an earlier release of jaxneuro, with the JAX that is installed here."""
+    same_jax = [f"{package}=={metadata.version(package)}" for package in ("jax", "jaxlib")]
+    return _environment(commit, [f"git+{HERE.resolve().parent.as_uri()}@{commit}", *same_jax])
+
+
+def _environment(name: str, packages: list[str | Path]) -> Path:
+    folder = HERE / f".venv-{name}"
     python = folder / "bin" / "python"
     if not (folder / "ready").exists():
-        print(f"Installing peers into {folder}", file=sys.stderr)
+        print(f"Installing into {folder}", file=sys.stderr)
         venv.create(folder, with_pip=True, clear=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", "-r", HERE / "peers" / requirements], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *packages], check=True)
         (folder / "ready").touch()
     return python
+
+
+def processor() -> str:
+    """Its name, and the widest vectors that it has."""
+    about = Path("/proc/cpuinfo")
+    text = about.read_text() if about.exists() else ""
+    name = re.search(r"model name\s*: (.*)", text)
+    vectors = [label for flag, label in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in text]
+    return ", ".join([name[1] if name else platform.processor() or platform.machine(), *vectors[:1]])
 
 
 def run_script(python: Path | str, script: Path, job: dict[str, Any]) -> dict[str, Any]:
@@ -56,7 +78,7 @@ class Report:
     """Measurements beside their targets. `finish` prints them, and fails if a target is missed."""
 
     def __init__(self, title: str) -> None:
-        self.table = Table("measurement", "value", "target", "met", title=f"{title} ({CORES} cores)")
+        self.table = Table("measurement", "value", "target", "met", title=f"{title} ({CORES} cores of {processor()})")
         self.missed = False
 
     def add(self, what: str, value: float, *, at_least: float | None = None, at_most: float | None = None) -> None:

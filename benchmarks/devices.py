@@ -15,6 +15,7 @@ from gpu_compiler import Program, card, compiled_text
 
 import jaxneuro as jn
 from jaxneuro.attractor.simulation.recording import Recording
+from jaxneuro.attractor.simulation.routes import with_shared_tables
 from jaxneuro.engine.batch import Batch
 from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid
@@ -25,9 +26,10 @@ from jaxneuro.learning.catalogue import LEARNERS
 from jaxneuro.learning.timed import TimedChoice
 
 LANES = 4096
+DILUTED = jn.Network({"E": 80}, 20, wiring=jn.Sparse(in_degree=10))
 MODELS: dict[str, Callable[[], Any]] = {
     "ring": lambda: jn.SpikingModel(*jn.preset("ring-plastic")),
-    "diluted": lambda: jn.SpikingModel(jn.Network({"E": 80}, 20, wiring=jn.Sparse(in_degree=10)), jn.Protocol(50)),
+    "diluted": lambda: with_shared_tables(jn.SpikingModel(DILUTED, jn.Protocol(50)), []),  # as `simulate` runs it
     "rate-model": lambda: jn.RateModel(*jn.preset("decision")),
     "rate-circuit": lambda: jn.RateModel(*jn.preset("wong-wang")),
     "session": lambda: jn.Session(jn.Associative.published(sc=0.3), jn.MappingTask()),
@@ -39,7 +41,6 @@ MODELS: dict[str, Callable[[], Any]] = {
 }
 # The waits that are meant, in a trip of the outer loop: the work that they save is far greater.
 MEANT = {
-    "diluted": (20, "each step goes through its own spikes, and not through all synapses"),
     "mean-field": (1, "once in 48 steps, to hand finished solves' places on"),
 }
 
@@ -109,8 +110,8 @@ def main(names: list[str]) -> int:
         remark = "WAITS FOR THE HOST" if waits > allowed else reason
         print(f"{name:26}{main_loop.launches:9}{main_loop.moved / 1e6:9.2f}{waits:7}  {remark}", flush=True)
         if name == "spiking":  # a trip of the recording loop is a bin of 100 steps, of 500 cells
-            print(f"  {main_loop.launches / 100:.1f} launches a step (target 7)", end="; ")
-            print(f"{main_loop.moved / 100 / 500 / LANES:.1f} bytes a neuron-step (target 19)")
+            print(f"  {main_loop.launches / 100:.1f} launches a step (target 7.1)", end="; ")
+            print(f"{main_loop.moved / 100 / 500 / LANES:.1f} bytes a neuron-step (target 16.9)")
     return int(failed)
 
 

@@ -5,6 +5,7 @@ The argument "commands" leaves out the last.
 
 import gc
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ from common import Report, timed
 import jaxneuro as jn
 
 CALLS = 200
+ROUNDS = 5
 COMMANDS = {
     "simulate working-memory --trials 200 --plot run.png": 3.3,
     "meanfield working-memory": 2.7,
@@ -53,18 +55,23 @@ def commands(report: Report) -> None:
         def python(code: str) -> subprocess.CompletedProcess:
             return subprocess.run([sys.executable, "-c", code], **settings)
 
-        start_up = timed(lambda: python(START_UP), 3)[0]
-        report.add("starting JAX, xarray and matplotlib: seconds", start_up)
+        python(START_UP)  # makes matplotlib's list of fonts
         for name, call in FIRST_CALLS.items():
             report.add(f"a first {name}: seconds from the import", float(python(TIMED.format(call)).stdout), at_most=5)
         report.add("--help: seconds", seconds("--help", 7), at_most=0.5)
+        cache = Path(folder) / "jaxneuro"
         for line, most in COMMANDS.items():
-            earlier = set(Path(folder).rglob("*-cache"))
-            first, cached = seconds(line), set(Path(folder).rglob("*-cache")) - earlier
+            start_ups, firsts = [], []
+            for _ in range(ROUNDS):  # in turns, because a shared machine drifts
+                shutil.rmtree(cache, ignore_errors=True)
+                start_ups.append(timed(lambda: python(START_UP))[0])
+                firsts.append(seconds(line))
+            start_up, first = np.median(start_ups), np.median(firsts)
+            report.add("starting JAX, xarray and matplotlib: seconds", start_up)
             report.add(f"{line}: seconds", first)
             report.add(f"{line}: times the start-up", first / start_up, at_most=most)
+            report.add(f"{line}: programs added to the cache", len(list(cache.glob("*-cache"))), at_least=1)
             report.add(f"{line}, again: seconds", seconds(line), at_most=first)
-            report.add(f"{line}: programs added to the cache", len(cached), at_least=1)
 
 
 def repeated_calls(report: Report) -> None:

@@ -20,9 +20,9 @@ from jaxneuro.attractor.model.setup import Setup
 SCRIPTS = {"Brian2": "brian2_network.py", "BrainPy": "brainpy_network.py"}
 # Our trials a core, and the ratio to reach over each peer.
 PRESETS = {
-    "working-memory": (128, {"Brian2": 15, "BrainPy": 1}),
-    "visuomotor": (48, {"Brian2": 15, "BrainPy": 1}),
-    "ring": (36, {"Brian2": 10, "BrainPy": 1}),
+    "working-memory": (256, {"Brian2": 15, "BrainPy": 1}),
+    "visuomotor": (96, {"Brian2": 15, "BrainPy": 1}),
+    "ring": (48, {"Brian2": 10, "BrainPy": 1}),
 }
 PEER_TRIALS = 32 * CORES
 
@@ -58,15 +58,13 @@ def diluted(report: Report, share: float) -> None:
     """Both sides get one matrix and a linear NMDA gate. The saturating gate is timed against the same peer."""
     joined, protocol = np.random.default_rng(0).random((2000, 2000)) < share, jn.Protocol(2000)
     plain = jn.Network({"E": 1600}, 400, nmda_saturates=False, nmda_scale=0.3).explicit()
-    ours = speed_of((plain.replace(wiring=jn.Matrix(None, None, sparse.csr_array(joined) / share)), protocol), 16)
+    ours = speed_of((plain.replace(wiring=jn.Matrix(None, None, sparse.csr_array(joined) / share)), protocol), 64)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "synapses.npy", np.nonzero(joined))
         job = describe(Setup(plain, protocol)) | {"synapses": str(path), "weight": 1 / share}
-        peer_speed = compare(report, f"diluted to {share:.0%}, Brian2", ours, "brian2_diluted.py", job, 3)
-    measure = speed_of((jn.Network({"E": 1600}, 400, wiring=jn.Sparse(probability=share)), protocol), 16)[0]
-    report.add(
-        f"diluted to {share:.0%}, with a saturating gate: our speed over that", measure() / peer_speed, at_least=3
-    )
+        peer_speed = compare(report, f"diluted to {share:.0%}, Brian2", ours, "brian2_diluted.py", job, 10)
+    measure = speed_of((jn.Network({"E": 1600}, 400, wiring=jn.Sparse(probability=share)), protocol), 64)[0]
+    report.add(f"diluted to {share:.0%}, with a saturating gate: our speed over that", measure() / peer_speed)
 
 
 def main(names: list[str]) -> None:

@@ -1,5 +1,9 @@
-"""How spiking scales with cores and trials. Each case runs in a fresh process, held to its cores by the system."""
+"""How spiking scales with cores and trials. Each case runs in a fresh process, held to its cores by the system.
 
+Only a summary of each trial is kept, so that any growth in memory is the engine's.
+"""
+
+import functools
 import json
 import os
 import resource
@@ -15,9 +19,10 @@ def measure(job: dict[str, int]) -> None:
     import jaxneuro as jn
 
     setup, start = jn.preset("working-memory"), time.perf_counter()
-    jn.simulate(*setup, trials=50 * job["cores"], chunk=50, progress=False)
+    simulate = functools.partial(jn.simulate, *setup, summary=lambda trial: {"last": trial["rate"][-1]})
+    simulate(progress=False)
     first = time.perf_counter() - start
-    seconds, _ = timed(lambda: jn.simulate(*setup, trials=job["trials"], chunk=50))
+    seconds, _ = timed(lambda: simulate(trials=job["trials"]))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(json.dumps({"first": first, "each": seconds / job["trials"], "gigabytes": peak}))
 
@@ -32,6 +37,7 @@ def main() -> None:
     report.add("two cores over one", one["each"] / two["each"], at_least=1.7 if CORES > 1 else None)
     report.add("time a trial, 10,000 over 1,000", many["each"] / two["each"], at_most=1.0)
     report.add("peak GB with 10,000 trials", many["gigabytes"], at_most=1.5)
+    report.add("that over the peak with 1,000", many["gigabytes"] / two["gigabytes"], at_most=1.05)
     report.finish()
 
 

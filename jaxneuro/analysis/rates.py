@@ -46,7 +46,7 @@ def check_run(run: xr.Dataset, may_stop: bool = False) -> None:
     """With `may_stop`, trials may have been stopped at their decisions."""
     if not isinstance(run, xr.Dataset) or "rate" not in run or "time" not in run.dims or not run.sizes["time"]:
         raise InputError("Expected a result of simulate, with its rates over time.")
-    if not may_stop:
+    if "stop_time" in run and not may_stop:
         _check_reached(run, trial_end(run))
 
 

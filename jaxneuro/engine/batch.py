@@ -226,7 +226,7 @@ class Batch:
     @property
     def _room(self) -> int:
         """Lanes that the program has room for. Where padding is free, one program serves any number of trials."""
-        is_free = self.lane_seconds and len(local_devices()) == jax.process_count() == 1
+        is_free = self.lane_seconds and self.chunk is None and len(local_devices()) == jax.process_count() == 1
         return max(self._width, self._largest_chunk("cpu")) if is_free else self._width
 
     def check_fits(self, kept_bytes: float, advice: str) -> None:

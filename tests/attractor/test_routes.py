@@ -62,6 +62,7 @@ def test_both_routes_give_the_same_statistics(batched):
     np.testing.assert_allclose(first.std("trial"), second.std("trial"), rtol=3.5 / np.sqrt(200))
 
 
+@pytest.mark.slow
 def test_a_users_own_vmap_gives_the_trials_of_simulate():
     model, keys = jn.SpikingModel(*DILUTED), random.fold_in(random.seed_key(0), jnp.arange(3))
     own = jax.jit(jax.vmap(lambda key: jn.rollout(model, key, model.steps, every=10)[1]["rate"]))(keys)

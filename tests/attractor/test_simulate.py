@@ -35,6 +35,13 @@ def test_recording_changes_nothing(run):
     xr.testing.assert_identical(jn.simulate(NET, PROTOCOL, trials=19, seed=5)["rate"], run["rate"])
 
 
+def test_a_summary_may_use_the_names_of_other_results():
+    kept = jn.simulate(
+        NET, PROTOCOL, summary=lambda trial: dict.fromkeys(["spikes", "spike_count"], trial["rate"].sum())
+    )
+    assert set(kept) == {"spikes", "spike_count", "mean_rate"}
+
+
 def test_spikes_add_up_to_the_rates(run):
     table = jn.spike_table(run)
     table["bin"] = ((table["time"] - 0.05) // 10).astype(int)

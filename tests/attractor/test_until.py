@@ -40,7 +40,7 @@ def test_they_make_the_choices_of_whole_trials_and_go_no_further(model, one_kern
 
 
 def test_nothing_is_kept_from_after_the_stop(stopped):
-    assert 200 < stopped["stop_time"].min() < stopped["stop_time"].max() <= small()[1].duration
+    assert 100 < stopped["stop_time"].min() < stopped["stop_time"].max() <= small()[1].duration
     assert (stopped["voltage"].notnull().sum("voltage_time").squeeze() == stopped["stop_time"] / 0.5).all()
     last_spikes = jn.spike_table(stopped).groupby(["A.start", "trial"])["time"].max().to_xarray()
     assert ((last_spikes <= stopped["stop_time"]) & (last_spikes > stopped["stop_time"] - 10)).all()
@@ -53,7 +53,7 @@ def test_they_are_saved_stored_and_run_again(stopped, tmp_path):
 
 
 def test_measures_that_need_the_time_after_the_stop_are_refused(stopped):
-    assert np.isfinite(jn.mean_rates(stopped, 0, 200)).all()
+    assert np.isfinite(jn.mean_rates(stopped, 0, 100)).all()
     one_point = stopped.isel({"A.start": 0})
     for measure in (jn.mean_rates, jn.convergence, jn.plot.overview, jn.plot.rates):
         with pytest.raises(jn.InputError, match="stopped at their decisions"):

@@ -46,8 +46,8 @@ def test_the_next_chunk_is_begun_before_the_last_is_fetched():
 
 
 def test_trimming_keeps_every_spike():
-    results = {"spikes": np.ones((2, 800, 1)), "spike_count": np.array([3, 101])}
-    assert Recording(10, spike_capacity=800).trimmed(results)["spikes"].shape == (2, 200, 1)
+    results = {"_spikes": np.ones((2, 800, 1)), "_spike_count": np.array([3, 101])}
+    assert Recording(10, spike_capacity=800).trimmed(results)["_spikes"].shape == (2, 200, 1)
 
 
 def test_a_loop_of_fixed_length_gives_the_same_gradient(x64):

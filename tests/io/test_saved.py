@@ -29,6 +29,22 @@ def test_a_saved_result_runs_again_with_its_own_generator(folder):
     assert jn.spike_table(jn.rerun(run)).equals(jn.spike_table(run))
 
 
+@pytest.mark.slow
+def test_an_older_result_with_every_feature_runs_again_by_its_own_method():
+    run = jn.load_run(Path(__file__).with_name("saved") / "version-2" / "every-feature.nc")
+    again = jn.rerun(run)
+    assert jn.spike_table(again).equals(jn.spike_table(run))
+    assert jn.spike_table(jn.rerun(again, trials=[1])).equals(jn.spike_table(run.sel(trial=[1])))
+    assert not jn.spike_table(jn.simulate(*setup_of(run), trials=2, spikes=True)).equals(jn.spike_table(run))
+
+
+def test_an_older_trial_that_parts_from_the_saved_one_is_pointed_out():
+    run = jn.load_run(Path(__file__).with_name("saved") / "version-2" / "run.nc")
+    run["rate"][..., 1:, :] += 1
+    with pytest.warns(UserWarning, match="from about 15 ms"):
+        jn.rerun(run)
+
+
 def test_a_saved_likelihood_gives_what_it_gave():
     model = jn.CircuitLikelihood.load(Path(__file__).with_name("saved") / "version-2" / "likelihood.nc")
     table = {"coh": [0, 0.1, 0.4], "choice": ["left", "right", "right"], "rt": [1.1, 0.8, 0.7]}

@@ -16,7 +16,7 @@ from jaxneuro.attractor.simulation.decision import Decision, Watch
 from jaxneuro.attractor.simulation.rate_model import RateModel
 from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike
 from jaxneuro.attractor.spiking.layout import Grid
-from jaxneuro.attractor.spiking.membrane import Cells, Membrane
+from jaxneuro.attractor.spiking.membrane import KeptCells, Membrane
 from jaxneuro.attractor.spiking.model import SpikingModel, with_tables
 from jaxneuro.attractor.spiking.plan import Plan
 from jaxneuro.attractor.spiking.sectors import share_firing
@@ -28,7 +28,8 @@ from jaxneuro.engine.run import check_records
 from jaxneuro.engine.time import advance_until, rollout, stepper
 
 RECEPTORS = ("external", "ampa", "nmda", "gaba")
-SCRATCH = ("spikes", "spike_count", "overflowed", "coarseness")  # results that `complete_chunks` deals with
+# The results that `complete_chunks` deals with. The underscore keeps them apart from those of a user's summary.
+SCRATCH = ("_spikes", "_spike_count", "_overflowed", "_coarseness")
 Records = dict[str, Array]
 
 
@@ -39,7 +40,7 @@ class Recording:
     bin_windows: int
     currents: bool = False
     neurons: tuple[int, ...] = ()  # whose voltage is kept
-    spike_capacity: int = 0  # `spike_count` goes on counting past it, so an overflow is seen
+    spike_capacity: int = 0  # the count goes on past it, so an overflow is seen
     summary: Callable[[Records], Records] | None = None
     inputs: bool = False
     rings: tuple[int, ...] = ()  # pools whose rate is kept by sector
@@ -50,7 +51,7 @@ class Recording:
     def blank(self) -> tuple[str, ...]:
         """The results that may be NaN: those over time, once a trial has stopped."""
         by_time = ("rate", "ring_rate", "input", "current", "voltage") if self.until and not self.summary else ()
-        return *by_time, "coarseness"  # which is NaN only if the rates are, and they say it better
+        return *by_time, "_coarseness"  # which is NaN only if the rates are, and they say it better
 
     def __call__(self, model: SpikingModel | RateModel, key: PRNGKeyArray) -> Records:
         if isinstance(model, RateModel):
@@ -63,11 +64,8 @@ class Recording:
         if self.summary is None:
             return records | checks
         mean_rate = jnp.nanmean(records["rate"]) if self.until else records["rate"].mean()  # shows a failure
-        return (
-            check_records(self.summary(records | {name: checks[name] for name in checks.keys() & {"stop_time"}}))
-            | checks
-            | {"mean_rate": mean_rate}
-        )
+        stop_time = {"stop_time": checks["stop_time"]} if self.until else {}
+        return check_records(self.summary(records | stop_time)) | checks | {"mean_rate": mean_rate}
 
     def _run_spikes(self, model: SpikingModel, key: PRNGKeyArray) -> tuple[Records, Records]:
         (state, voltages), records, checks = self._run(_SpikeRecorder(model, self), key, model.plan.one_kernel)
@@ -79,10 +77,10 @@ class Recording:
         if self.neurons:
             records["voltage"] = voltages
         if isinstance(log := state.elements[-1], _SpikeLog):
-            records |= {"spikes": log.lines, "spike_count": log.count}
+            records |= {"_spikes": log.lines, "_spike_count": log.count}
         rates, squares = jnp.nanmean(records["rate"], 0), jnp.nanmean(records.pop("rate_squared"), 0)
-        checks["coarseness"] = coarseness(in_current_precision(model.network), model.plan, rates, squares)
-        return records, checks | {"overflowed": has_overflowed(state)}
+        checks["_coarseness"] = coarseness(in_current_precision(model.network), model.plan, rates, squares)
+        return records, checks | {"_overflowed": has_overflowed(state)}
 
     def _run(
         self, recorder: "_RateRecorder | _SpikeRecorder", key: PRNGKeyArray, alone: bool = False
@@ -104,11 +102,11 @@ class Recording:
 
     def trimmed(self, results: Records) -> Records:
         """A chunk without the room for spikes that no trial used, cut on the device to one of a few lengths."""
-        if "spikes" not in results:
+        if "_spikes" not in results:
             return results
         step = -(-self.spike_capacity // 8)
-        most = int(np.max(np.asarray(results["spike_count"])))
-        return results | {"spikes": results["spikes"][:, : -(-most // step) * step]}
+        most = int(np.max(np.asarray(results["_spike_count"])))
+        return results | {"_spikes": results["_spikes"][:, : -(-most // step) * step]}
 
 
 def packs_spikes(plan: Plan) -> bool:
@@ -173,7 +171,7 @@ class _SpikeRecorder(eqx.Module):
             voltages = jax.lax.dynamic_update_slice_in_dim(voltages, closed.seen["voltage"], first, 0)
         return _Recorded(state, voltages), binned
 
-    def _probe(self, membrane: Membrane, cells: Cells, drive: Drive) -> Records:
+    def _probe(self, membrane: Membrane, cells: KeptCells, drive: Drive) -> Records:
         seen = {}
         if self.wanted.currents:
             seen["current"] = self._currents(membrane, cells, drive)
@@ -182,7 +180,7 @@ class _SpikeRecorder(eqx.Module):
             seen["voltage"] = jnp.take(cells.voltage.ravel(), places, mode="clip")
         return seen
 
-    def _currents(self, membrane: Membrane, cells: Cells, drive: Drive) -> Float[Array, "pools receptors"]:
+    def _currents(self, membrane: Membrane, cells: KeptCells, drive: Drive) -> Float[Array, "pools receptors"]:
         """Each pool's mean current in nA, with the sign of A.3 to A.6: inward is negative."""
         network, plan, voltage = self.model.network, self.model.plan, cells.voltage
         excitatory = voltage - membrane.v_excitatory

@@ -104,7 +104,7 @@ def simulate(
         part: As in "3/100": run only that share of the trials into the `store`, beside other jobs that run the rest.
             The result then has just the labels, and the attribute `parts_left`. `load_run` opens the whole.
         device: "cpu" or "gpu". The default is JAX's choice.
-        chunk: Trials computed together. The default suits the machine.
+        chunk: Trials in one call of the compiled program. The default suits the machine.
         cores: Cores to use. The default is all of them.
         progress: Show progress on standard error.
 

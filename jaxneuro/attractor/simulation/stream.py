@@ -27,10 +27,10 @@ def complete_chunks(
                 batch = roomier
                 batch.check_fits(0, advice)
                 break
-            results.pop("overflowed", None)
-            if "coarseness" in results:
-                step_check.add(lanes, results.pop("coarseness"))
-            buffers, counts = results.pop("spikes", None), results.pop("spike_count", None)
+            results.pop("_overflowed", None)
+            if "_coarseness" in results:
+                step_check.add(lanes, results.pop("_coarseness"))
+            buffers, counts = results.pop("_spikes", None), results.pop("_spike_count", None)
             if spikes and buffers is not None and counts is not None:
                 results |= _as_list(buffers, counts, spikes_before, batch.model.plan)
                 spikes_before += int(counts.sum(dtype=np.int64))
@@ -46,10 +46,10 @@ def with_more_events(model: SpikingModel) -> SpikingModel:
 
 
 def _with_more_room(batch: Batch, results: Results, spikes: bool) -> Batch | None:
-    if np.any(results.get("overflowed", False)):
+    if np.any(results.get("_overflowed", False)):
         return dataclasses.replace(batch, model=with_more_events(batch.model))
-    if spikes and isinstance(batch.trial, Recording) and results["spike_count"].max() > batch.trial.spike_capacity:
-        capacity = 2 * int(results["spike_count"].max())
+    if spikes and isinstance(batch.trial, Recording) and results["_spike_count"].max() > batch.trial.spike_capacity:
+        capacity = 2 * int(results["_spike_count"].max())
         return dataclasses.replace(batch, trial=dataclasses.replace(batch.trial, spike_capacity=capacity))
     return None
 

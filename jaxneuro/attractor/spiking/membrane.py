@@ -53,7 +53,7 @@ class _OneArray(NamedTuple):
         return self._replace(origin=self.origin - time)
 
 
-Cells = CellState | _OneArray
+KeptCells = CellState | _OneArray
 
 
 class Membrane(eqx.Module):
@@ -101,7 +101,7 @@ class Membrane(eqx.Module):
             plan=plan,
         )
 
-    def start(self, key: Array) -> Cells:
+    def start(self, key: Array) -> KeptCells:
         """Voltages that are uniform between rest and threshold."""
         cells = self.plan.layout.cells
         lowest = jnp.minimum(self.v_leak, self.v_reset)
@@ -137,7 +137,7 @@ class Membrane(eqx.Module):
             most = jnp.where(since_release + self.refractory < 2, 2.0, 1.0)
         return smaller(larger(since_release, 0.0), most)
 
-    def fire(self, cells: Cells, crossed: Marked, change: Grid, now: Array) -> Cells:
+    def fire(self, cells: KeptCells, crossed: Marked, change: Grid, now: Array) -> KeptCells:
         """Reset the cells that have `crossed` the threshold in the step that ends `now`."""
         overshoot = crossed.read(cells.voltage) - crossed.read(self.v_threshold)
         lead = smaller(larger(overshoot / crossed.read(change), 0.0), 1 - self.margin)
@@ -148,7 +148,7 @@ class Membrane(eqx.Module):
         )
         return self.kept(reset, now)
 
-    def kept(self, cells: Cells, now: ArrayLike) -> Cells:
+    def kept(self, cells: KeptCells, now: ArrayLike) -> KeptCells:
         """The same cells, in the form in which they are best kept from one step to the next."""
         if current_platform() == "cpu" or self.plan.brief_refractory:
             return cells
@@ -156,11 +156,11 @@ class Membrane(eqx.Module):
         packed = jnp.where(cells.release >= now, (cells.release - origin) * _TIME, cells.voltage)
         return _OneArray(packed, self.v_reset, origin)
 
-    def steps_since_spike(self, cells: Cells, read: Reader, now: ArrayLike) -> Array:
+    def steps_since_spike(self, cells: KeptCells, read: Reader, now: ArrayLike) -> Array:
         """The time of release tells when a cell last fired."""
         return read(self.refractory) + (now - read(cells.release))
 
-    def has_fired(self, cells: Cells, read: Reader, now: ArrayLike, within: int) -> Array:
+    def has_fired(self, cells: KeptCells, read: Reader, now: ArrayLike, within: int) -> Array:
         """In so many steps before `now`."""
         steps = self.steps_since_spike(cells, read, now) + self.margin / 2  # whichever way `release` was rounded
         return (steps >= 0) & (steps < within)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxneuro.attractor.model.inputs import Schedule
 from jaxneuro.attractor.spiking.element import Drive, Element, PastSpike, Spike, combined
 from jaxneuro.attractor.spiking.layout import Grid
-from jaxneuro.attractor.spiking.membrane import Cells, CellState, Membrane
+from jaxneuro.attractor.spiking.membrane import CellState, KeptCells, Membrane
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.marked import Marked, Reader, for_each_marked
 from jaxneuro.engine.random import Bits, threefry
@@ -19,13 +19,13 @@ from jaxneuro.engine.random import Bits, threefry
 _WHOLE_VECTORS = 16  # steps' worth of random bits, which are quicker to draw than ten
 
 Elements = tuple[Element, ...]
-Moving = tuple[Cells, Elements]  # what a step changes
+Moving = tuple[KeptCells, Elements]  # what a step changes
 Tallying = tuple[Float[Array, " pools"], Elements]  # what the spikes of a window change once it has ended
-Probe = Callable[[Membrane, Cells, Drive], PyTree]
+Probe = Callable[[Membrane, KeptCells, Drive], PyTree]
 
 
 class State(NamedTuple):
-    cells: Cells
+    cells: KeptCells
     elements: Elements
     schedule: Schedule
     membrane: Membrane
