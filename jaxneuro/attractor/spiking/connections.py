@@ -17,6 +17,7 @@ from jaxneuro.attractor.model.matrix import Matrix
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.wiring import SharedInput, Sparse
 from jaxneuro.attractor.spiking.method import Method
+from jaxneuro.engine.devices import only_if
 from jaxneuro.engine.random import as_uniform, fold_in, random_pairs, random_words, stream_ids, threefry
 
 _OVERFLOW = 1e-9  # the chance that a sender has more synapses than its row holds
@@ -90,14 +91,19 @@ def _draw(network: Network, part: Sparse | SharedInput, width: int, key: PRNGKey
         reached = jax.lax.associative_scan(lambda a, b: jnp.minimum(a + b, receivers + 1), gaps, axis=1) - 1
         expected = chance * receivers
         fits = (width == receivers) | (expected + 4 * jnp.sqrt(expected * (1 - chance)) <= width)
-    weights = jnp.maximum(1 + part.spread * ndtri(uniform(1)), 0)
+    # The branches also keep XLA from drawing these again for each table that is made of them.
+    alike = jnp.ones((senders, width))
+    weights = only_if(part.spread != 0, lambda: jnp.maximum(1 + part.spread * ndtri(uniform(1)), 0), alike)
+    delays = 0.0
+    if isinstance(part, Sparse):
+        delays = only_if(part.delay_spread != 0, lambda: part.delay_spread * (2 * uniform(2) - 1), 0 * alike)
     if isinstance(part, Sparse) and part.rescale:
         weights = weights / (chance * method.mean_weight(part.spread))
     in_use = reached < receivers
     return Connections(
         receivers=jnp.where(in_use, reached, 0),
         weights=weights * in_use,
-        delays=part.delay_spread * (2 * uniform(2) - 1) if isinstance(part, Sparse) else 0.0,
+        delays=delays,
         senders=jnp.arange(senders),
         fits=fits,
     )

@@ -87,8 +87,8 @@ def _recurrent(context: Context, part: Sparse | Matrix, made: Connections, cover
             weights = {name: made.weights * (weight_table(network, name == "nmda") * here)[pair] for name in receptors}
             sends = jnp.asarray(here.any(1))[pool_of[senders]]
             owners = jnp.where(sends, jnp.asarray(layout.places)[senders], layout.size)
-            is_on_time = (whole <= last_slot) | ~jnp.asarray(here)[pair] | (made.weights == 0)
-            tables.append(_Table(Synapse(place, rest, weights), owners, layout, made.fits & is_on_time.all()))
+            latest = jnp.where(jnp.asarray(here)[pair] & (made.weights != 0), whole, 0).max()
+            tables.append(_Table(Synapse(place, rest, weights), owners, layout, made.fits & (latest <= last_slot)))
     return tables
 
 
