@@ -64,7 +64,13 @@ CALLS = {
         {"network": NET, "protocol": PROTOCOL},
         {"network": NET.replace(nmda_scale=2), "protocol": jn.Protocol(200), "trials": [3], "seed": 1}
         | {"sweep": {"delay": [0.5]}, "independent_noise": True, "dt": 0.2, "bin_width": 20, "dtype": "float64"}
-        | {"each": {"cue.rate": [300]}, "model": "rate", "inputs": True, "sectors": 8}
+        | {
+            "each": {"cue.rate": [300]},
+            "model": "rate",
+            "inputs": True,
+            "sectors": 8,
+            "until": jn.Decision(["A", "B"], threshold=5),
+        }
         | {"spikes": True, "currents": True, "voltages": [0], "summary": lambda trial: {"last": trial["rate"][-1]}},
     ),
     "choices": lambda: (

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import functools
 import math
 import os
@@ -97,12 +98,13 @@ def run_together(work: Callable[[Item], Any], items: Sequence[Item]) -> None:
 
 
 def _with_settings(work: Callable[[Item], Result]) -> Callable[[Item], Result]:
-    """JAX's precision and device are local to a thread, so another thread must be given them."""
+    """JAX's precision and device, and our own choice of device, are local to a thread. Another must be given them."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+    context = contextvars.copy_context()
 
     def in_thread(item: Item) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):
-            return work(item)
+            return context.copy().run(work, item)
 
     return in_thread
 

@@ -19,7 +19,7 @@ from jaxneuro.errors import warn
 # The limits come from driven networks at several steps: see tests/attractor/test_time_step.py.
 _KICK = 0.25  # mV/ms: how much the spikes of one step change a cell's slope
 _NOISE_SHARE = 0.1
-_CONDUCTANCE = 1.5  # times dt / C
+_CONDUCTANCE = 0.75  # times dt / C, just after a volley
 _DELAYED = 0.01  # what still counts of spikes that arrive one step later
 
 
@@ -50,7 +50,8 @@ def coarseness(network: Network, plan: Plan, rates: Float[Array, " pools"], squa
 
     decay = by_sender(by_pool(network, "tau_ampa"), by_pool(network, "tau_gaba"))
     open_gates = rates[:, None] / 1000 * decay  # of one synapse, on average
-    conductance = (open_gates * whole_pool).sum(0) * plan.dt
+    volley = jnp.maximum(around_a_spike - rates / 1000, 0)[:, None] * plan.span  # the gates that it opens besides
+    conductance = ((open_gates + volley) * whole_pool).sum(0) * plan.dt
     # Where single synapses are strong, the slope varies so much anyway that a kick counts for less.
     noise = jnp.sqrt((open_gates / 2 * whole_pool * one_synapse * force**2).sum(0))  # mV/ms
     measures = jnp.maximum(kick / jnp.maximum(_KICK, _NOISE_SHARE * noise), conductance / _CONDUCTANCE)
