@@ -187,6 +187,7 @@ class MeanField(NamedTuple):
         """φ - ν in Hz."""
         return self.respond(self.inputs(rates)).rate - rates
 
+    @jax.jit  # traced once for all its callers
     def linearise(self, rates: PerPool, guess: PerPool | None = None) -> tuple[Response, Any]:
         """The response, and the Jacobian of the residual. Pools respond separately, so one reverse pass gives it."""
         gates, slopes = jax.jvp(self.gates, (rates,), (jnp.ones_like(rates),))
