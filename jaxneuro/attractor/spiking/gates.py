@@ -6,20 +6,27 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.kernel import Kernel
 from jaxneuro.attractor.spiking.element import Drive, Element, Spike
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.nmda import delayed_gates
-from jaxneuro.attractor.spiking.projections import Projection, Tally
-from jaxneuro.attractor.spiking.transit import Transit
+from jaxneuro.attractor.spiking.projections import OwnSynapse, Projection, Tallied, Tally
+from jaxneuro.attractor.spiking.transit import Transit, entry, second_share, split_delay
+from jaxneuro.engine.random import Bits
 
 
 class Clock(NamedTuple):
     dt: float  # ms
     window: int  # steps
     longest_delay: int  # steps, rounded up
+
+    @property
+    def longest_wait(self) -> int:
+        """A bound on the whole steps of `split_delay`."""
+        return max(self.longest_delay - 1, 0)
 
 
 class LinearGates(NamedTuple):
@@ -48,17 +55,20 @@ class LinearGates(NamedTuple):
 
 
 class FastGates(Element):
-    projection: Projection
+    projection: Tallied
     tally: Tally
     transit: Transit
     gates: LinearGates
 
     @classmethod
-    def build(cls, projection: Projection, kernel: Kernel, delay: Array, clock: Clock) -> "FastGates":
+    def build(cls, projection: Tallied, kernel: Kernel, delay: Array, clock: Clock) -> "FastGates":
         """The `delay` is in steps."""
-        transit = Transit.build(projection.shape, delay, max(clock.longest_delay - 1, 0))
+        transit = Transit.build(projection.shape, delay, clock.longest_wait)
         received = jax.eval_shape(projection.weighted, transit.due)
         return cls(projection, _no_spikes(projection), transit, LinearGates.build(kernel, received.shape, clock.dt))
+
+    def before_step(self, bits: Bits, step: Array) -> Self:
+        return self.replace(tally=_no_spikes(self.projection))
 
     def drive(self) -> Drive:
         return self.projection.drive(self.gates.mean)
@@ -69,11 +79,48 @@ class FastGates(Element):
     def after_step(self, step: Array) -> Self:
         transit, arrived = self.transit.advance(*self.tally, step)
         gates = self.gates.advance(self.projection.weighted(arrived))
-        return self.replace(tally=_no_spikes(self.projection), transit=transit, gates=gates)
+        return self.replace(transit=transit, gates=gates)
 
 
 def _no_spikes(projection: Projection) -> Tally:
     return Tally(jnp.zeros(projection.shape), jnp.zeros(projection.shape))
+
+
+class OwnGates(Element):
+    """Each cell's own fast gate. Its spikes wait in a ring of recent steps, in the two shares of `transit.py`."""
+
+    projection: OwnSynapse
+    sent: Float[Array, "slots rows width"]
+    whole: Array
+    rest: Array
+    gates: LinearGates
+
+    @classmethod
+    def build(cls, projection: OwnSynapse, kernel: Kernel, delay: Array, clock: Clock) -> "OwnGates":
+        """The `delay` is in steps."""
+        whole, rest = split_delay(delay)
+        sent = jnp.zeros((clock.longest_wait + 2, *projection.shape))
+        return cls(projection, sent, whole, rest, LinearGates.build(kernel, projection.shape, clock.dt))
+
+    def _slot(self, step: Array) -> Array:
+        return lax.rem(step + len(self.sent), len(self.sent))
+
+    def before_step(self, bits: Bits, step: Array) -> Self:
+        empty, spent = jnp.zeros(self.projection.shape), self._slot(step + 1)
+        sent = lax.dynamic_update_index_in_dim(self.sent, empty, spent, 0, allow_negative_indices=False)
+        return self.replace(sent=sent)
+
+    def drive(self) -> Drive:
+        return self.projection.drive(self.gates.mean)
+
+    def on_spike(self, spike: Spike) -> Self:
+        later = second_share(spike.amount, spike.amount * spike.lead, spike.cells.read(self.rest))
+        sent = spike.cells.add_in_slot(self.sent, self._slot(spike.step), spike.amount - later)
+        return self.replace(sent=spike.cells.add_in_slot(sent, self._slot(spike.step + 1), later))
+
+    def after_step(self, step: Array) -> Self:
+        arrived = entry(self.sent, self._slot(step - self.whole))
+        return self.replace(gates=self.gates.advance(arrived))
 
 
 class SlowGates(Element):

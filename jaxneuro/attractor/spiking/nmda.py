@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxneuro.attractor.model.kernel import Kernel, Term
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.spiking.transit import entry
-from jaxneuro.engine.elementary import brief_decay, polynomial
+from jaxneuro.engine.elementary import after, brief_decay, polynomial
 
 MAX_EVENT_STEP = 2.0  # the largest α τ_rise, and
 MAX_EVENT_RISE = 0.2  # the largest τ_rise / τ_decay, for which a gate may be sent as events
@@ -45,7 +45,7 @@ class NmdaKinetics(eqx.Module):
         lost = -jnp.expm1(-span / self.tau_rise)  # of x
         still_closed = brief_decay(self.alpha * self.tau_rise * lost * gates.rise)
         opened = 1 - (1 - gates.open * half_decay) * still_closed
-        return NmdaGates(rise=gates.rise * (1 - lost), open=opened * half_decay)
+        return NmdaGates(rise=after(still_closed, gates.rise * (1 - lost)), open=opened * half_decay)
 
     def add_spike(self, gates: NmdaGates, amount: Array, age: Array, span: float) -> NmdaGates:
         """The result of `advance`, had there been a spike `age` ms before the end of the `span`."""

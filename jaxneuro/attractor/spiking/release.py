@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxneuro.attractor.model.cells import Plasticity
-from jaxneuro.engine.elementary import after
+from jaxneuro.engine.elementary import after, computed_once
 from jaxneuro.engine.marked import Marked
 
 
@@ -32,7 +32,7 @@ class Release(NamedTuple):
     def spend(self, cells: Marked) -> "Release":
         """After a spike of each of these cells."""
         u, x = cells.read(self.u), cells.read(self.x)
-        x_left = x - u * x
+        x_left = computed_once(x - u * x)
         u_raised = after(x_left, u + self.resting * (1 - u))
         return self._replace(u=cells.write(self.u, u_raised), x=cells.write(self.x, x_left))
 

@@ -86,12 +86,14 @@ def advance_window(state: State, key: PRNGKeyArray, number: Array, probe: Probe)
     unroll = current_platform() != "cpu"  # lets a GPU merge kernels across steps
     (cells, elements), seen = jax.lax.scan(advance, (state.cells, elements), jnp.arange(plan.window), unroll=unroll)
 
+    cells = cells.counted_from(plan.window)  # so the window's end is now at 0
+
     def has_fired(_: Tallying, read: Reader) -> Grid:
-        return membrane.has_fired(cells, read, plan.window, within=plan.window)
+        return membrane.has_fired(cells, read, 0, within=plan.window)
 
     def recall(tallying: Tallying, fired: Marked) -> Tallying:
         counts, elements = tallying
-        steps_since = membrane.steps_since_spike(cells, fired.read, plan.window)
+        steps_since = membrane.steps_since_spike(cells, fired.read, 0)
         step = (number + 1) * plan.window - 1 - (steps_since + membrane.margin / 2).astype(int)
         spike = PastSpike(fired, step, age=steps_since * plan.dt, amount=fired.read(1.0))
         counts += fired.count_by_group(0.0, plan.layout.pool_of_row)[0]
@@ -104,7 +106,6 @@ def advance_window(state: State, key: PRNGKeyArray, number: Array, probe: Probe)
         fired=has_fired((counts, elements), jnp.asarray),
         seen=seen,
     )
-    cells = cells.counted_from(plan.window)
     elements = tuple(element.close_window(None) for element in elements)
     return state._replace(cells=cells, elements=elements, schedule=schedule), closed
 

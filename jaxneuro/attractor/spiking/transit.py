@@ -28,7 +28,7 @@ def steps_up(delay: float) -> int:
     return math.ceil(delay * (1 + 1e-6) - _WHOLE)
 
 
-def second_share(amount: Array, amount_times_lead: Array, rest: Array) -> Array:
+def second_share(amount: Array | float, amount_times_lead: Array, rest: Array) -> Array:
     """What arrives at the second boundary. The remainder of the `amount` arrives at the first."""
     return amount * rest - amount_times_lead
 
