@@ -1,9 +1,7 @@
 """Elementwise functions in the forms that XLA compiles well for a CPU."""
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +22,11 @@ def after(earlier: Array, value: Array) -> Array:
 
 
 def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
-    """From the constant term upwards. Horner's scheme in x², over pairs of terms that need not wait for each other."""
-    pairs: list[Any] = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
-    pairs += coefficients[2 * len(pairs) :]
-    square = x * x
-    return functools.reduce(lambda total, pair: pair + total * square, reversed(pairs))
+    """From the constant term upwards, by Horner's scheme."""
+    value = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        value = value * x + coefficient
+    return value
 
 
 def brief_decay(x: Array) -> Array:

@@ -26,4 +26,5 @@ def weighted_input(sources: Float[Array, "from ..."], weights: Float[Array, "fro
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return total + pair[0] * pair[1], None
 
-    return jax.lax.scan(add, jnp.zeros_like(weights[0]), (sources, weights), unroll=unroll)[0]
+    nothing = jnp.zeros(jnp.broadcast_shapes(sources.shape[1:], weights.shape[1:]), weights.dtype)
+    return jax.lax.scan(add, nothing, (sources, weights), unroll=unroll)[0]

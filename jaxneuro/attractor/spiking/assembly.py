@@ -102,7 +102,16 @@ def _tuned(context: Context, ring: Ring, amplitudes: Float[Array, " modes"]) -> 
     elements: list[Element] = []
     for receptor in _receptors(context, np.arange(len(network.names)) == source):
         gains = 2 * _conductances(context, receptor)[source, target] * jnp.tile(amplitudes, 2)
-        projection = Tuned(layout, analysis, gains, synthesis, receptor, source=source, target=target)
+        projection = Tuned(
+            layout=layout,
+            analysis=analysis,
+            gains=gains,
+            along_a_row=synthesis[:, 0],
+            at_row_starts=synthesis[:, :, 0],
+            receptor=receptor,
+            source=source,
+            target=target,
+        )
         if receptor == "nmda":
             elements.append(_slow_gates(context, projection, delay))
         else:

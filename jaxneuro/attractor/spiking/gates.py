@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.kernel import Kernel
@@ -14,7 +13,7 @@ from jaxneuro.attractor.spiking.element import Drive, Element, Spike
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.nmda import delayed_gates
 from jaxneuro.attractor.spiking.projections import OwnSynapse, Projection, Tallied, Tally
-from jaxneuro.attractor.spiking.transit import Transit, entry, second_share, split_delay
+from jaxneuro.attractor.spiking.transit import DelayLine, Transit, second_share, split_delay
 from jaxneuro.engine.random import Bits
 
 
@@ -87,40 +86,43 @@ def _no_spikes(projection: Projection) -> Tally:
 
 
 class OwnGates(Element):
-    """Each cell's own fast gate. Its spikes wait in a ring of recent steps, in the two shares of `transit.py`."""
+    """Each cell's own fast gate. With so many gates, it is quicker to split each spike into its shares as it comes."""
 
     projection: OwnSynapse
-    sent: Float[Array, "slots rows width"]
-    whole: Array
+    first: Grid  # the shares that set out at the end of this step
+    second: Grid  # and of the next
     rest: Array
+    line: DelayLine
     gates: LinearGates
 
     @classmethod
     def build(cls, projection: OwnSynapse, kernel: Kernel, delay: Array, clock: Clock) -> "OwnGates":
         """The `delay` is in steps."""
         whole, rest = split_delay(delay)
-        sent = jnp.zeros((clock.longest_wait + 2, *projection.shape))
-        return cls(projection, sent, whole, rest, LinearGates.build(kernel, projection.shape, clock.dt))
-
-    def _slot(self, step: Array) -> Array:
-        return lax.rem(step + len(self.sent), len(self.sent))
+        return cls(
+            projection=projection,
+            first=jnp.zeros(projection.shape),
+            second=jnp.zeros(projection.shape),
+            rest=rest,
+            line=DelayLine.build(projection.shape, whole, clock.longest_wait),
+            gates=LinearGates.build(kernel, projection.shape, clock.dt),
+        )
 
     def before_step(self, bits: Bits, step: Array) -> Self:
-        empty, spent = jnp.zeros(self.projection.shape), self._slot(step + 1)
-        sent = lax.dynamic_update_index_in_dim(self.sent, empty, spent, 0, allow_negative_indices=False)
-        return self.replace(sent=sent)
+        return self.replace(first=self.second, second=jnp.zeros(self.projection.shape))
 
     def drive(self) -> Drive:
         return self.projection.drive(self.gates.mean)
 
     def on_spike(self, spike: Spike) -> Self:
-        later = second_share(spike.amount, spike.amount * spike.lead, spike.cells.read(self.rest))
-        sent = spike.cells.add_in_slot(self.sent, self._slot(spike.step), spike.amount - later)
-        return self.replace(sent=spike.cells.add_in_slot(sent, self._slot(spike.step + 1), later))
+        cells = spike.cells
+        later = second_share(spike.amount, spike.amount * spike.lead, cells.read(self.rest))
+        first = cells.write(self.first, cells.read(self.first) + spike.amount - later)
+        return self.replace(first=first, second=cells.write(self.second, later))
 
     def after_step(self, step: Array) -> Self:
-        arrived = entry(self.sent, self._slot(step - self.whole))
-        return self.replace(gates=self.gates.advance(arrived))
+        line, arrived = self.line.advance(self.first, step)
+        return self.replace(line=line, gates=self.gates.advance(arrived))
 
 
 class SlowGates(Element):

@@ -119,14 +119,18 @@ class Membrane(eqx.Module):
             open_share = self.open_share(voltage)
             nmda = drive.nmda * open_share
             unblocking = drive.nmda * self.nmda_slope * self.plan.method.unblocked(open_share, self.open_near_threshold)
-        excitation = total(drive.ampa, drive.external, nmda)
-        passive = total(self.leak, drive.gaba, drive.shunt)
-        inhibition = None if drive.gaba is None else drive.gaba * self.v_inhibitory
-        pull = total(self.leak * self.v_leak, inhibition, drive.pull)
-        terms = [excitation, passive, pull, unblocking]
+        conductance = total(self.leak, drive.gaba, drive.shunt, drive.ampa, drive.external, nmda)
+        # At V_E the excitatory synapses give no current, so this is mostly worked out once for a whole row.
+        inflow = total(
+            self.leak * (self.v_leak - self.v_excitatory),
+            None if drive.gaba is None else drive.gaba * (self.v_inhibitory - self.v_excitatory),
+            None if drive.shunt is None else -drive.shunt * self.v_excitatory,
+            drive.pull,
+        )
+        terms = [conductance, inflow, unblocking]
         if self.lightness is not None:
             terms = [term * self.lightness for term in terms]
-        return change_in_a_step(voltage, self.v_excitatory, *terms)
+        return change_in_a_step(self.v_excitatory - voltage, *terms)
 
     def free_share(self, release: Grid, now: Array) -> Grid:
         """The share of the step that ends `now` for which a cell is not refractory."""
@@ -166,15 +170,12 @@ class Membrane(eqx.Module):
         return (steps >= 0) & (steps < within)
 
 
-def change_in_a_step(
-    voltage: Grid, reversal: Grid, excitation: Grid, passive: Grid, pull: Grid, unblocking: Grid
-) -> Grid:
+def change_in_a_step(distance: Grid, conductance: Grid, inflow: Grid, unblocking: Grid) -> Grid:
     """The trapezoid rule, held back from overshooting equilibrium.
 
-    `excitation` reverses at `reversal`. `passive` is every other conductance, and `pull` their sum weighted by
-    their own reversal potentials. `unblocking` allows for the magnesium block lifting during the step.
+    The cell lies this `distance` below a voltage at which it would get this `inflow`. `unblocking` allows for the
+    magnesium block lifting during the step.
     """
-    conductance = passive + excitation
-    drift = pull + excitation * reversal - conductance * voltage
+    drift = inflow + conductance * distance
     damping = 1 - 0.5 * unblocking + 0.5 * conductance
     return drift / larger(damping, conductance)

@@ -95,7 +95,8 @@ class Tuned(Tallied):
 
     analysis: Float[Array, "waves rows width"]  # over the whole grid
     gains: Float[Array, " waves"]
-    synthesis: Float[Array, "waves rows width"]  # over the target's rows
+    along_a_row: Float[Array, "waves width"]  # over the target's first row
+    at_row_starts: Float[Array, "waves rows"]
     receptor: str = eqx.field(static=True)
     source: int = eqx.field(static=True)
     target: int = eqx.field(static=True)
@@ -118,9 +119,18 @@ class Tuned(Tallied):
         return sums * self.gains
 
     def drive(self, received: Array) -> Drive:
-        # Unrolled, the sum would be repeated for each use of it, and a CPU would read all the waves at once.
-        conductances = weighted_input(received, self.synthesis, unroll=2 if current_platform() == "cpu" else 64)
+        # Turning the amplitudes to each row's own angle lets all rows share one table, which stays in the cache.
+        (even, odd), (cos, sin) = jnp.split(received[:, None], 2), jnp.split(self.at_row_starts, 2)
+        turned = jnp.concatenate([even * cos + odd * sin, odd * cos - even * sin])
+        conductances = weighted_input(turned[:, :, None], self.along_a_row[:, None], _waves_a_trip(len(turned)))
         return Drive(**{self.receptor: self.layout.onto_grid(self.target, conductances)})
+
+
+def _waves_a_trip(waves: int) -> int:
+    """A CPU needs a loop of whole trips. Whatever is left outside it would be repeated for each use of the sum."""
+    if current_platform() != "cpu":
+        return 64
+    return max(count for count in range(1, min(waves, 17)) if waves % count == 0)
 
 
 class OwnSynapse(Projection):
