@@ -25,6 +25,8 @@ PRESETS = {
     "ring": (48, {"Brian2": 10, "BrainPy": 1}),
 }
 PEER_TRIALS = 32 * CORES
+# At 0.1 ms the peers' own error puts the ring's rate 4% high, so it is also compared with them at a finer step.
+FINER = {"ring": 0.025}
 
 
 def speed_of(setup: Any, trials: int) -> tuple[Any, float, np.ndarray]:
@@ -34,23 +36,34 @@ def speed_of(setup: Any, trials: int) -> tuple[Any, float, np.ndarray]:
     return lambda: trials * CORES / timed(work)[0], compiling, run["rate"].mean("time").values
 
 
-def compare(report: Report, label: str, ours: Any, script: str, job: dict[str, Any], target: float) -> float:
-    job = job | {"dt": 0.1, "cores": CORES, "trials": PEER_TRIALS, "dtype": "float32"}
-    answer, (measure, compiling, rates) = (
-        run_script(peer_python("requirements.txt"), HERE / "peers" / script, job),
-        ours,
-    )
+def run_peer(script: str, job: dict[str, Any], dt: float) -> dict[str, Any]:
+    job = job | {"dt": dt, "cores": CORES, "trials": PEER_TRIALS, "dtype": "float32"}
+    return run_script(peer_python("requirements.txt"), HERE / "peers" / script, job)
+
+
+def largest_gap(rates: np.ndarray, peer_rates: np.ndarray) -> float:
+    """Between the pools' means over trials, in standard errors."""
+    error = np.sqrt(rates.var(0) / len(rates) + peer_rates.var(0) / len(peer_rates))
+    return (np.abs(peer_rates.mean(0) - rates.mean(0)) / error).max()
+
+
+def compare(
+    report: Report, label: str, ours: Any, script: str, job: dict[str, Any], target: float, finer: float | None = None
+) -> float:
+    measure, compiling, rates = ours
+    answer = run_peer(script, job, 0.1)
     speed = measure()  # straight after the peer, as a shared machine drifts
     peer_speed, peer_rates = len(answer["rates"]) / answer["seconds"], np.array(answer["rates"])
-    error = np.sqrt(rates.var(0) / len(rates) + peer_rates.var(0) / len(peer_rates))
     report.add(f"{label}: its mean rate in the first pool, Hz", peer_rates[:, 0].mean())
     report.add(f"{label}: its trials a second", peer_speed)
     report.add(f"{label}: our trials a second", speed)
     report.add(f"{label}: its seconds compiling", answer["compile"])
     report.add(f"{label}: our seconds compiling", compiling)
     report.add(f"{label}: our speed over its", speed / peer_speed, at_least=target)
-    gap = np.abs(peer_rates.mean(0) - rates.mean(0)) / error
-    report.add(f"{label}: largest gap in pool rates, in standard errors", gap.max(), at_most=4)
+    if finer:
+        report.add(f"{label}: largest gap with the peer at 0.1 ms", largest_gap(rates, peer_rates))
+        peer_rates = np.array(run_peer(script, job, finer)["rates"])
+    report.add(f"{label}: largest gap in pool rates, in standard errors", largest_gap(rates, peer_rates), at_most=4)
     return peer_speed
 
 
@@ -77,7 +90,7 @@ def main(names: list[str]) -> None:
         setup, (trials, targets) = jn.preset(name).checked(), PRESETS[name]
         ours = speed_of(setup, trials)
         for peer, target in targets.items():
-            compare(report, f"{name}, {peer}", ours, SCRIPTS[peer], describe(setup), target)
+            compare(report, f"{name}, {peer}", ours, SCRIPTS[peer], describe(setup), target, FINER.get(name))
     report.finish()
 
 

@@ -35,6 +35,10 @@ class Marked(abc.ABC):
         """The grid with these values at the marked entries."""
 
     @abc.abstractmethod
+    def add_in_slot(self, grids: Array, slot: Array, values: ArrayLike) -> Array:
+        """A stack of grids, with these values added at the marked entries of one of them."""
+
+    @abc.abstractmethod
     def also_marked_by(self, marks: Callable[[Reader], Bool[Array, "..."]]) -> "Marked":
         """The same entries, found in another way."""
 
@@ -124,6 +128,11 @@ class _One(Marked):
         entry = jnp.asarray(values, grid.dtype).reshape(1, 1)
         return lax.dynamic_update_slice(grid, entry, (self._row, self._column), allow_negative_indices=False)
 
+    def add_in_slot(self, grids: Array, slot: Array, values: ArrayLike) -> Array:
+        place = slot.astype(jnp.int32), self._row, self._column
+        entry = lax.dynamic_slice(grids, place, (1, 1, 1), allow_negative_indices=False)
+        return lax.dynamic_update_slice(grids, entry + values, place, allow_negative_indices=False)
+
     def also_marked_by(self, marks: Callable[[Reader], Array]) -> Marked:
         return self
 
@@ -155,6 +164,10 @@ class _Together(Marked):
 
     def write(self, grid: Array, values: ArrayLike) -> Array:
         return jnp.where(self._mask, values, grid)
+
+    def add_in_slot(self, grids: Array, slot: Array, values: ArrayLike) -> Array:
+        grid = _row_of(grids, slot) + jnp.where(self._mask, values, 0)
+        return lax.dynamic_update_index_in_dim(grids, grid, slot, 0, allow_negative_indices=False)
 
     def also_marked_by(self, marks: Callable[[Reader], Array]) -> Marked:
         return _Together(marks(jnp.asarray))

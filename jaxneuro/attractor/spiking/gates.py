@@ -6,14 +6,15 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.attractor.model.kernel import Kernel
 from jaxneuro.attractor.spiking.element import Drive, Element, Spike
 from jaxneuro.attractor.spiking.layout import Grid
 from jaxneuro.attractor.spiking.nmda import delayed_gates
-from jaxneuro.attractor.spiking.projections import OwnSynapse, Projection, Tallied, Tally
-from jaxneuro.attractor.spiking.transit import DelayLine, Transit, second_share, split_delay
+from jaxneuro.attractor.spiking.projections import OwnSynapse, Projection, Tally
+from jaxneuro.attractor.spiking.transit import Transit, entry, second_share, split_delay
 from jaxneuro.engine.random import Bits
 
 
@@ -21,6 +22,7 @@ class Clock(NamedTuple):
     dt: float  # ms
     window: int  # steps
     longest_delay: int  # steps, rounded up
+    in_turn: bool  # whether spikes are taken one by one
 
     @property
     def longest_wait(self) -> int:
@@ -54,13 +56,13 @@ class LinearGates(NamedTuple):
 
 
 class FastGates(Element):
-    projection: Tallied
+    projection: Projection
     tally: Tally
     transit: Transit
     gates: LinearGates
 
     @classmethod
-    def build(cls, projection: Tallied, kernel: Kernel, delay: Array, clock: Clock) -> "FastGates":
+    def build(cls, projection: Projection, kernel: Kernel, delay: Array, clock: Clock) -> "FastGates":
         """The `delay` is in steps."""
         transit = Transit.build(projection.shape, delay, clock.longest_wait)
         received = jax.eval_shape(projection.weighted, transit.due)
@@ -86,43 +88,43 @@ def _no_spikes(projection: Projection) -> Tally:
 
 
 class OwnGates(Element):
-    """Each cell's own fast gate. With so many gates, it is quicker to split each spike into its shares as it comes."""
+    """`FastGates` for one gate a cell, where spikes are taken one by one.
+
+    Tallies of that size would take many passes over the grid. So a spike's two shares go straight into a ring of steps.
+    """
 
     projection: OwnSynapse
-    first: Grid  # the shares that set out at the end of this step
-    second: Grid  # and of the next
+    sent: Float[Array, "slots rows width"]
+    whole: Array
     rest: Array
-    line: DelayLine
     gates: LinearGates
 
     @classmethod
     def build(cls, projection: OwnSynapse, kernel: Kernel, delay: Array, clock: Clock) -> "OwnGates":
         """The `delay` is in steps."""
         whole, rest = split_delay(delay)
-        return cls(
-            projection=projection,
-            first=jnp.zeros(projection.shape),
-            second=jnp.zeros(projection.shape),
-            rest=rest,
-            line=DelayLine.build(projection.shape, whole, clock.longest_wait),
-            gates=LinearGates.build(kernel, projection.shape, clock.dt),
-        )
+        sent = jnp.zeros((clock.longest_wait + 2, *projection.shape))
+        return cls(projection, sent, whole, rest, LinearGates.build(kernel, projection.shape, clock.dt))
+
+    def _slot(self, step: Array) -> Array:
+        return lax.rem(step + len(self.sent), len(self.sent))
 
     def before_step(self, bits: Bits, step: Array) -> Self:
-        return self.replace(first=self.second, second=jnp.zeros(self.projection.shape))
+        empty, spent = jnp.zeros(self.projection.shape), self._slot(step + 1)
+        sent = lax.dynamic_update_index_in_dim(self.sent, empty, spent, 0, allow_negative_indices=False)
+        return self.replace(sent=sent)
 
     def drive(self) -> Drive:
         return self.projection.drive(self.gates.mean)
 
     def on_spike(self, spike: Spike) -> Self:
-        cells = spike.cells
-        later = second_share(spike.amount, spike.amount * spike.lead, cells.read(self.rest))
-        first = cells.write(self.first, cells.read(self.first) + spike.amount - later)
-        return self.replace(first=first, second=cells.write(self.second, later))
+        later = second_share(spike.amount, spike.amount * spike.lead, spike.cells.read(self.rest))
+        sent = spike.cells.add_in_slot(self.sent, self._slot(spike.step), spike.amount - later)
+        return self.replace(sent=spike.cells.add_in_slot(sent, self._slot(spike.step + 1), later))
 
     def after_step(self, step: Array) -> Self:
-        line, arrived = self.line.advance(self.first, step)
-        return self.replace(line=line, gates=self.gates.advance(arrived))
+        arrived = entry(self.sent, self._slot(step - self.whole))
+        return self.replace(gates=self.gates.advance(arrived))
 
 
 class SlowGates(Element):

@@ -17,7 +17,7 @@ from jaxneuro.attractor.model.kernel import Kernel
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.spiking.element import Element
 from jaxneuro.attractor.spiking.gates import Clock, FastGates, OwnGates
-from jaxneuro.attractor.spiking.projections import OwnSynapse, Tuned
+from jaxneuro.attractor.spiking.projections import OwnSynapse, Projection
 from jaxneuro.engine.random import GENERATOR, Bits, random_words
 
 
@@ -67,8 +67,8 @@ class Method:
         """The senders among which a cell's fixed number of synapses is drawn, if it may be left out itself."""
         return senders - jnp.asarray(is_left_out, int)
 
-    def cell_gates(self, projection: Tuned | OwnSynapse, kernel: Kernel, delay: Array, clock: Clock) -> Element:
+    def cell_gates(self, projection: Projection, kernel: Kernel, delay: Array, clock: Clock) -> Element:
         """The AMPA or GABA gates of a projection that differs from cell to cell."""
-        if isinstance(projection, OwnSynapse):
+        if isinstance(projection, OwnSynapse) and clock.in_turn:
             return OwnGates.build(projection, kernel, delay, clock)
         return FastGates.build(projection, kernel, delay, clock)

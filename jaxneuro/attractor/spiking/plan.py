@@ -41,4 +41,4 @@ class Plan:
 
     @property
     def clock(self) -> Clock:
-        return Clock(self.dt, self.window, self.delay_steps)
+        return Clock(self.dt, self.window, self.delay_steps, in_turn=self.one_kernel)

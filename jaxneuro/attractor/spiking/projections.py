@@ -38,8 +38,11 @@ class Projection(eqx.Module):
         """Of the sums."""
 
     @abc.abstractmethod
+    def add_spike(self, tally: Tally, spike: Spike) -> Tally: ...
+
+    @abc.abstractmethod
     def summed(self, values: Grid, largest: ArrayLike) -> Array:
-        """The sums of a value from 0 to `largest` for every cell."""
+        """The same sums of a value from 0 to `largest` for every cell."""
 
     @abc.abstractmethod
     def weighted(self, sums: Array) -> Array:
@@ -50,14 +53,7 @@ class Projection(eqx.Module):
         """From such gates."""
 
 
-class Tallied(Projection):
-    """One whose sums are few, so that a step's spikes are added up before they are sent."""
-
-    @abc.abstractmethod
-    def add_spike(self, tally: Tally, spike: Spike) -> Tally: ...
-
-
-class AllToAll(Tallied):
+class AllToAll(Projection):
     """A pool needs only the sum of each other pool's gates (A.4 to A.6)."""
 
     weights: Float[Array, "from to"]
@@ -90,7 +86,7 @@ class AllToAll(Tallied):
         return by_pool[self.senders.start : self.senders.stop, None]
 
 
-class Tuned(Tallied):
+class Tuned(Projection):
     """The tuned part of a ring, as Fourier modes. The untuned part, mode 0, is all-to-all."""
 
     analysis: Float[Array, "waves rows width"]  # over the whole grid
@@ -141,6 +137,10 @@ class OwnSynapse(Projection):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.layout.shape
+
+    def add_spike(self, tally: Tally, spike: Spike) -> Tally:
+        write = spike.cells.write
+        return Tally(write(tally.amount, spike.amount), write(tally.amount_times_lead, spike.amount * spike.lead))
 
     def summed(self, values: Grid, largest: ArrayLike) -> Grid:
         return values

@@ -40,44 +40,30 @@ def entry(history: Array, index: Array) -> Array:
     return jnp.take_along_axis(history, index[None], 0, mode="clip")[0]
 
 
-class DelayLine(NamedTuple):
-    """A delay by whole steps. It may differ between the elements of what is sent, or between its receivers."""
-
-    ring: Float[Array, "slots ..."]
-    whole: Array
-
-    @classmethod
-    def build(cls, shape: tuple[int, ...], whole: Array, longest: int) -> "DelayLine":
-        """`longest` bounds the steps."""
-        return cls(ring=jnp.zeros((longest + 1 if longest else 0, *shape)), whole=whole)
-
-    def advance(self, sent: Array, step: Array) -> tuple["DelayLine", Array]:
-        """Take what is sent in this step, and give what comes out."""
-        slots = len(self.ring)
-        if not slots:
-            return self, sent
-        ring = lax.dynamic_update_index_in_dim(self.ring, sent, lax.rem(step, slots), 0, allow_negative_indices=False)
-        return self._replace(ring=ring), entry(ring, lax.rem(step + slots - self.whole, slots))
-
-
 class Transit(NamedTuple):
-    """Sums of spikes on their way."""
+    """Spikes on their way. The delay may differ between the elements of what is sent, or between its receivers."""
 
-    amounts: DelayLine
-    amounts_times_lead: DelayLine
+    sent: tuple[Float[Array, "slots ..."], Float[Array, "slots ..."]]  # rings of past amounts, and of those × lead
     due: Array  # at the next boundary, from spikes whose first share has arrived
+    whole: Array
     rest: Array
 
     @classmethod
     def build(cls, shape: tuple[int, ...], delay: Array, longest: int) -> "Transit":
         """`longest` bounds the whole steps of the delay."""
+        ring = jnp.zeros((longest + 1 if longest else 0, *shape))
         whole, rest = split_delay(delay)
-        line = DelayLine.build(shape, whole, longest)
-        return cls(line, line, due=jnp.zeros(jnp.broadcast_shapes(shape, delay.shape)), rest=rest)
+        return cls(sent=(ring, ring), due=jnp.zeros(jnp.broadcast_shapes(shape, delay.shape)), whole=whole, rest=rest)
 
     def advance(self, amount: Array, amount_times_lead: Array, step: Array) -> tuple["Transit", Array]:
         """Take the sums over this step's spikes, and give what arrives at its end."""
-        amounts, amount = self.amounts.advance(amount, step)
-        amounts_times_lead, amount_times_lead = self.amounts_times_lead.advance(amount_times_lead, step)
+        rings, slots = self.sent, len(self.sent[0])
+        if slots:
+            rings = tuple(
+                lax.dynamic_update_index_in_dim(ring, new, lax.rem(step, slots), 0, allow_negative_indices=False)
+                for ring, new in zip(rings, (amount, amount_times_lead), strict=True)
+            )
+            past = lax.rem(step + slots - self.whole, slots)
+            amount, amount_times_lead = (entry(ring, past) for ring in rings)
         later = second_share(amount, amount_times_lead, self.rest)
-        return Transit(amounts, amounts_times_lead, due=later, rest=self.rest), self.due + amount - later
+        return self._replace(sent=rings, due=later), self.due + amount - later
