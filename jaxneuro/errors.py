@@ -22,6 +22,10 @@ class InputError(ValueError):
     """
 
 
+class CoarseStepWarning(UserWarning):
+    """The time step may have been too long for the activity that a network showed."""
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among the `known` ones, with the nearest match."""
     names = [str(option) for option in known]
@@ -31,12 +35,12 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed or '(none)'}.")
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[UserWarning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in the library the cause is found."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Figures of a circuit's result."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxneuro.analysis.rates import check_run, mean_rates, readout_window, spike
 from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.attractor.simulation.rerun import rerun
 from jaxneuro.attractor.simulation.results import has_setup, setup_of
-from jaxneuro.errors import InputError, unknown
+from jaxneuro.errors import CoarseStepWarning, InputError, unknown
 from jaxneuro.plot import ring as ring_plots
 from jaxneuro.plot.periods import shade_stimuli
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels, sweep_points
@@ -178,7 +179,8 @@ def raster(run: xr.Dataset, trial: int | None = None, ax: Axes | None = None) ->
     """
     run, ax = one_point(run, may_stop=True), axes_or_new(ax)
     trial = _trial_number(run, trial)
-    one = run if "spike_time" in run else rerun(run, trials=[trial], spikes=True, progress=False)
+    with warnings.catch_warnings(action="ignore", category=CoarseStepWarning):  # the run has judged that, on all trials
+        one = run if "spike_time" in run else rerun(run, trials=[trial], spikes=True, progress=False)
     spikes = spike_table(one.sel(trial=trial) if "trial" in one.dims else one)
     first = dict(zip(one["pool"].values, one["pool_size"].cumsum().values - one["pool_size"].values, strict=True))
     pools, rings, edges = _pools(run, None), np.atleast_1d(one.coords.get("ring", [])), [0.0]

@@ -132,3 +132,9 @@ def test_the_warning_names_the_point_of_a_sweep_and_spares_the_others():
     with pytest.warns(UserWarning, match=f"{COARSE} at E.rate = 3000"):
         jn.simulate(network, protocol, trials=4, sweep={"E.rate": [0, 3000]})
     assert not rates_and_warning((network, protocol), 4, sweep={"E.rate": [0, 30]})[1]
+
+
+def test_a_raster_does_not_repeat_the_warning():
+    with pytest.warns(UserWarning, match=COARSE) as caught:
+        jn.plot.raster(jn.simulate(*driven(100), trials=2))
+    assert len(caught) == 1

@@ -14,7 +14,7 @@ from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.synapse_counts import synapse_counts
 from jaxneuro.attractor.spiking.plan import Plan
 from jaxneuro.engine.sweep import Grid
-from jaxneuro.errors import warn
+from jaxneuro.errors import CoarseStepWarning, warn
 
 # The limits come from driven networks at several steps: see tests/attractor/test_time_step.py.
 _KICK = 0.25  # mV/ms: how much the spikes of one step change a cell's slope
@@ -80,5 +80,6 @@ class StepCheck:
         warn(
             f"The time step (dt = {dt:g} ms) may be too coarse for {network}. Many of its cells fire together and act "
             "on each other within a step, which can put the rates several percent off. Check with `convergence` or "
-            f"--check-dt, or use a dt of about {dt / max(means.max(), 2):.1g} ms."
+            f"--check-dt, or use a dt of about {dt / max(means.max(), 2):.1g} ms.",
+            CoarseStepWarning,
         )
