@@ -91,6 +91,7 @@ class OwnGates(Element):
     """`FastGates` for one gate a cell, where spikes are taken one by one.
 
     Tallies of that size would take many passes over the grid. So a spike's two shares go straight into a ring of steps.
+    A batch keeps the tallies, with which a GPU needs half the launches.
     """
 
     projection: OwnSynapse
