@@ -19,6 +19,7 @@ from jaxneuro.attractor.model.setup import Setup
 SETUP = Setup(jn.preset("working-memory").network, jn.Protocol(1000, [jn.Stimulus("S1", 240, 0, 1000)])).checked()
 POOLS = [0, -1]
 TRIALS, PEER_TRIALS = 8000, 800
+STEPS, PEER_STEPS = [0.5, 0.4, 1 / 3, 0.25, 0.1], [0.2, 0.125, 0.1, 0.05, 0.02]  # ms
 TOLERANCE = 0.01
 
 
@@ -48,8 +49,8 @@ def speed_when_accurate(
         speed, rates = run(dt)
         errors = rates.mean(0) / truth.mean(0) - 1
         doubt = 2 * np.sqrt(rates.var(0) / len(rates) + truth.var(0) / len(truth)) / truth.mean(0)
-        report.add(f"{name}, {dt} ms: percent off (± {100 * doubt.max():.2f})", 100 * max(errors, key=abs))
-        report.add(f"{name}, {dt} ms: trials a second", speed)
+        report.add(f"{name}, {dt:.3g} ms: percent off (± {100 * doubt.max():.2f})", 100 * max(errors, key=abs))
+        report.add(f"{name}, {dt:.3g} ms: trials a second", speed)
         if (np.abs(errors) + (doubt if strict else -doubt) <= TOLERANCE).all():
             return speed
     return 0
@@ -60,10 +61,10 @@ def main() -> None:
     truth = ours(0.025, seed=1).rates
     report.add("converged rate of the driven pool, Hz", truth[:, 0].mean())
     peer = max(
-        speed_when_accurate(report, name, functools.partial(brian2, plain), [0.2, 0.1, 0.05, 0.02], truth, strict=False)
+        speed_when_accurate(report, name, functools.partial(brian2, plain), PEER_STEPS, truth, strict=False)
         for name, plain in (("Brian2, plain Euler", True), ("Brian2, second order", False))
     )
-    best = speed_when_accurate(report, "jaxneuro", ours, [0.5, 0.4, 0.25, 0.1], truth, strict=True)
+    best = speed_when_accurate(report, "jaxneuro", ours, STEPS, truth, strict=True)
     report.add("speed over Brian2 at 1%", best / peer, at_least=100)
     report.finish()
 

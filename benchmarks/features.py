@@ -21,14 +21,14 @@ def when_on(report: Report) -> None:
     differing = featured.replace(cells=[*featured.cells, jn.Cells(["A", "B", "NS"], spread={"v_leak": 1})])
     base = speed((plain, protocol), 16)[0]
     ours, compiling = speed((featured, with_inputs), 16)
-    report.add("all pool-level features: time over the plain network's", base / ours)
+    report.add("all pool-level features: time over the plain network's", base / ours, at_most=1.5)
     report.add("all pool-level features: seconds compiling", compiling)
     report.add("with cells that differ as well", base / speed((differing, with_inputs), 16)[0])
     rates, compiling = speed((plain, protocol), 2048, model="rate")
     report.add("decision: spiking trials a second", base)
     report.add("decision: RateModel trials a second", rates)
     report.add("decision: RateModel seconds compiling", compiling)
-    report.add("decision: RateModel speed over spiking", rates / base)
+    report.add("decision: RateModel speed over spiking", rates / base, at_least=100)
 
 
 def rate_accuracy(report: Report) -> None:

@@ -77,7 +77,8 @@ def diluted(report: Report, share: float) -> None:
         job = describe(Setup(plain, protocol)) | {"synapses": str(path), "weight": 1 / share}
         peer_speed = compare(report, f"diluted to {share:.0%}, Brian2", ours, "brian2_diluted.py", job, 10)
     measure = speed_of((jn.Network({"E": 1600}, 400, wiring=jn.Sparse(probability=share)), protocol), 64)[0]
-    report.add(f"diluted to {share:.0%}, with a saturating gate: our speed over that", measure() / peer_speed)
+    label = f"diluted to {share:.0%}, with a saturating gate"
+    report.add(f"{label}: our speed over that", measure() / peer_speed, at_least=3)
 
 
 def main(names: list[str]) -> None:
