@@ -2,33 +2,35 @@
 
 import subprocess
 import sys
-from typing import Any
 
-from common import CORES, Report, warm_and_cold
+import numpy as np
+from common import CORES, Report, timed
 from release_cases import with_every_feature
 
 import jaxneuro as jn
 
-
-def speed(setup: Any, trials: int, **options: Any) -> tuple[float, float]:
-    seconds, compiling, _ = warm_and_cold(lambda: jn.simulate(*setup, trials=trials * CORES, progress=False, **options))
-    return trials * CORES / seconds, compiling
+ROUNDS = 5
 
 
 def when_on(report: Report) -> None:
-    plain, protocol = jn.preset("decision")
+    plain = jn.preset("decision")
     featured, with_inputs = with_every_feature()
     differing = featured.replace(cells=[*featured.cells, jn.Cells(["A", "B", "NS"], spread={"v_leak": 1})])
-    base = speed((plain, protocol), 16)[0]
-    ours, compiling = speed((featured, with_inputs), 16)
-    report.add("all pool-level features: time over the plain network's", base / ours, at_most=1.5)
-    report.add("all pool-level features: seconds compiling", compiling)
-    report.add("with cells that differ as well", base / speed((differing, with_inputs), 16)[0])
-    rates, compiling = speed((plain, protocol), 2048, model="rate")
-    report.add("decision: spiking trials a second", base)
-    report.add("decision: RateModel trials a second", rates)
-    report.add("decision: RateModel seconds compiling", compiling)
-    report.add("decision: RateModel speed over spiking", rates / base, at_least=100)
+    cases = [(plain, "spiking", 16), ((featured, with_inputs), "spiking", 16)]
+    cases += [((differing, with_inputs), "spiking", 16), (plain, "rate", 2048)]
+
+    def seconds_a_trial(setup: tuple, model: str, trials: int) -> float:
+        return (
+            timed(lambda: jn.simulate(*setup, model=model, trials=trials * CORES, progress=False))[0] / trials / CORES
+        )
+
+    # The cases take turns, because a shared machine drifts. The first round compiles.
+    _, *rounds = [[seconds_a_trial(*case) for case in cases] for _ in range(1 + ROUNDS)]
+    base, with_features, with_differences, rates = np.transpose(rounds)
+    report.add("all pool-level features: time over the plain network's", np.median(with_features / base), at_most=1.5)
+    report.add("with cells that differ as well", np.median(with_differences / base))
+    report.add("decision: RateModel trials a second", 1 / np.median(rates))
+    report.add("decision: RateModel speed over spiking", np.median(base / rates), at_least=100)
 
 
 def rate_accuracy(report: Report) -> None:
