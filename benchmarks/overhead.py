@@ -3,6 +3,7 @@
 The argument "commands" leaves out the last.
 """
 
+import compileall
 import gc
 import os
 import shutil
@@ -55,6 +56,7 @@ def commands(report: Report) -> None:
         def python(code: str) -> subprocess.CompletedProcess:
             return subprocess.run([sys.executable, "-c", code], **settings)
 
+        compileall.compile_dir(Path(jn.__file__).parent, quiet=1)  # as pip does, unless the install is editable
         python(START_UP)  # makes matplotlib's list of fonts
         for name, call in FIRST_CALLS.items():
             report.add(f"a first {name}: seconds from the import", float(python(TIMED.format(call)).stdout), at_most=5)

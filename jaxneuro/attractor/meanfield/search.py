@@ -2,13 +2,13 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, Float, PyTree
 
 from jaxneuro.attractor.meanfield.circuit_points import circuit_points
 from jaxneuro.attractor.meanfield.family import Family, Source
@@ -22,7 +22,7 @@ from jaxneuro.attractor.meanfield.fixed_point import (
     warn_of_failures,
 )
 from jaxneuro.attractor.meanfield.solver import newton, settle
-from jaxneuro.attractor.meanfield.transfer import MeanField, Steady
+from jaxneuro.attractor.meanfield.transfer import MeanField, PerPool, Steady
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
@@ -55,11 +55,28 @@ def are_same(a: Any, b: Any) -> np.ndarray:
     return (np.abs(a - b) <= _SAME * (a + 1)).all(-1)
 
 
-@hasty_jit
-def _roots(network: Network, starts: Any, drive: Steady) -> FixedPoint:
-    field = MeanField.of(network, drive)
-    ends = jax.vmap(lambda start: jnp.stack([settle(field, start), newton(field, start)]))(starts)
-    return jax.vmap(lambda rates: assess(field, rates))(ends.reshape(-1, starts.shape[1]))
+def _from_each_start(solver: Callable[[MeanField, PerPool], PyTree]) -> Callable[..., PyTree]:
+    def solve_all(network: Network, starts: Float[Array, "starts pools"], drive: Steady) -> PyTree:
+        return jax.vmap(functools.partial(solver, MeanField.of(network, drive)))(starts)
+
+    return hasty_jit(solve_all)
+
+
+_settle_each = _from_each_start(settle)
+_newton_each = _from_each_start(newton)
+_assess_each = _from_each_start(assess)
+
+
+def _roots(network: Network, starts: np.ndarray, drive: Steady, small: bool) -> FixedPoint:
+    """Two for each start: by relaxation, and by Newton's method."""
+
+    def run(program: Callable[..., PyTree], rates: np.ndarray = starts) -> PyTree:
+        return jax.device_get(program(network, rates, drive, small=small))
+
+    # Most of a search is compiling, so the programs are kept apart and called side by side: the last just for that.
+    *ends, _ = map_on_cores(run, [_settle_each, _newton_each, _assess_each], count_cores(None))
+    relaxed, polished = (run(_assess_each, rates) for rates in ends)
+    return jax.tree.map(lambda *pair: np.stack(pair, 1).reshape(-1, *pair[0].shape[1:]), relaxed, polished)
 
 
 def search(network: Network, drive: Steady, count: int, seed: int) -> FixedPoint:
@@ -75,7 +92,7 @@ def search(network: Network, drive: Steady, count: int, seed: int) -> FixedPoint
     found: list[FixedPoint] = []
     for _ in range(3):
         for batch in np.resize(starts, (-(-len(starts) // _BATCH), _BATCH, size)):
-            points = jax.device_get(_roots(network, batch, drive, small=size <= FEW_POOLS and count <= 1024))
+            points = _roots(network, batch, drive, small=size <= FEW_POOLS and count <= 1024)
             for point in itertools.starmap(FixedPoint, zip(*points, strict=True)):
                 if point.converged and not any(are_same(point.rates, other.rates) for other in found):
                     found.append(point)
