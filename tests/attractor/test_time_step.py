@@ -60,6 +60,18 @@ def test_a_synapse_moves_its_target_at_the_same_time_at_any_step(wiring, delay):
     assert response(0.25) == pytest.approx(response(0.01), rel=0.01)
 
 
+def test_a_single_synapse_with_a_delay_is_on_time_at_every_step():
+    """Wherever between two steps the spike arrives, the voltage is within a tenth of what the synapse adds in one."""
+    quiet = {f"g_{receptor}_{kind}": 0 for receptor in ("nmda", "gaba") for kind in "ei"}
+    weights, wiring = [[0, 1, 0], [0, 0, 0], [0, 0, 0]], jn.Matrix("A", "B", [[1.0]])
+    net = jn.Network({"A": 1, "B": 1}, 1, weights, background=0, g_ampa_e=5, wiring=wiring, **quiet)
+    protocol, sweep = jn.Protocol(260, [jn.Current("A", 1.0, 240, 257)]), {"delay": [0.51, 0.53, 0.56, 0.6]}
+    options = {"sweep": sweep, "voltages": [1], "dtype": "float64"}
+    coarse, fine = (jn.simulate(net, protocol, dt=dt, **options)["voltage"] for dt in (0.1, 0.01))
+    one_step = 5e-3 * 70 / 0.5 * 0.1  # mV: g (V_E - V) dt / C
+    assert abs(coarse - fine).sel(voltage_time=slice(250, None)).max() < one_step / 10
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("wiring", [(), jn.Sparse(probability=0.5)], ids=["pools", "single synapses"])
 def test_a_driven_network_with_a_delay_is_right_at_the_default_step(wiring):

@@ -41,13 +41,16 @@ def _additions(synapse: Synapse, sent: _Sent) -> list[tuple[Array, dict[str, Arr
     def round_the_ring(place: Array) -> Array:
         return jnp.where(place < sent.ring_size, place, place - sent.ring_size)
 
+    # A spike can be due before its synapse's first boundary. It then takes the one before, unless that is past.
+    is_early = (sent.lead > synapse.rest) & (synapse.place >= sent.slot_size)
+    rest = synapse.rest + is_early
     first, second = {}, {}
     for receptor, weight in synapse.strength.items():
         amount = sent.amount[receptor]
-        later = second_share(amount, amount * sent.lead, synapse.rest)
+        later = second_share(amount, amount * sent.lead, rest)
         first[receptor] = (weight * (amount - later)).astype(jnp.int32)
         second[receptor] = (weight * later).astype(jnp.int32)
-    place = round_the_ring(sent.origin + synapse.place)
+    place = round_the_ring(sent.origin + synapse.place - is_early * sent.slot_size)
     return [(place, first), (round_the_ring(place + sent.slot_size), second)]
 
 
