@@ -30,6 +30,7 @@ TARGETS = {
     "200,000 cells": 1,
     "every pool-level feature": 1,
     "2,000 cells diluted to 20%": 1,
+    "diluted, with a delay": 1,
     "20,000 cells with 100 synapses each": 1,
     "a ring with fast synapses": 1,
     "play_circuit": 1,

@@ -43,17 +43,21 @@ def test_a_spike_arrives_whole_and_at_its_time(delay, lead):
     assert not shares[3 + max(steps_up(delay), 1) + 1 :].any()
 
 
-@pytest.mark.parametrize("wiring", [(), jn.Matrix("A", "B", [[1.0]]), jn.Ring("A", "B", peak=3, width=60, floor=0.5)])
-@pytest.mark.parametrize("delay", [0, 0.37])
-def test_a_synapse_moves_its_target_at_the_same_time_at_any_step(wiring, delay):
-    """One spike, from a cell without noise. Half a step late at 0.25 ms, the voltage would be 4% short."""
+def one_spike(wiring, delay=0):
+    """From cell A to cell B, without noise, once both have come to rest."""
     quiet = {f"g_{receptor}_{kind}": 0 for receptor in ("nmda", "gaba") for kind in "ei"}
     weights = [[0, 1, 0], [0, 0, 0], [0, 0, 0]]
     net = jn.Network({"A": 1, "B": 1}, 1, weights, background=0, delay=delay, g_ampa_e=5, wiring=wiring, **quiet)
-    protocol = jn.Protocol(260, [jn.Current("A", 1.0, 240, 257)])  # by then both cells have come to rest
+    return net, jn.Protocol(260, [jn.Current("A", 1.0, 240, 257)])
+
+
+@pytest.mark.parametrize("wiring", [(), jn.Matrix("A", "B", [[1.0]]), jn.Ring("A", "B", peak=3, width=60, floor=0.5)])
+@pytest.mark.parametrize("delay", [0, 0.37])
+def test_a_synapse_moves_its_target_at_the_same_time_at_any_step(wiring, delay):
+    """Half a step late at 0.25 ms, the voltage would be 4% short."""
 
     def response(dt):
-        run = jn.simulate(net, protocol, dt=dt, voltages=[1], spikes=True, dtype="float64")
+        run = jn.simulate(*one_spike(wiring, delay), dt=dt, voltages=[1], spikes=True, dtype="float64")
         assert jn.spike_table(run)["time"].tolist() == pytest.approx([240 + 20 * np.log(2)], abs=dt)
         return run["voltage"].sel(voltage_time=255.5, method="nearest").item() + 70
 
@@ -62,12 +66,9 @@ def test_a_synapse_moves_its_target_at_the_same_time_at_any_step(wiring, delay):
 
 def test_a_single_synapse_with_a_delay_is_on_time_at_every_step():
     """Wherever between two steps the spike arrives, the voltage is within a tenth of what the synapse adds in one."""
-    quiet = {f"g_{receptor}_{kind}": 0 for receptor in ("nmda", "gaba") for kind in "ei"}
-    weights, wiring = [[0, 1, 0], [0, 0, 0], [0, 0, 0]], jn.Matrix("A", "B", [[1.0]])
-    net = jn.Network({"A": 1, "B": 1}, 1, weights, background=0, g_ampa_e=5, wiring=wiring, **quiet)
-    protocol, sweep = jn.Protocol(260, [jn.Current("A", 1.0, 240, 257)]), {"delay": [0.51, 0.53, 0.56, 0.6]}
-    options = {"sweep": sweep, "voltages": [1], "dtype": "float64"}
-    coarse, fine = (jn.simulate(net, protocol, dt=dt, **options)["voltage"] for dt in (0.1, 0.01))
+    setup = one_spike(jn.Matrix("A", "B", [[1.0]]))
+    options = {"sweep": {"delay": [0.51, 0.53, 0.56, 0.6]}, "voltages": [1], "dtype": "float64"}
+    coarse, fine = (jn.simulate(*setup, dt=dt, **options)["voltage"] for dt in (0.1, 0.01))
     one_step = 5e-3 * 70 / 0.5 * 0.1  # mV: g (V_E - V) dt / C
     assert abs(coarse - fine).sel(voltage_time=slice(250, None)).max() < one_step / 10
 

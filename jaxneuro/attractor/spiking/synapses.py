@@ -33,7 +33,6 @@ class _Sent(NamedTuple):
     origin: Array  # where the present step's slot begins in the ring
     slot_size: Array
     ring_size: Array
-    first_delayed: Array | None  # the first place of a later slot; None if no delay is longer than a step
 
 
 def _additions(synapse: Synapse, sent: _Sent) -> list[tuple[Array, dict[str, Array]]]:
@@ -42,19 +41,21 @@ def _additions(synapse: Synapse, sent: _Sent) -> list[tuple[Array, dict[str, Arr
     def round_the_ring(place: Array) -> Array:
         return jnp.where(place < sent.ring_size, place, place - sent.ring_size)
 
-    rest, place = synapse.rest, synapse.place
-    if sent.first_delayed is not None:
-        # A spike can be due before its synapse's first boundary. It then takes the one before, unless that is past.
-        is_early = (sent.lead > rest) & (place >= sent.first_delayed)
-        rest, place = rest + is_early, place - is_early * sent.slot_size
     first, second = {}, {}
     for receptor, weight in synapse.strength.items():
         amount = sent.amount[receptor]
-        later = second_share(amount, amount * sent.lead, rest)
+        later = second_share(amount, amount * sent.lead, synapse.rest)
         first[receptor] = (weight * (amount - later)).astype(jnp.int32)
         second[receptor] = (weight * later).astype(jnp.int32)
-    place = round_the_ring(sent.origin + place)
+    place = round_the_ring(sent.origin + synapse.place)
     return [(place, first), (round_the_ring(place + sent.slot_size), second)]
+
+
+def _delayed_additions(synapse: Synapse, sent: _Sent) -> list[tuple[Array, dict[str, Array]]]:
+    """A spike can be due before its synapse's first boundary. It then takes the one before, unless that is past."""
+    is_early = (sent.lead > synapse.rest) & (synapse.place >= sent.slot_size)
+    moved = synapse._replace(place=synapse.place - is_early * sent.slot_size, rest=synapse.rest + is_early)
+    return _additions(moved, sent)
 
 
 class Synapses(Element):
@@ -115,12 +116,13 @@ class Synapses(Element):
             origin=self._slot(spike.step),
             slot_size=jnp.int32(self.layout.size),
             ring_size=jnp.int32(self.layout.size * self.slots),
-            first_delayed=jnp.int32(self.layout.size) if self.slots > 2 else None,
         )
+        # With two slots no delay is longer than a step, so there is no earlier boundary to look for.
+        additions = _delayed_additions if self.slots > 2 else _additions
         pending, has_overflowed = self.pending, self.has_overflowed
         for rows in self.bundle.rows:
             reached = {receptor: pending[receptor] for receptor in rows.items.strength}
-            reached, overflowed = spike.cells.add_rows(reached, rows, sent, _additions, self.share)
+            reached, overflowed = spike.cells.add_rows(reached, rows, sent, additions, self.share)
             pending = pending | reached
             has_overflowed |= overflowed
         return self.replace(pending=pending, has_overflowed=has_overflowed)
