@@ -67,15 +67,19 @@ _newton_each = _from_each_start(newton)
 _assess_each = _from_each_start(assess)
 
 
+def _side_by_side(
+    programs: list[Callable[..., PyTree]], network: Network, starts: np.ndarray, drive: Steady, small: bool
+) -> list[PyTree]:
+    def run(program: Callable[..., PyTree]) -> PyTree:
+        return jax.device_get(program(network, starts, drive, small=small))
+
+    return list(map_on_cores(run, programs, count_cores(None)))
+
+
 def _roots(network: Network, starts: np.ndarray, drive: Steady, small: bool) -> FixedPoint:
     """Two for each start: by relaxation, and by Newton's method."""
-
-    def run(program: Callable[..., PyTree], rates: np.ndarray = starts) -> PyTree:
-        return jax.device_get(program(network, rates, drive, small=small))
-
-    # Most of a search is compiling, so the programs are kept apart and called side by side: the last just for that.
-    *ends, _ = map_on_cores(run, [_settle_each, _newton_each, _assess_each], count_cores(None))
-    relaxed, polished = (run(_assess_each, rates) for rates in ends)
+    ends = _side_by_side([_settle_each, _newton_each], network, starts, drive, small)
+    relaxed, polished = (_assess_each(network, rates, drive, small=small) for rates in ends)
     return jax.tree.map(lambda *pair: np.stack(pair, 1).reshape(-1, *pair[0].shape[1:]), relaxed, polished)
 
 
@@ -89,10 +93,13 @@ def search(network: Network, drive: Steady, count: int, seed: int) -> FixedPoint
     excitatory = len(network.pools)
     starts[:, excitatory:] = random.uniform(7, 25, (count, size - excitatory))
     starts = np.concatenate([[rest], *(rest + level * np.eye(size)[:excitatory] for level in (5, 40)), starts])
+    small = size <= FEW_POOLS and count <= 1024
+    # Most of a search is compiling. So its programs are kept apart, and this call compiles them on all cores.
+    _side_by_side([_settle_each, _newton_each, _assess_each], network, np.tile(rest, (_BATCH, 1)), drive, small)
     found: list[FixedPoint] = []
     for _ in range(3):
         for batch in np.resize(starts, (-(-len(starts) // _BATCH), _BATCH, size)):
-            points = _roots(network, batch, drive, small=size <= FEW_POOLS and count <= 1024)
+            points = _roots(network, batch, drive, small)
             for point in itertools.starmap(FixedPoint, zip(*points, strict=True)):
                 if point.converged and not any(are_same(point.rates, other.rates) for other in found):
                     found.append(point)
