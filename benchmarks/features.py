@@ -19,10 +19,10 @@ def when_on(report: Report) -> None:
     cases = [(plain, "spiking", 16), ((featured, with_inputs), "spiking", 16)]
     cases += [((differing, with_inputs), "spiking", 16), (plain, "rate", 2048)]
 
-    def seconds_a_trial(setup: tuple, model: str, trials: int) -> float:
-        return (
-            timed(lambda: jn.simulate(*setup, model=model, trials=trials * CORES, progress=False))[0] / trials / CORES
-        )
+    def seconds_a_trial(setup: tuple, model: str, trials_a_core: int) -> float:
+        trials = trials_a_core * CORES
+        seconds, _ = timed(lambda: jn.simulate(*setup, model=model, trials=trials, progress=False))
+        return seconds / trials
 
     # The cases take turns, because a shared machine drifts. The first round compiles.
     _, *rounds = [[seconds_a_trial(*case) for case in cases] for _ in range(1 + ROUNDS)]
