@@ -96,7 +96,7 @@ def _all_to_all(context: Context, summed: Pairs, factors: Factors) -> list[Eleme
 def _tuned(context: Context, ring: Ring, amplitudes: Float[Array, " modes"]) -> list[Element]:
     network, plan, layout = context.network, context.plan, context.plan.layout
     source, target = pool_index(network, ring.source[0]), pool_index(network, ring.target[0])
-    analysis = layout.onto_grid(source, layout.in_rows(source, waves(network.sizes[source], len(amplitudes))))
+    analysis = layout.in_rows(source, waves(network.sizes[source], len(amplitudes)))
     synthesis = layout.in_rows(target, waves(network.sizes[target], len(amplitudes)))
     delay = context.delays[0, 0] if network.delays is None else context.delays[source, target]
     elements: list[Element] = []
@@ -104,7 +104,8 @@ def _tuned(context: Context, ring: Ring, amplitudes: Float[Array, " modes"]) -> 
         gains = 2 * _conductances(context, receptor)[source, target] * jnp.tile(amplitudes, 2)
         projection = Tuned(
             layout=layout,
-            analysis=analysis,
+            analysis=layout.onto_grid(source, analysis),
+            by_source_row=analysis.swapaxes(0, 1),
             gains=gains,
             along_a_row=synthesis[:, 0],
             at_row_starts=synthesis[:, :, 0],

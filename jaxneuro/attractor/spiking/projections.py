@@ -90,6 +90,7 @@ class Tuned(Projection):
     """The tuned part of a ring, as Fourier modes. The untuned part, mode 0, is all-to-all."""
 
     analysis: Float[Array, "waves rows width"]  # over the whole grid
+    by_source_row: Float[Array, "rows waves width"]  # the same, kept apart so that no window has to rearrange it
     gains: Float[Array, " waves"]
     along_a_row: Float[Array, "waves width"]  # over the target's first row
     at_row_starts: Float[Array, "waves rows"]
@@ -108,7 +109,7 @@ class Tuned(Projection):
     def summed(self, values: Grid, largest: ArrayLike) -> Float[Array, " waves"]:
         rows = self.layout.rows_of(self.source)
         scale = fixed_point_scale(self.layout.sizes[self.source]) / largest
-        by_column = weighted_input(values[rows, None], self.analysis[:, rows].swapaxes(0, 1))
+        by_column = weighted_input(values[rows, None], self.by_source_row)
         return to_fixed_point(by_column, scale).sum(1).astype(float) / scale
 
     def weighted(self, sums: Array) -> Array:
@@ -116,8 +117,10 @@ class Tuned(Projection):
 
     def drive(self, received: Array) -> Drive:
         # Turning the amplitudes to each row's own angle lets all rows share one table, which stays in the cache.
-        (even, odd), (cos, sin) = jnp.split(received[:, None], 2), jnp.split(self.at_row_starts, 2)
-        turned = jnp.concatenate([even * cos + odd * sin, odd * cos - even * sin])
+        amplitudes = received.reshape(2, -1, 1)  # of the cosines, and of the sines
+        cos, sin = self.at_row_starts.reshape(2, 1, -1, self.at_row_starts.shape[1])
+        quarter_turned = amplitudes[::-1] * jnp.array([1, -1])[:, None, None]
+        turned = (amplitudes * cos + quarter_turned * sin).reshape(self.at_row_starts.shape)
         conductances = weighted_input(turned[:, :, None], self.along_a_row[:, None], _waves_a_trip(len(turned)))
         return Drive(**{self.receptor: self.layout.onto_grid(self.target, conductances)})
 
