@@ -16,7 +16,9 @@ from gpu_compiler import Program, card, compiled_text
 import jaxneuro as jn
 from jaxneuro.attractor.simulation.recording import Recording
 from jaxneuro.attractor.simulation.routes import with_shared_tables
+from jaxneuro.attractor.spiking import planning
 from jaxneuro.engine.batch import Batch
+from jaxneuro.engine.devices import floats_in_a_vector
 from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid
 from jaxneuro.fitting.by_condition import ByCondition
@@ -94,6 +96,8 @@ def check_the_counter() -> None:
 
 def main(names: list[str]) -> int:
     jax.config.update("jax_platforms", "cpu")
+    # The models are built on the host, but must be laid out as they would be on the card.
+    planning.floats_in_a_vector = jax.default_device(card())(floats_in_a_vector)
     programs: dict[str, Callable[[], str]] = {"spiking": spiking, "mean-field": mean_field}
     programs |= {name: functools.partial(stepped, name) for name in MODELS}
     programs |= {f"fit:{name}": functools.partial(fitted, name) for name in LEARNERS}

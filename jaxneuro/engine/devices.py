@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -87,6 +88,18 @@ def current_platform() -> str:
     """Where new arrays go: "cpu", "gpu" or "tpu"."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def floats_in_a_vector() -> int:
+    """Of the present platform: 16 on a CPU with AVX-512, and otherwise the 8 of AVX2, which suit the rest too."""
+    return 16 if current_platform() == "cpu" and _has_avx512() else 8
+
+
+@functools.cache
+def _has_avx512() -> bool:
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    names = [*extensions.get("baseline", ()), *extensions.get("found", ())]
+    return "AVX512F" in names or "X86_V4" in names  # as older and newer versions of NumPy call it
 
 
 def local_devices() -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 from scipy import special
 
 from jaxneuro.engine.checks import check_count
-from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.devices import current_platform, floats_in_a_vector
 
 GENERATOR = 2  # the version of `random_words`, which every result records
 MAX_POISSON_MEAN = 50.0
@@ -155,7 +155,8 @@ def poisson_thresholds(mean: Float[Array, "..."], levels: int) -> UInt32[Array, 
 
 def poisson_counts(words: UInt32[Array, "..."], thresholds: UInt32[Array, "levels ..."]) -> Array:
     """The count that each word stands for, as a float: the number of thresholds above it."""
-    if current_platform() != "cpu":  # a GPU would write each comparison of the form below to memory
+    # AVX-512 adds under a mask in one instruction, and a GPU would write each comparison of the other form to memory.
+    if current_platform() != "cpu" or floats_in_a_vector() == 16:
         count = jnp.zeros(())
         for threshold in thresholds:
             count = jnp.where(words < threshold, count + 1, count)

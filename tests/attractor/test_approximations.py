@@ -65,9 +65,10 @@ def test_no_conductance_makes_the_voltage_overshoot(excitation, passive, voltage
     assert abs(after - exact) <= min(total**3 / 12, 0.14) * abs(voltage - resting) + 1e-3
 
 
-@given(st.lists(st.integers(1, 3000), min_size=2, max_size=30))
-def test_the_layout_holds_each_neuron_once(sizes):
-    layout = Layout.of(sizes)
+@given(st.lists(st.integers(1, 3000), min_size=2, max_size=30), st.sampled_from([8, 16]))
+def test_the_layout_holds_each_neuron_once(sizes, vector):
+    layout = Layout.of(sizes, vector)
+    assert layout.width % vector == 0
     numbers = layout.cells.ravel()
     assert numbers[layout.places].tolist() == sorted(numbers[numbers >= 0]) == list(range(sum(sizes)))
     assert len(numbers) <= 1.13 * sum(sizes) + 36 * len(sizes)

@@ -1,5 +1,7 @@
 """The same step as one kernel a trial, and batched."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,8 @@ import xarray as xr
 from rich_circuit import NET, PROTOCOL
 
 import jaxneuro as jn
-from jaxneuro.attractor.spiking import membrane, step
-from jaxneuro.engine import random, scatter
+from jaxneuro.attractor.spiking import membrane, planning, step
+from jaxneuro.engine import devices, random, scatter
 from jaxneuro.engine.kernel import one_kernel
 from jaxneuro.engine.machine import compiler_options
 
@@ -48,6 +50,25 @@ def test_both_routes_give_the_same_spikes(setup, batched):
     together = batched(*setup, trials=5, **EVERYTHING)
     assert_same_until_rounding_tells(in_one_kernel(*setup, trials=5, **EVERYTHING), together)
     xr.testing.assert_equal(batched(*setup, trials=5, chunk=2, cores=1, **EVERYTHING), together)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wiring", [(), jn.Ring("E"), jn.Sparse(probability=0.3)], ids=["pools", "ring", "diluted"])
+def test_the_width_of_the_processors_vectors_does_not_change_the_spikes(wiring, monkeypatch):
+    setup = jn.Network({"E": 120}, 40, background=3500, wiring=wiring), jn.Protocol(60, [jn.Stimulus("E", 100)])
+    assert planning.Layout.of([120, 40], 8) != planning.Layout.of([120, 40], 16)
+
+    def with_vectors_of(floats):
+        monkeypatch.setattr(planning, "floats_in_a_vector", lambda: floats)
+        return in_one_kernel(*setup, trials=2, **EVERYTHING)
+
+    assert_same_until_rounding_tells(with_vectors_of(8), with_vectors_of(16))
+
+
+@pytest.mark.skipif(not Path("/proc/cpuinfo").exists(), reason="needs Linux")
+def test_the_width_of_the_vectors_is_the_one_that_linux_reports():
+    with devices.use_device("cpu"):
+        assert devices.floats_in_a_vector() == (16 if "avx512f" in Path("/proc/cpuinfo").read_text() else 8)
 
 
 @pytest.mark.slow

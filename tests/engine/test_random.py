@@ -33,6 +33,15 @@ def test_counts_have_poisson_moments(mean):
     assert abs(drawn.var() - mean) < 4 * np.sqrt((mean + 2 * mean**2) / drawn.size)
 
 
+@pytest.mark.parametrize("vector", [8, 16])
+def test_a_count_is_the_number_of_thresholds_above_its_word_on_any_processor(vector, monkeypatch):
+    monkeypatch.setattr(random, "floats_in_a_vector", lambda: vector)
+    thresholds = np.array([2**32 - 256, 2**31, 2**31 - 1, 7, 0], np.uint32)
+    words = np.concatenate([thresholds - 1, thresholds, thresholds + 1])
+    expected = (words[:, None] < thresholds).sum(1)
+    np.testing.assert_array_equal(random.poisson_counts(jnp.asarray(words), jnp.asarray(thresholds)), expected)
+
+
 @given(st.floats(0.001, random.MAX_POISSON_MEAN))
 def test_thresholds_keep_the_stated_bounds(mean):
     at_least = np.asarray(all_thresholds(mean)) / 2**32

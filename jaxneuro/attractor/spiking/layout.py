@@ -18,7 +18,6 @@ from jaxneuro.engine.marked import sum_by_group
 
 Grid = Shaped[Array, "rows width"]  # or whatever broadcasts to that: a column, or a scalar
 
-_VECTOR = 8  # floats in an AVX2 register
 _NARROWEST, _WIDE = 32, 256
 _ROW_COST = 4  # of starting on a row, in cells
 
@@ -29,15 +28,18 @@ class Layout:
     width: int
 
     @classmethod
-    def of(cls, sizes: Sequence[int]) -> "Layout":
-        """With the width that wastes least on padding and on starting rows."""
+    def of(cls, sizes: Sequence[int], vector: int = 8) -> "Layout":
+        """With the width that wastes least on padding and on starting rows.
+
+        A row is whole vectors of `vector` floats. If it were not, the compiler would use shorter vectors for all of it.
+        """
 
         def cost(width: int) -> int:
             return sum(math.ceil(size / width) for size in sizes) * (width + _ROW_COST)
 
         # Finding a cell that fired takes a look along one row and down one column, so a large grid is about square.
         widest = max(_WIDE, math.isqrt(sum(sizes)))
-        return cls(tuple(sizes), min(range(_NARROWEST, widest + 1, _VECTOR), key=cost))
+        return cls(tuple(sizes), min(range(_NARROWEST, widest + 1, vector), key=cost))
 
     @functools.cached_property
     def _first_rows(self) -> np.ndarray:

@@ -28,6 +28,7 @@ from jaxneuro.attractor.spiking.plan import SLACK, Plan
 from jaxneuro.attractor.spiking.ring import modes_needed, series
 from jaxneuro.attractor.spiking.transit import split_delay, steps_up
 from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.engine.devices import floats_in_a_vector
 from jaxneuro.engine.machine import check_memory
 from jaxneuro.engine.random import MAX_POISSON_MEAN, poisson_levels
 from jaxneuro.errors import InputError
@@ -75,7 +76,7 @@ def make_plan(setup: Setup, dt: float, wishes: Wishes) -> Plan:
         dt=dt,
         window=max(window for window in range(1, _MAX_WINDOW + 1) if window <= max(longest, 1) and whole % window == 0),
         steps=steps,
-        layout=Layout.of(network.sizes),
+        layout=Layout.of(network.sizes, floats_in_a_vector()),
         method=wishes.method,
         levels=poisson_levels(max(peaks) * dt / 1000),
         own_levels=tuple((number, poisson_levels(peak * dt / 1000)) for number, peak in own_peaks.items()),
