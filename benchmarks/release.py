@@ -1,6 +1,6 @@
 """Spiking speed beside that of an earlier release, which gets an environment of its own, and the route that each takes.
 
-Ratios to other tools depend on the processor, and this one hardly does. Name some of the cases to run only those.
+The ratio depends on the processor's vectors, so run it with both AVX2 and AVX-512. Name cases to run only those.
 """
 
 import contextlib
