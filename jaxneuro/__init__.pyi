@@ -27,6 +27,7 @@ from .attractor.meanfield.landscape import relax as relax
 from .attractor.meanfield.plane import phase_plane as phase_plane
 from .attractor.meanfield.search import fixed_points as fixed_points
 from .attractor.meanfield.search import phase_diagram as phase_diagram
+from .attractor.measuring.measure import measured as measured
 from .attractor.model.cells import Cells as Cells
 from .attractor.model.cells import Plasticity as Plasticity
 from .attractor.model.matrix import Matrix as Matrix

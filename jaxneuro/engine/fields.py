@@ -139,3 +139,13 @@ def in_current_precision(tree: Tree) -> Tree:
     return jax.tree.map(
         lambda x: jnp.asarray(x, float) if isinstance(x, np.ndarray) and x.dtype.kind == "f" else x, tree
     )
+
+
+def as_floats(tree: Tree) -> Tree:
+    """Every number as an array of floats, so that any values share a compiled program."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), without_text(tree))
+
+
+def without_text(tree: Tree) -> Tree:
+    """A user's mechanism can have a field of text, which no compiled program takes."""
+    return jax.tree.map(lambda leaf: None if isinstance(leaf, str) else leaf, tree)

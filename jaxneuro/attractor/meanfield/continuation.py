@@ -89,7 +89,7 @@ def branches(
         path = np.concatenate(curves)
         points = stacked([jax.device_get(evaluate(point)[2]) for point in path])
         marks = [_bifurcations(curve, [_modes(point, system(point)[1]) for point in curve]) for curve in curves]
-    warn_of_failures(points.converged, points.valid)
+    warn_of_failures(points.converged, points.valid, example)
     return (
         labelled(points, ("point",), example)
         .assign({kind: ("point", np.concatenate(marks) == kind) for kind in BIFURCATIONS})

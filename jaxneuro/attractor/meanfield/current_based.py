@@ -27,6 +27,8 @@ from jaxneuro.attractor.model.mechanism import Mechanism
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.part import PerPool
 from jaxneuro.attractor.model.shipped import CurrentSynapse, InstantSynapse
+from jaxneuro.attractor.model.wiring import is_even
+from jaxneuro.engine.fields import as_floats
 
 _CELL_CONSTANTS = "capacitance g_leak refractory v_leak v_threshold v_reset background".split()
 _COLOUR = 1.0326  # -ζ(1/2) / √2
@@ -63,14 +65,14 @@ class CurrentField(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, drive: Steady) -> "CurrentField":
-        network = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), network.explicit())
+        network = as_floats(network.explicit())
         receiving = [part for part in network.all_mechanisms if isinstance(part, CurrentSynapse | InstantSynapse)]
         return cls(
             network=network,
             synapses=tuple(_synapses(network, part) for part in receiving),
             adaptation=adaptation_gains(network),
             cells={name: by_pool(network, name) for name in _CELL_CONSTANTS},
-            is_even=jnp.array([part.spread == 0 for part in network.wiring], bool).all(),
+            is_even=is_even(network.wiring),
             drive=drive,
         )
 
@@ -135,7 +137,8 @@ def _root(ratio: Array) -> Array:
     return jnp.sqrt(jnp.maximum(ratio, 1e-20))
 
 
-def _synapses(network: Network, part: Mechanism) -> Synapses:
+def heard_weights(network: Network, part: Mechanism) -> tuple[Float[Array, "from to"], Float[Array, "from to"]]:
+    """The weights of the synapses that one cell has onto a mechanism: their sum, and that of their squares."""
     senders = np.array(network.sizes)[:, None] - np.eye(len(network.sizes)) * (not network.autapses)
     counts, strengths = senders.copy(), np.ones_like(senders)
     for wiring in network.wiring:
@@ -143,6 +146,11 @@ def _synapses(network: Network, part: Mechanism) -> Synapses:
         counts[here] = wiring.in_degree
         strengths[here] = senders[here] / wiring.in_degree if wiring.rescale else 1
     weights = weight_table(network) * (strengths * heard_pairs(network, part))
+    return counts * weights, counts * weights**2
+
+
+def _synapses(network: Network, part: Mechanism) -> Synapses:
+    weights, squared_weights = heard_weights(network, part)
     if isinstance(part, CurrentSynapse):
         kick, tau = part.amplitude * part.tau / by_pool(network, "capacitance"), jnp.asarray(part.tau)
     else:
@@ -151,7 +159,7 @@ def _synapses(network: Network, part: Mechanism) -> Synapses:
     return Synapses(
         kick=kick * among(network, part.pools),
         tau=tau,
-        weights=counts * weights,
-        squared_weights=counts * weights**2,
+        weights=weights,
+        squared_weights=squared_weights,
         external=jnp.asarray(hears_external(part), float),
     )

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxneuro.attractor.meanfield.current_based import CurrentField, Currents
-from jaxneuro.attractor.meanfield.dynamics import Activity, Delays, approach
+from jaxneuro.attractor.meanfield.dynamics import Activity
+from jaxneuro.attractor.meanfield.synapses import Delays, approach
 from jaxneuro.attractor.meanfield.transfer import Steady, by_target
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.part import PerPool
@@ -31,7 +32,7 @@ class CurrentDynamics(NamedTuple):
         field, network = self.field.under(drive), self.field.network
         adaptation = self.activity.adaptation(field.adaptation)
         response = field.respond(Currents(self.drifts, self.diffusions, self.activity.rates, adaptation))
-        release = by_target(network, jnp.ones_like(noise), self.activity.shares(network))
+        release = by_target(network, jnp.ones_like(noise), self.activity.release.shares(network))
         activity, _ = self.activity.advance(network, response, noise, dt)
         sent = (activity.rates + activity.wander)[:, None] * release
         arrived, delays = self.delays.passed(sent, activity.rates[:, None] * release**2)

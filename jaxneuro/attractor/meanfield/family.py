@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxneuro.attractor.meanfield.fixed_point import ByPool, drive_rates
+from jaxneuro.attractor.meanfield.measured.constants import check_fresh
 from jaxneuro.attractor.meanfield.scope import check_input, check_network
 from jaxneuro.attractor.meanfield.transfer import Steady
 from jaxneuro.attractor.model.constants import pool_index
@@ -19,7 +18,7 @@ from jaxneuro.attractor.model.rate_circuit import RateCircuit
 from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.attractor.presets.preset_fields import fields_moved, preset_values
 from jaxneuro.engine.checks import check_number, check_values, is_traced
-from jaxneuro.engine.fields import get_field, named_leaves, set_fields
+from jaxneuro.engine.fields import as_floats, get_field, named_leaves, set_fields
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, warn
 
@@ -29,13 +28,18 @@ _TIMING = ("delay", "delays", "tau_ampa_rise", "tau_gaba_rise")  # they change n
 
 
 def drive_at(setup: Setup, moment: float) -> Steady:
-    """The stimuli and currents that are on at this moment, summed by pool."""
+    """The stimuli and currents that are on at this moment, summed by pool. One that a mean field lacks is refused."""
+    for stimulus, on in zip(setup.protocol.stimuli, is_on(setup.protocol, moment), strict=True):
+        if is_traced(on) or on:
+            check_input(setup.network, stimulus)
+    return summed_inputs(setup, moment)
+
+
+def summed_inputs(setup: Setup, moment: float) -> Steady:
     network, protocol = setup
     pools = np.eye(len(network.names))
     drive = Steady.of(np.zeros(len(pools)))
     for stimulus, on in zip(protocol.stimuli, is_on(protocol, moment), strict=True):
-        if is_traced(on) or on:
-            check_input(network, stimulus)
         reaches = pools[pool_index(network, stimulus.pool)] * on
         level = reaches * level_at(protocol, stimulus, moment)
         if isinstance(stimulus, Current):
@@ -88,6 +92,8 @@ class Family:
         built = self.build(_without_drive(values))
         check_values(built)
         network = built.network if isinstance(built, Setup) else built
+        if getattr(network, "measurement", None):
+            check_fresh(network)
         drive = drive_rates(network, self.drive)
         for name in values.keys() - _without_drive(values).keys():
             drive = drive + np.eye(len(drive))[pool_index(network, name.removeprefix(_DRIVE))] * values[name]
@@ -100,7 +106,7 @@ class Family:
     def arrays(self, values: Mapping[str, Any]) -> tuple[Any, Steady]:
         """The same with every field an array of floats, so that any values and sources share a compiled solver."""
         network, drive = self(values)
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), (network.explicit(), drive))
+        return as_floats((network.explicit(), drive))
 
     def warn_of_idle(self, first: Mapping[str, float], second: Mapping[str, float]) -> None:
         """Point out each name whose change from its `first` value to its `second` does not reach the mean field."""

@@ -1,6 +1,5 @@
 """The attractor that a network reaches from a start, differentiable in every parameter."""
 
-import copy
 import functools
 import warnings
 from collections.abc import Mapping
@@ -9,18 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxneuro.attractor.meanfield.field import MeanField, mean_field
-from jaxneuro.attractor.meanfield.linear import solve_linear
+from jaxneuro.attractor.meanfield.linear import invert
+from jaxneuro.attractor.meanfield.measured.constants import with_constants_held
+from jaxneuro.attractor.meanfield.measured.field import MeasuredField
 from jaxneuro.attractor.meanfield.scope import check_network
 from jaxneuro.attractor.meanfield.solver import is_settled, settle
 from jaxneuro.attractor.meanfield.transfer import PerPool, Steady
 from jaxneuro.attractor.model.constants import by_pool, pool_index, takes_poisson_input
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.engine.checks import as_real_array, check_number, is_traced
-from jaxneuro.engine.hasty import can_hurry, hasty_jit, is_staging
+from jaxneuro.engine.fields import without_text
+from jaxneuro.engine.hasty import hasty_jit
 from jaxneuro.engine.labels import labels_along
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
@@ -28,10 +29,14 @@ from jaxneuro.errors import InputError
 ByPool = Mapping[str, Any] | Any | None
 
 FEW_POOLS = 12  # up to which compiling takes longer than solving
-LIMITS = (
+_LIMITS = (
     "The mean field needs noisy external input, an effective membrane time constant above tau_ampa, a drive not far "
     "past threshold, and nmda_alpha * tau_nmda_rise of at most 10. Without conductances, it needs synapses that are "
     "faster than the membrane, and no spread in their weights."
+)
+_MEASURED_LIMITS = (
+    "Its cells received input, or fired at rates, outside the range that was measured. Measure the network as it is "
+    "now, under a protocol with inputs like these."
 )
 
 
@@ -64,7 +69,8 @@ def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None, cu
         `converged`, `stable` and `valid`; and the `growth_rate` of the least stable mode, in 1/ms.
 
     Raises:
-        InputError: For a network that the mean field does not cover, such as a ring.
+        InputError: For a network that the mean field does not cover, such as a ring; or whose measurement is stale.
+            Under `jit`, where that cannot be refused, the result is not `converged`.
 
     >>> jn.fixed_point(jn.Network({"E": 400}, 100)).rates.round().tolist()
     [3.0, 9.0]
@@ -73,79 +79,72 @@ def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None, cu
     check_number("current", currents)
     Plausible(-4.9, 4.9, "nA").check("current", currents)
     steady = Steady.of(drive_rates(network, drive), currents)
-    network = jax.tree.map(copy.copy, network.explicit())  # JAX remembers the precision it first gave a NumPy array
-    if len(network.names) <= FEW_POOLS and not is_staging():
-        point = _solve_at_once(*_as_arrays((network, start, steady)))  # a seed's integer has no tangent
-    else:
-        point = _solve(network, start, steady, small=False)
+    point = solve(with_constants_held(network.explicit()), start, steady)
     if not is_traced(point):
-        warn_of_failures(point.converged, point.valid)
+        warn_of_failures(point.converged, point.valid, network)
     return point
 
 
 def solve(network: Network, start: PerPool, drive: Steady) -> FixedPoint:
-    field = mean_field(network, drive)
-    return assess(field, _attractor(field, start))
+    return _solve(*_as_arrays((network, start, drive)))
 
 
-_solve = hasty_jit(solve)
+def _as_arrays(tree: PyTree) -> PyTree:
+    """Of one type, so that all calls share a program. They are copies, as JAX remembers an array's first precision."""
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf, dtype), without_text(tree))
 
 
 @jax.custom_jvp
-def _solve_at_once(*arguments: Any) -> FixedPoint:
-    """Outside `jit`. A first derivative then needs only two small programs, which compile in a hurry."""
-    return _solve(*_as_arrays(arguments))
-
-
-@_solve_at_once.defjvp
-def _derivative_at_once(primals: Any, tangents: Any) -> tuple[FixedPoint, FixedPoint]:
-    if not can_hurry(primals):
-        return jax.jvp(functools.partial(_solve, small=False), primals, tangents)
-    network, start, drive = _as_arrays(primals)
-    point, pools = _solve(network, start, drive), len(start)
-    by_rates, by_fields = jax.device_get(_partial_derivatives(point.rates, (network, drive)))
-    by_fields = np.hstack([leaf.reshape(2 * pools, -1) for leaf in jax.tree.leaves(by_fields)])
-    try:
-        of_rates = -np.linalg.solve(by_rates[:pools], by_fields[:pools])
-    except np.linalg.LinAlgError:  # exactly at a fold
-        of_rates = np.full_like(by_fields[:pools], np.nan)
-    rates, voltages = _moved(np.stack([of_rates, by_fields[pools:] + by_rates[pools:] @ of_rates]), tangents[::2])
-    return point, jax.tree.map(jax.custom_derivatives.zero_from_primal, point)._replace(rates=rates, voltages=voltages)
+def _solve(network: Network, start: PerPool, drive: Steady) -> FixedPoint:
+    return _attractor(*_as_arrays((network, start, drive)), small=len(start) <= FEW_POOLS)
 
 
 @hasty_jit
-def _partial_derivatives(rates: PerPool, fields: tuple[Network, Steady]) -> Any:
-    """Of the residuals and then the voltages."""
+def _attractor(network: Network, start: PerPool, drive: Steady) -> FixedPoint:
+    field = mean_field(network, drive)
+    return assess(field, settle(field, start))
 
-    def response(rates: PerPool, fields: tuple[Network, Steady]) -> Array:
-        field = mean_field(*fields)
-        found = field.response_to(rates)
-        return jnp.concatenate([found.rate - rates, found.voltage])
 
-    return jax.jacrev(response, (0, 1))(rates, fields)
+@_solve.defjvp
+def _implicit_derivative(primals: PyTree, tangents: PyTree) -> tuple[FixedPoint, FixedPoint]:
+    """The rates move so that the residual stays 0."""
+    point, fields = _solve(*primals), _as_arrays(primals[::2])
+    _, (residual_moved, voltage_moved) = jax.jvp(functools.partial(_response, point.rates), fields, tangents[::2])
+    rates, voltages = _following(_slopes(point.rates, *fields, small=len(point.rates) <= FEW_POOLS), residual_moved)
+    unmoved = jax.tree.map(jax.custom_derivatives.zero_from_primal, point)
+    return point, unmoved._replace(rates=rates, voltages=voltage_moved + voltages)
 
 
 @jax.jit
-def _moved(slopes: Array, tangents: Any) -> tuple[PerPool, ...]:
-    return tuple((slopes * ravel_pytree(tangents)[0][None, None]).sum(-1))
+def _response(rates: PerPool, network: Network, drive: Steady) -> tuple[PerPool, PerPool]:
+    """The residual and the voltages."""
+    response = mean_field(network, drive).response_to(rates)
+    return response.rate - rates, response.voltage
 
 
-def _as_arrays(tree: Any) -> Any:
-    """Of one type, so that all calls share a program."""
-    dtype = jnp.result_type(float)
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf, dtype), tree)
+@hasty_jit
+def _slopes(rates: PerPool, network: Network, drive: Steady) -> Float[Array, "2 pools pools"]:
+    """How far the fixed point's rates and voltages move for a shift in each pool's residual."""
+    of_residual, of_voltages = jax.jacfwd(_response)(rates, network, drive)
+    of_rates = -invert(of_residual)
+    return jnp.stack([of_rates, jnp.matmul(of_voltages, of_rates, precision="highest")])
 
 
-@jax.custom_jvp
-def _attractor(field: MeanField, start: PerPool) -> PerPool:
-    return settle(field, start)
+@jax.jit
+def _following(slopes: Float[Array, "2 pools pools"], shift: PerPool) -> tuple[PerPool, ...]:
+    return tuple((slopes * shift[None, None]).sum(-1))
 
 
-@_attractor.defjvp
-def _attractor_derivative(primals: Any, tangents: Any) -> tuple[PerPool, PerPool]:
-    field, rates = primals[0], _attractor(*primals)
-    shift = jax.jvp(lambda varied: varied.residual(rates), (field,), (tangents[0],))[1]
-    return rates, -solve_linear(field.linearise(rates)[1], shift)
+def rate_errors(network: Network, drive: Steady, rates: PerPool) -> PerPool:
+    """The standard errors in Hz that a measurement leaves in the rates of a fixed point."""
+    moved = np.asarray(_shifts(rates, network, drive)) @ np.asarray(_slopes(rates, network, drive))[0].T
+    return np.sqrt(np.mean(moved**2, 0))
+
+
+@hasty_jit
+def _shifts(rates: PerPool, network: Network, drive: Steady) -> Float[Array, "replicas pools"]:
+    return MeasuredField.of(network, drive).shifts(rates)
 
 
 def assess(field: MeanField, rates: PerPool) -> FixedPoint:
@@ -173,10 +172,16 @@ def _growth_rate(matrix: Array) -> Array:
     return jax.lax.fori_loop(0, 36, square, (power, jnp.zeros(())))[1] / step
 
 
-def warn_of_failures(converged: Any, valid: Any) -> None:
+def limits_of(network: object) -> str:
+    """What to tell a user whose mean field is not `valid`."""
+    return _MEASURED_LIMITS if getattr(network, "measurement", None) else _LIMITS
+
+
+def warn_of_failures(converged: ArrayLike, valid: ArrayLike, network: object) -> None:
+    is_inside = np.asarray(valid) | ~np.asarray(converged)
     for flags, message in (
         (converged, "did not converge. The rates may oscillate, or lie very near a bifurcation."),
-        (np.asarray(valid) | ~np.asarray(converged), f"fell outside the approximation (see `valid`). {LIMITS}"),
+        (is_inside, f"fell outside the approximation (see `valid`). {limits_of(network)}"),
     ):
         if not np.all(flags):
             share = (

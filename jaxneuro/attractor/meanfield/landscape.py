@@ -18,6 +18,7 @@ from jaxneuro.attractor.meanfield.transfer import PerPool, Steady
 from jaxneuro.attractor.model.constants import pool_index
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
+from jaxneuro.engine.fields import without_text
 from jaxneuro.engine.hasty import hasty_jit
 from jaxneuro.engine.run import run
 from jaxneuro.engine.units import DURATION
@@ -141,10 +142,10 @@ def flow(
     with jax.enable_x64(True):
         starts = np.where(held, levels[:, None], start_rates(network, start))
         settled, residual, converged, valid = jax.device_get(
-            clamped(network, steady, starts, held, small=starts.size <= 8192)
+            clamped(without_text(network), steady, starts, held, small=starts.size <= 8192)
         )
     force = residual[:, held][:, 0]
-    warn_of_failures(converged, valid)
+    warn_of_failures(converged, valid, network)
     potential = -integrate.cumulative_trapezoid(force, levels, initial=0)
     along = {"flow": force, "potential": potential, "converged": converged, "valid": valid}
     variables = {name: ("held", value) for name, value in along.items()} | {"rate": (("held", "pool"), settled)}

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxneuro.attractor.meanfield.family import Family
+from jaxneuro.engine.fields import without_text
 
 _DEGREES = (4, 24)
 _EXACT = 1e-12
@@ -25,7 +26,8 @@ def line_through(family: Family, parameter: str, low: float, high: float, unit: 
     def flat(place: float) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):  # the ends have had theirs
             network, drive = family({parameter: float(np.clip(low + (high - low) * (place + 1) / 2, low, high))})
-        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves((network.explicit(), drive))], dtype=float)
+        leaves = jax.tree.leaves(without_text((network.explicit(), drive)))
+        return np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=float)
 
     with jax.enable_x64(True):
         leaves, structure = jax.tree.flatten(family.arrays({parameter: low}))

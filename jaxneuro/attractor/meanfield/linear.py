@@ -22,6 +22,10 @@ def invert_quickly(matrix: Matrix) -> tuple[Matrix, Array]:
 
 
 def solve_linear(matrix: Matrix, vector: Float[Array, " size"]) -> Float[Array, " size"]:
+    return (invert(matrix) * vector[None]).sum(1)
+
+
+def invert(matrix: Matrix) -> Matrix:
     """By Gauss-Jordan elimination with partial pivoting."""
     size, index = len(matrix), jnp.arange(len(matrix))
 
@@ -33,4 +37,4 @@ def solve_linear(matrix: Matrix, vector: Float[Array, " size"]) -> Float[Array, 
 
     first = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.zeros(size, bool)
     (both, _), pivots = jax.lax.scan(eliminate, first, index)
-    return (both[pivots, size:] * vector[None]).sum(1)
+    return both[pivots, size:]

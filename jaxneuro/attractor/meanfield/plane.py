@@ -67,7 +67,7 @@ def phase_plane(
             flow, valid = 1000 * flow, converged
         else:
             _, flow, converged, valid = jax.device_get(clamped(built, steady, starts, held, small=False))
-    warn_of_failures(converged, valid)
+    warn_of_failures(converged, valid, built)
     grids: dict[str, Any] = {"flow": (("x", "y", "pool"), flow[:, pair].reshape(points, points, 2))}
     grids |= {
         name: (("x", "y"), own.reshape(points, points)) for name, own in (("converged", converged), ("valid", valid))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxneuro.attractor.meanfield.measured.constants import check_fresh
 from jaxneuro.attractor.model.cells import Cells, Plasticity
 from jaxneuro.attractor.model.matrix import Matrix
 from jaxneuro.attractor.model.mechanism import METHODS, Mechanism
@@ -18,9 +19,11 @@ MAX_POOLS = 200
 _KNOWN = (Cells, Adaptation, Plasticity)
 _KNOWN_WITHOUT_CONDUCTANCES = (*_KNOWN, CurrentSynapse, InstantSynapse, Sparse)
 _ADVICE = "Simulate it with spikes, or leave that out."
+_MEASURE = "Measure its cells with `measured` or --measured, simulate it with spikes, or leave that out."
 
 
-def check_network(network: object) -> None:
+def check_network(network: object, to_measure: bool = False) -> None:
+    """A network that is measured, or is about `to_measure`, may have any mechanism."""
     if isinstance(network, RateCircuit):
         raise InputError("This takes a Network. For a RateCircuit, use fixed_points, phase_plane or simulate.")
     if not isinstance(network, Network):
@@ -28,11 +31,15 @@ def check_network(network: object) -> None:
     check_count("The number of pools in a mean field", len(network.pools), at_most=MAX_POOLS)
     known = _KNOWN if network.conductances else _KNOWN_WITHOUT_CONDUCTANCES
     for part in network._parts:
-        if our_class(part) not in known or _is_customised(part):
-            raise InputError(f"{_why_unknown(part)} {_ADVICE}")
+        is_measurable = isinstance(part, Mechanism)
+        has_formula = our_class(part) in known and not _is_customised(part)
+        if not (has_formula or (is_measurable and (to_measure or network.measurement))):
+            raise InputError(f"{_why_unknown(part)} {_MEASURE if is_measurable else _ADVICE}")
     for part in network._parts:
         if difference := _difference_between_cells(part):
             raise InputError(f"The mean field has one rate for each pool, but {difference}. {_ADVICE}")
+    if network.measurement and not to_measure:
+        check_fresh(network)
 
 
 def _is_customised(part: Part) -> bool:
@@ -61,12 +68,14 @@ def _difference_between_cells(part: Part) -> str:
     return ""
 
 
-def check_input(network: Network | RateCircuit, stimulus: Input) -> None:
+def check_input(network: Network | RateCircuit, stimulus: Input, to_measure: bool = False) -> None:
     if stimulus._is_shaped or (isinstance(stimulus, Current) and stimulus.cell_noise is not None):
         what = "profile" if stimulus._is_shaped else "cell_noise"
         raise InputError(
             f"Rates are one for each pool, but the {what}{stimulus._of} gives each cell its own input. {_ADVICE}"
         )
     is_white = isinstance(stimulus, Current) and stimulus.white_noise is not None
-    if is_white and (isinstance(network, RateCircuit) or network.conductances):
-        raise InputError(f"The white_noise{stimulus._of} has a formula only with conductances=False. {_ADVICE}")
+    is_circuit = isinstance(network, RateCircuit)
+    if is_white and (is_circuit or (network.conductances and not (to_measure or network.measurement))):
+        advice = _ADVICE if is_circuit else _MEASURE
+        raise InputError(f"The white_noise{stimulus._of} has a formula only with conductances=False. {advice}")

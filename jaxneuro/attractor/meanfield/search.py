@@ -18,6 +18,7 @@ from jaxneuro.attractor.meanfield.fixed_point import (
     ByPool,
     FixedPoint,
     assess,
+    rate_errors,
     solve,
     start_rates,
     warn_of_failures,
@@ -127,6 +128,7 @@ def fixed_points(
 
     Returns:
         The variables of `fixed_point`, with `rate` over (point, pool). A search cannot prove that none is left.
+        A `measured` network adds `rate_error`, the standard error in Hz that its measurement leaves.
         A `RateCircuit` has `rate`, `gate`, `stable` and `growth_rate`.
 
     Raises:
@@ -142,9 +144,11 @@ def fixed_points(
         built, steady = family.arrays({})
         if isinstance(built, RateCircuit):
             return circuit_points(built, steady, starts, seed).assign_attrs(family.described)
-        points = search(built, steady, starts, seed)
-    warn_of_failures(points.converged, points.valid)
-    return labelled(points, ("point",), built).assign_attrs(family.described)
+        points, errors = search(built, steady, starts, seed), {}
+        if built.measurement:
+            errors["rate_error"] = ("point", "pool"), [rate_errors(built, steady, rates) for rates in points.rates]
+    warn_of_failures(points.converged, points.valid, built)
+    return labelled(points, ("point",), built).assign(errors).assign_attrs(family.described)
 
 
 def _batch_size(total: int, pools: int, platform: str) -> int:
@@ -226,7 +230,7 @@ def phase_diagram(
             advance(min(size, total - size * len(parts)))
             parts.append(part)
     points = jax.tree.map(lambda *x: np.concatenate(x)[:total].reshape(shape + x[0].shape[1:]), *parts)
-    warn_of_failures(points.converged, points.valid)
+    warn_of_failures(points.converged, points.valid, example)
     new = points.stable.copy()
     for earlier, later in itertools.combinations(range(len(origins)), 2):
         new[..., later] &= ~(

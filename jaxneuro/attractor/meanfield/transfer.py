@@ -13,8 +13,9 @@ from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.part import PerPool
 from jaxneuro.attractor.model.shipped import Adaptation
 from jaxneuro.engine.elementary import computed_once
+from jaxneuro.engine.fields import as_floats
 
-_CELL_CONSTANTS = "g_leak refractory v_leak v_threshold v_reset v_inhibitory background tau_ampa".split()
+_CELL_CONSTANTS = "capacitance g_leak refractory v_leak v_threshold v_reset v_inhibitory background tau_ampa".split()
 _NEWTON_STEPS = 5
 SMALLEST_NOISE = 1e-2  # mV
 _SMALLEST_LOAD = 0.05  # S, which NMDA's negative slope can drive through zero
@@ -106,7 +107,7 @@ class ConductanceField(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, drive: Steady) -> "ConductanceField":
-        network = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), network.explicit())
+        network = as_floats(network.explicit())
         cells, count = {name: by_pool(network, name) for name in _CELL_CONSTANTS}, len(network.pools)
         senders = np.array(network.sizes)[:, None] - np.eye(len(network.sizes)) * (not network.autapses)
 
@@ -151,10 +152,10 @@ class ConductanceField(NamedTuple):
         )
 
     def inputs(self, rates: PerPool, gates: Gates | None = None) -> Inputs:
-        ampa, nmda, gaba = (term.sum(0) for term in self._by_sender(self.gates(rates) if gates is None else gates))
+        ampa, nmda, gaba = (term.sum(0) for term in self.by_sender(self.gates(rates) if gates is None else gates))
         return Inputs(self.external + ampa, nmda, gaba, rates, tuple(own * rates for own in self.adaptation))
 
-    def _by_sender(self, gates: Gates) -> tuple[Array, Array, Array]:
+    def by_sender(self, gates: Gates) -> tuple[Array, Array, Array]:
         count = len(self.ampa)
         return gates.fast[:count] * self.ampa, gates.nmda[:count] * self.nmda, gates.fast[count:] * self.gaba
 
@@ -216,7 +217,7 @@ class ConductanceField(NamedTuple):
 
         by, response = jax.grad(total, has_aux=True)(self.inputs(rates, gates))
         by, slopes = jax.tree.map(computed_once, (by, slopes))
-        ampa, nmda, gaba = self._by_sender(slopes)
+        ampa, nmda, gaba = self.by_sender(slopes)
         synaptic = jnp.concatenate([ampa * by.ampa[None] + nmda * by.nmda[None], gaba * by.gaba[None]]).T
         own = sum(map(jnp.multiply, by.adaptation, self.adaptation), by.rate - 1)
         return response, synaptic + own[:, None] * np.eye(len(rates), dtype=bool)

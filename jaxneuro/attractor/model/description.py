@@ -13,6 +13,7 @@ from scipy import sparse
 
 from jaxneuro.attractor.model.cells import Cells, Plasticity
 from jaxneuro.attractor.model.matrix import Matrix
+from jaxneuro.attractor.model.measurement import Measurement
 from jaxneuro.attractor.model.mechanism import Mechanism
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.part import Part, our_class
@@ -57,6 +58,8 @@ def describe(setup: Setup, keep_matrix: Callable[[Any], str] = _as_text) -> dict
     def plain(value: Any) -> Any:
         if isinstance(value, Mechanism) and type(value) not in SHIPPED.values():
             return describe_own(value)
+        if isinstance(value, Measurement):
+            return value.text
         if isinstance(value, eqx.Module):
             kind = next(({"kind": name} for name, ours in _KINDS.items() if isinstance(value, ours)), {})
             fields = {name: getattr(value, name) for name in _arguments(our_class(value))}

@@ -1,5 +1,6 @@
 """The description of a network, shared by the spikes, the rate dynamics and the mean field."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxneuro.attractor.model.constants import heard_pairs
+from jaxneuro.attractor.model.measurement import Measurement
 from jaxneuro.attractor.model.network_checks import check_joint_values, check_structure
 from jaxneuro.attractor.model.network_fields import FROM_EXCITATORY, FROM_INHIBITORY, TABLES, NetworkFields
 from jaxneuro.attractor.model.synapse_counts import fixed_in_number, resizing_factor, synapse_counts, synapses_of
@@ -37,6 +39,7 @@ class Network(NetworkFields):
         mechanisms: One or more of `Mechanism`: your own currents, synapses and thresholds, or those that we ship.
         conductances: False leaves out the AMPA, NMDA and GABA synapses, the external ones too. Spikes then act only
             through mechanisms, such as `CurrentSynapse` and `InstantSynapse`.
+        measurement: What `measured` adds. With None, the mean field is that of the formula.
 
     Raises:
         InputError: For a value past its limits, or a table that does not fit the pools. A value that looks like another
@@ -128,6 +131,13 @@ class Network(NetworkFields):
             [defaults[name] for name in unset],
             is_leaf=lambda node: node is None,
         )
+
+
+def with_measurement(network: Network, measurement: Measurement | None) -> Network:
+    """A copy, without the checks whose warnings have been given."""
+    changed = copy.copy(network)
+    vars(changed).update(measurement=measurement)
+    return changed
 
 
 def _warn_of_unscaled_mechanisms(before: Network, after: Network) -> None:

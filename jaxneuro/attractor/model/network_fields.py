@@ -8,6 +8,7 @@ import equinox as eqx
 
 from jaxneuro.attractor.model.cells import Cells, Plasticity
 from jaxneuro.attractor.model.matrix import Matrix
+from jaxneuro.attractor.model.measurement import Measurement, as_measurement
 from jaxneuro.attractor.model.mechanism import Mechanism, StandIn
 from jaxneuro.attractor.model.origin import Origin
 from jaxneuro.attractor.model.part import Part, PoolSizes, constant, switch, voltage
@@ -104,6 +105,7 @@ class NetworkFields(eqx.Module):
     wiring: Any = _listed(Ring, Sparse, Matrix, SharedInput)
     mechanisms: Any = _listed(Mechanism)
     conductances: bool = switch(True)
+    measurement: Measurement | None = eqx.field(static=True, default=None, converter=as_measurement)
     _origin: Origin = eqx.field(static=True, default=Origin(), repr=False)
 
     def __post_init__(self) -> None:

@@ -1,9 +1,12 @@
 """Wiring finer than pools. Each synapse's own weight multiplies the network's weight between the two pools."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxneuro.attractor.model.part import Names, Part, constant, pool_names, required, switch
 from jaxneuro.engine.checks import check_count, is_traced
@@ -109,6 +112,11 @@ class Sparse(Part):
         if self.potentiated is None or self.potentiation is None:
             return 1.0
         return 1 + self.potentiated * (self.potentiation - 1)
+
+
+def is_even(wiring: Sequence[Sparse]) -> Bool[Array, ""]:
+    """Whether the synapses of each piece have one strength."""
+    return jnp.array([part.spread == 0 for part in wiring], bool).all()
 
 
 class SharedInput(Part):

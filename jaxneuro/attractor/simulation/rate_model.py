@@ -13,7 +13,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.attractor.meanfield.current_dynamics import CurrentDynamics
 from jaxneuro.attractor.meanfield.dynamics import Dynamics
+from jaxneuro.attractor.meanfield.measured.constants import check_fresh, is_fresh, with_constants_held
+from jaxneuro.attractor.meanfield.measured.dynamics import MeasuredDynamics
 from jaxneuro.attractor.meanfield.scope import check_input, check_network
+from jaxneuro.attractor.meanfield.special import saturation_weights
 from jaxneuro.attractor.meanfield.transfer import Steady
 from jaxneuro.attractor.model.constants import delay_table
 from jaxneuro.attractor.model.inputs import Schedule, longest_hold, noisy_kinds, stays_quiet, targets_of
@@ -35,7 +38,7 @@ _SERIES_TAIL = 1e-5  # of the NMDA saturation, where it is cut
 
 
 class State(NamedTuple):
-    circuit: Any  # Dynamics, CurrentDynamics, or a RateCircuit's gates and noise
+    circuit: Any  # one of the three Dynamics, or a RateCircuit's gates and noise
     schedule: Schedule
     targets: Steady  # each [inputs, pools]
     in_plan: Array
@@ -92,6 +95,8 @@ class RateModel(eqx.Module):
         for stimulus in protocol.stimuli:
             check_input(network, stimulus)
         varied = everywhere(setup, sweep, _each or {})
+        if getattr(network, "measurement", None):
+            check_fresh(varied.network, with_code=False)
         self.network, self.protocol = setup
         self.step_ms, self.noise, self.steps = float(dt), bool(noise), check_sizes(*varied, dt)
         for what, longest in _longest_steps(*varied, np).items():
@@ -114,8 +119,13 @@ class RateModel(eqx.Module):
         else:
             in_plan &= delay_table(network).max() <= self._past * dt * (1 + 1e-5)
             if network.conductances:
+                series = saturation_weights(network.nmda_alpha * network.tau_nmda_rise)[: self._terms]
+                in_plan &= series.sum() > 1 - 100 * _SERIES_TAIL  # in full it sums to 1
+            if network.measurement:
+                circuit = MeasuredDynamics.at_start(with_constants_held(network), dt, self._past, self._terms)
+                in_plan &= is_fresh(network)
+            elif network.conductances:
                 circuit = Dynamics.at_start(network, dt, self._past, self._terms)
-                in_plan &= circuit.field.series.sum() > 1 - 100 * _SERIES_TAIL  # in full it sums to 1
             else:
                 circuit = CurrentDynamics.at_start(network, dt, self._past)
         currents = [isinstance(stimulus, Current) for stimulus in protocol.stimuli]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxneuro.attractor.meanfield.fixed_point import LIMITS
+from jaxneuro.attractor.meanfield.fixed_point import limits_of
 from jaxneuro.attractor.model.constants import pool_index
 from jaxneuro.attractor.model.description import describe
 from jaxneuro.attractor.model.mechanism import defines
@@ -273,7 +273,7 @@ def _model_name(network: Any, model: str | None, **of_spikes: Any) -> str:
 
 def _warn_if_invalid(result: xr.Dataset, network: Any) -> None:
     if "valid" in result and (strayed := result["valid"].values < _MOSTLY_VALID).any():
-        cause = "Its gates went below 0: use a smaller dt." if isinstance(network, RateCircuit) else LIMITS
+        cause = "Its gates went below 0: use a smaller dt." if isinstance(network, RateCircuit) else limits_of(network)
         warn(f"In {strayed.sum():,} of {strayed.size:,} trials the rate model did not hold (see `valid`). {cause}")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.attractor.model.inputs import Schedule
-from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.network import Network, with_measurement
 from jaxneuro.attractor.model.protocol import Protocol
 from jaxneuro.attractor.model.saved_mechanisms import refuse_stand_ins
 from jaxneuro.attractor.model.setup import Setup
@@ -78,7 +78,7 @@ class SpikingModel(eqx.Module):
         setup = Setup(network, protocol).checked()
         if not isinstance(network, Network):
             raise InputError("A RateCircuit has no spikes. Run it with RateModel.")
-        self.network, self.protocol = setup
+        self.network, self.protocol = with_measurement(setup.network, None), protocol  # so that both share a program
         refuse_stand_ins(network)
         code = tuple(map(checked_code, network.all_mechanisms))
         plan = make_plan(everywhere(setup, sweep, _each or {}), float(dt), _wishes or Wishes(), code)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxneuro.attractor.meanfield.fixed_point import LIMITS
+from jaxneuro.attractor.meanfield.fixed_point import limits_of
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import warn
 from jaxneuro.fitting.circuit.builder import Columns
@@ -34,7 +34,9 @@ def decide(race: Race, values: Columns, keys: list[Any], family: int, first: int
             found = race.run(own, values[THRESHOLD][rows, None], first + rows, leaders, seed, advance)
             pool[rows], time[rows], valid[rows] = found.pool[:, 0], found.time[:, 0], found.valid
     if valid.mean() < 0.98:
-        warn(f"In {(~valid).sum():,} of {count:,} trials the rate model did not hold. {LIMITS}")
+        warn(
+            f"In {(~valid).sum():,} of {count:,} trials the rate model did not hold. {limits_of(race.builder.build(race.builder.centre).network)}"
+        )
     return pool, time
 
 

@@ -1,0 +1,1 @@
+"""The mean field of a network whose cells have been measured. `attractor/measuring` measures them."""

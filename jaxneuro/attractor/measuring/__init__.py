@@ -1,0 +1,1 @@
+"""Measure how single cells respond, for a mean field that matches the spikes."""

@@ -1,0 +1,118 @@
+"""From the observed rates and spike trains of one kind of cell to its curve."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize
+
+from jaxneuro.attractor.meanfield.measured.cell import OF_RATE, MeasuredCell, Received, terms
+from jaxneuro.attractor.measuring.run import CELLS, Observed
+
+_REPLICAS = 16
+_GAIN, _GAIN_AN_ORDER = 2.0, 1.5  # in χ², which a term must bring to be kept
+_LEAST_ERROR = 0.002  # of a rate. Without it the few fastest cells, which are known best, would decide the whole fit.
+_RIDGE = 0.01  # on the rough curve's slopes, which a narrow range of a feature cannot determine
+
+Vector = Float[np.ndarray, " points"]
+
+
+def blank_cell(
+    features: Float[np.ndarray, "features points"], floor: np.ndarray, top: float, refractory: float
+) -> MeasuredCell:
+    """With the range of these features, and no curve yet."""
+    logs = np.log(features + floor[:, None])
+    reach = np.ptp(logs, axis=1) / 2
+    ranges = {"floor": floor, "middle": logs.min(1) + reach, "reach": np.where(reach > 1e-6, reach, 0.1)}
+    limits = {"top": np.array(top), "refractory": np.array(refractory)}
+    return MeasuredCell(**dict.fromkeys(MeasuredCell._fields, np.zeros(0)) | ranges | limits)
+
+
+def with_rough_curve(cell: MeasuredCell, received: Received, rate: Vector) -> MeasuredCell:
+    currents = np.array([np.ones_like(rate), *received.currents])
+    scaled = np.array([np.ones_like(rate), *cell.scale(received.features, np)])
+    is_used = np.concatenate([currents.any(1), *[np.abs(scaled).max(1) > 1e-3] * 2])
+
+    # A first guess: the pull that a rate needs is a straight line in the currents, and in the rectified rate.
+    free_rate = np.maximum(rate, 0.02) / np.maximum(1 - rate * cell.refractory / 1000, 0.05) / 10
+    drive = free_rate + np.log(-np.expm1(-free_rate))
+    *offset, width = np.linalg.lstsq(np.vstack([-currents, drive]).T, received.pull)[0]
+    no_slopes = np.zeros(len(scaled) - 1)
+    width = max(width, 1e-4)
+    first = np.concatenate([offset, [np.log(width)], no_slopes, [np.log(10)], no_slopes])
+    units = np.concatenate([width / np.maximum(np.abs(currents).mean(1), 1e-30), np.ones(2 * len(scaled))])
+
+    def curve(steps: np.ndarray) -> MeasuredCell:
+        values = np.zeros(len(first))
+        values[is_used] = first[is_used] + units[is_used] * steps
+        offset, log_width, log_gain = np.split(values, [len(currents), len(currents) + len(scaled)])
+        return cell._replace(offset=offset, log_width=log_width, log_gain=log_gain)
+
+    def residuals(steps: np.ndarray) -> np.ndarray:
+        tried = curve(steps)
+        misses = np.log((tried.rough_rate(tried.locate(received, np), np) + 0.5) / (rate + 0.5))
+        return np.append(misses, _RIDGE * steps)
+
+    return curve(optimize.least_squares(residuals, np.zeros(is_used.sum()), method="lm", ftol=1e-4, max_nfev=1000).x)
+
+
+def basis(degrees: tuple[int, ...], level: Vector, scaled: list[Vector]) -> Float[np.ndarray, "points terms"]:
+    def column(factors: tuple[int, ...], power: int) -> Vector:
+        return np.prod([level**power, *(scaled[factor] for factor in factors)], axis=0)
+
+    return np.column_stack([column(*term) for term in terms(len(scaled), degrees)])
+
+
+def sparse_fit(columns: np.ndarray, orders: np.ndarray, target: Vector, error: Vector) -> np.ndarray:
+    """Least squares with the terms that earn their place, taken in one at a time. One of higher order must earn more."""
+    weighted = np.column_stack([columns, target]) / error[:, None]
+    left = weighted.T @ weighted  # the products of what the terms so far leave unexplained
+    first_sizes, kept = np.diag(left)[:-1].copy(), []
+    while len(kept) < len(target) // 4:
+        sizes = np.diag(left)[:-1]
+        gains = np.where(sizes > 1e-8 * first_sizes + 1e-9, left[-1, :-1] ** 2 / np.maximum(sizes, 1e-30), 0)
+        scatter = left[-1, -1] / (len(target) - len(kept))  # so that the errors need be right only in proportion
+        worth = gains / (_GAIN + _GAIN_AN_ORDER * orders)
+        if worth.max() <= scatter:
+            break
+        kept.append(best := worth.argmax())
+        left = left - np.outer(left[best], left[best]) / left[best, best]
+    coefficients = np.zeros(columns.shape[1])
+    coefficients[kept] = np.linalg.lstsq(weighted[:, kept], weighted[:, -1])[0]
+    return coefficients
+
+
+def surface(degrees: tuple[int, ...], level: Vector, scaled: list[Vector], target: Vector, error: Vector) -> np.ndarray:
+    return sparse_fit(basis(degrees, level, scaled), _orders(len(scaled), degrees), target, error)
+
+
+def _orders(features: int, degrees: tuple[int, ...]) -> np.ndarray:
+    return np.array([len(factors) + power / 2 for factors, power in terms(features, degrees)])
+
+
+def with_correction(
+    cell: MeasuredCell, received: Received, observed: Observed, watch: int, generator: np.random.Generator
+) -> tuple[MeasuredCell, dict[str, float]]:
+    """And its errors. The cells were watched for so many ms."""
+    point, rate = cell.locate(received, np), observed.rate
+    rough = np.maximum(cell.rough_rate(point, np), 1e-6)
+    level = cell.level(rough, np)
+    columns, orders = basis(OF_RATE, level, point.scaled), _orders(len(point.scaled), OF_RATE)
+    one_spike, log_ratio = 1000 / (CELLS * watch), np.zeros(len(rate))
+    for _ in range(3):  # Fisher scoring, which unlike the logarithm of a count has no bias
+        expected = rough * np.exp(log_ratio)
+        target = log_ratio + np.minimum((rate - expected) / (expected + one_spike), 3)
+        counting_error = np.sqrt(np.clip(observed.fano, 0.05, 5) * one_spike / (expected + one_spike))
+        error = np.hypot(counting_error, _LEAST_ERROR)
+        correction = sparse_fit(columns, orders, target, error)
+        log_ratio = columns @ correction
+
+    # Turning each point's residual over at random gives data that might as well have been observed.
+    residual = (target - log_ratio) / np.sqrt(1 - np.count_nonzero(correction) / len(rate))
+    signs = generator.choice([-1, 1], (_REPLICAS, len(rate)))
+    replicas = np.array([sparse_fit(columns, orders, target + sign * residual, error) for sign in signs])
+    is_firing = rate > 1
+    excess = np.average((residual**2 - counting_error**2)[is_firing], weights=error[is_firing] ** -2)
+    errors = {
+        "error": float(np.median(np.sqrt(np.mean((columns[is_firing] @ (replicas - correction).T) ** 2, axis=1)))),
+        "misfit": float(np.sqrt(max(excess, 0))),
+    }
+    return cell._replace(correction=correction, replicas=replicas), errors

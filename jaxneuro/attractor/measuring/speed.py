@@ -1,0 +1,62 @@
+"""How a cell follows an input that changes.
+
+Its rate is taken as the steady response to a filtered drive: the drive, plus what each of a bank of low-pass filters
+still holds of earlier ones. A filter that adds makes the response lag, and one that subtracts lets it overshoot, as
+adaptation does. In a steady state all hold nothing, so the fixed points stay those of the curve.
+"""
+
+import numpy as np
+import scipy  # which loads its slow parts on first use
+from jaxtyping import Float
+
+from jaxneuro.attractor.meanfield.measured.cell import MeasuredCell, Point, views
+from jaxneuro.attractor.measuring.run import CELLS
+from jaxneuro.attractor.measuring.timetable import Timetable
+
+_MEMBRANE_TAUS = [1.5, 5.0, 16.0]  # ms
+_WOBBLES = {4.0: 1.5, 25.0: 0.8}  # the largest SD of the drive that fluctuates with each time constant
+_SLOW_WOBBLE = 0.8
+_NUDGE = 1e-3  # of the drive, for its slope
+
+Series = Float[np.ndarray, "runs ms"]
+
+
+def _slow_taus(timetable: Timetable) -> list[float]:
+    """A mechanism's feedback can make the cell quicker than the mechanism itself."""
+    return [tau for tau in (timetable.slowest_own / 3, timetable.slowest_own) if tau > 1.5 * _MEMBRANE_TAUS[-1]]
+
+
+def wobbles(runs: int, timetable: Timetable, generator: np.random.Generator) -> Series:
+    """Fluctuations of the drive, as the few cells of a small network give each other."""
+    total = np.zeros((runs, timetable.length))
+    for tau, largest in (_WOBBLES | dict.fromkeys(_slow_taus(timetable)[-1:], _SLOW_WOBBLE)).items():
+        kept = np.exp(-1 / tau)
+        coloured = scipy.signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], generator.standard_normal(total.shape))
+        total += largest * generator.uniform(0.2, 1, (runs, 1)) * coloured
+    return total
+
+
+def _behind(series: Series, tau: float) -> Series:
+    """By how much a low-pass filter lies above the series, averaged over each ms."""
+    kept, series = np.exp(-1 / tau), series - series[:, :1]
+    at_start = scipy.signal.lfilter([0, 1 - kept], [1, -kept], series)
+    return (at_start - series) * (1 - kept) * tau
+
+
+def with_filters(cell: MeasuredCell, point: Point, counts: Series, timetable: Timetable) -> MeasuredCell:
+    """Those under which these `counts` are most likely. The `point` has a drive for each ms."""
+    taus, first = np.array(_MEMBRANE_TAUS + _slow_taus(timetable)), timetable.settling // 2
+    behind = np.array([_behind(view, tau)[:, first:].ravel() for tau in taus for view in views(point.drive, np)])
+    drive, counts = point.drive[:, first:], counts[:, first:].ravel()
+
+    def expected(shift: np.ndarray) -> np.ndarray:
+        return cell.rate(point._replace(drive=drive + shift.reshape(drive.shape)), np).ravel() * CELLS / 1000 + 1e-3
+
+    weights = np.zeros(len(behind))
+    for _ in range(6):  # Fisher scoring, with a weak prior round 0
+        mean = expected(shift := weights @ behind)
+        slopes = behind * ((expected(shift + _NUDGE) - mean) / _NUDGE)
+        precision = 1 / (mean + (0.1 * mean) ** 2)  # no filter is right to better than a tenth in a volley
+        information = (slopes * precision) @ slopes.T + np.eye(len(behind))
+        weights += np.linalg.solve(information, slopes @ (precision * (counts - mean)) - weights)
+    return cell._replace(taus=taus, filters=weights.reshape(len(taus), -1), lags=timetable.lags)

@@ -1,0 +1,74 @@
+"""How long to run a network's cells, and how often. A slow mechanism gets longer runs, and fewer."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxneuro.attractor.model.mechanism import Mechanism, defines
+from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.tracing import call
+from jaxneuro.engine.hasty import hasty_jit
+
+SURVEYED, HALVINGS = 48, 12  # points of the survey, and the runs of each that close in on its rate
+_STEADY_MS, _WOBBLING_MS = 1_200_000, 200_000  # for each kind of cell, summed over its runs
+_FEWEST_STEADY, _FEWEST_WOBBLING = 400, 64  # runs
+_SHORTEST_SETTLING, _SHORTEST_WATCH = 250, 1000  # ms
+_SETTLING_TAUS = 4
+_SLOWEST = 1000.0  # ms; a slower variable counts as this slow
+
+
+class Timetable(NamedTuple):
+    """Times are in ms."""
+
+    settling: int
+    watch: int
+    slowest_own: float  # the time constant of any mechanism that has no sources
+    lags: np.ndarray  # by which the effect of each other one follows its spikes
+
+    @classmethod
+    def of(cls, network: Network) -> "Timetable":
+        own, lags = [0.0], []
+        for mechanism in network.all_mechanisms:
+            taus = _time_constants(mechanism, float(network.v_reset))
+            if mechanism.sources:
+                lags.append(taus.sum())  # as for stages that feed each other
+            else:
+                own.extend(taus)
+        plastic = [min(max(rule.facilitation, rule.depression), _SLOWEST) for rule in network.plasticity]
+        nmda = network.conductances * network.tau_nmda_decay / 2  # its gates start near their end
+        settling = max(round(_SETTLING_TAUS * max(nmda, *own, *lags, *plastic)), _SHORTEST_SETTLING)
+        return cls(settling, watch=max(settling, _SHORTEST_WATCH), slowest_own=max(own), lags=np.array(lags))
+
+    @property
+    def length(self) -> int:
+        return self.settling + self.watch
+
+    @property
+    def steady_runs(self) -> int:
+        return max(_STEADY_MS // self.length, _FEWEST_STEADY)
+
+    @property
+    def wobbling_runs(self) -> int:
+        return max(_WOBBLING_MS // self.length, _FEWEST_WOBBLING)
+
+    @property
+    def runs(self) -> int:
+        """For one kind of cell."""
+        return SURVEYED * HALVINGS + self.steady_runs + self.wobbling_runs
+
+
+def _time_constants(mechanism: Mechanism, voltage: float) -> np.ndarray:
+    """Of its variables as they start."""
+    if not defines(mechanism, "derivative"):
+        return np.zeros(0)
+
+    def slopes(v: Array) -> Array:
+        first, unravel = ravel_pytree(call(mechanism, "init", v))
+        return jax.jacfwd(lambda x: jnp.stack(jax.tree.leaves(call(mechanism, "derivative", unravel(x), v))))(first)
+
+    finite = np.nan_to_num(hasty_jit(slopes)(np.float32(voltage)), posinf=0, neginf=0)
+    return 1 / np.maximum(-np.linalg.eigvals(finite).real, 1 / _SLOWEST)
