@@ -75,6 +75,7 @@ def fixed_point(network: Network, start: ByPool = None, drive: ByPool = None, cu
     >>> jn.fixed_point(jn.Network({"E": 400}, 100)).rates.round().tolist()
     [3.0, 9.0]
     """
+    check_network(network)
     start, currents = start_rates(network, start), _by_pool(network, "current", current, 0.0, 0.0)
     check_number("current", currents)
     Plausible(-4.9, 4.9, "nA").check("current", currents)
@@ -193,7 +194,6 @@ def warn_of_failures(converged: ArrayLike, valid: ArrayLike, network: object) ->
 
 
 def start_rates(network: Network, start: ByPool) -> PerPool:
-    check_network(network)
     rates = _by_pool(network, "start", start, 3.0, 9.0)
     check_number("Each rate in start", rates, at_least=0, at_most=1e4)
     return rates

@@ -19,6 +19,10 @@ _USUAL_TOP = 120.0  # Hz
 _MOST_REFRACTORY = 0.7  # of its time. No pull takes a cell much nearer to its limit.
 
 
+def excites(network: Network, is_member: Bool[np.ndarray, " pools"]) -> bool:
+    return bool(is_member[: len(network.pools)].any())
+
+
 class Kind:
     def __init__(
         self,
@@ -90,7 +94,7 @@ class Kind:
 
     def _steady_points(self, states: States, floors: np.ndarray, top: float) -> tuple[np.ndarray, np.ndarray]:
         """Their features, and the rates to aim for: half of them near that of their state, and half anywhere."""
-        generator, count = self._generator, self._timetable.steady_runs
+        generator, count = self._generator, self._timetable.steady_runs(excites(self._network, self._is_member))
         chosen = generator.permutation(np.linspace(0, len(states.rates) - 1, count).round().astype(int))
         anywhere = np.exp(generator.uniform(np.log(LOWEST_RATE), np.log(top), count))
         nearby = states.rates[chosen] * np.exp(0.5 * generator.standard_normal(count))

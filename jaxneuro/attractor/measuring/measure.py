@@ -11,7 +11,7 @@ from jaxneuro.attractor.meanfield.measured.constants import OF_POOLS, code_of, h
 from jaxneuro.attractor.meanfield.scope import check_input, check_network
 from jaxneuro.attractor.measuring import region
 from jaxneuro.attractor.measuring.cache import cached
-from jaxneuro.attractor.measuring.kind import Kind
+from jaxneuro.attractor.measuring.kind import Kind, excites
 from jaxneuro.attractor.measuring.rig import Workers
 from jaxneuro.attractor.measuring.timetable import Timetable
 from jaxneuro.attractor.model.constants import among, by_pool
@@ -106,7 +106,8 @@ def _measure(setup: Setup, dt: float, seed: int, cores: int, progress: bool) -> 
     kind_of_pool = members.argmax(0)
     drives = region.drives_in(setup, generator)
     anywhere = region.States.at(network, drives, region.any_rates(network, generator))
-    with show_progress("Runs of single cells", timetable.runs * len(members), progress) as advance:
+    runs = sum(timetable.runs(excites(network, pools)) for pools in members)
+    with show_progress("Runs of single cells", runs, progress) as advance:
         workers = Workers(cores, advance)
         kinds = [Kind(network, pools, anywhere, timetable, dt, generator, workers) for pools in members]
         rough = [kind.survey(anywhere) for kind in kinds]

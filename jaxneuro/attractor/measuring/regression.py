@@ -9,7 +9,9 @@ from jaxneuro.attractor.measuring.run import CELLS, Observed
 
 _REPLICAS = 16
 _GAIN, _GAIN_AN_ORDER = 2.0, 1.5  # in χ², which a term must bring to be kept
-_LEAST_ERROR = 0.002  # of a rate. Without it the few fastest cells, which are known best, would decide the whole fit.
+_LEAST_ERROR = 0.001  # of a rate. Without it the few fastest cells, which are known best, would decide the whole fit.
+_ERROR_AFAR = 0.001  # allowed for besides, times the cube of a point's distance. The middle matters most.
+_MEDIAN_SQUARE = 0.455  # of a standard normal draw
 _RIDGE = 0.01  # on the rough curve's slopes, which a narrow range of a feature cannot determine
 
 Vector = Float[np.ndarray, " points"]
@@ -97,22 +99,29 @@ def with_correction(
     level = cell.level(rough, np)
     columns, orders = basis(OF_RATE, level, point.scaled), _orders(len(point.scaled), OF_RATE)
     one_spike, log_ratio = 1000 / (CELLS * watch), np.zeros(len(rate))
-    for _ in range(3):  # Fisher scoring, which unlike the logarithm of a count has no bias
+    allowance = np.hypot(_LEAST_ERROR, _ERROR_AFAR * _distance(point.scaled) ** 3)
+    for attempt in range(5):  # Fisher scoring, which unlike the logarithm of a count has no bias
         expected = rough * np.exp(log_ratio)
         target = log_ratio + np.minimum((rate - expected) / (expected + one_spike), 3)
         counting_error = np.sqrt(np.clip(observed.fano, 0.05, 5) * one_spike / (expected + one_spike))
-        error = np.hypot(counting_error, _LEAST_ERROR)
+        error = np.hypot(counting_error, allowance)
+        if attempt:  # as for Student's t, so that a few extreme inputs cannot bend the whole curve
+            error = np.hypot(error, (target - log_ratio) / 2)
         correction = sparse_fit(columns, orders, target, error)
         log_ratio = columns @ correction
 
-    # Turning each point's residual over at random gives data that might as well have been observed.
-    residual = (target - log_ratio) / np.sqrt(1 - np.count_nonzero(correction) / len(rate))
-    signs = generator.choice([-1, 1], (_REPLICAS, len(rate)))
-    replicas = np.array([sparse_fit(columns, orders, target + sign * residual, error) for sign in signs])
-    is_firing = rate > 1
-    excess = np.average((residual**2 - counting_error**2)[is_firing], weights=error[is_firing] ** -2)
+    redrawn = target + error * generator.standard_normal((_REPLICAS, len(rate)))
+    replicas = np.array([sparse_fit(columns, orders, one, error) for one in redrawn])
+    standard_errors = np.sqrt(np.mean((columns @ (replicas - correction).T) ** 2, axis=1))
+    excess = (target - log_ratio) ** 2 / _MEDIAN_SQUARE - counting_error**2
     errors = {
-        "error": float(np.median(np.sqrt(np.mean((columns[is_firing] @ (replicas - correction).T) ** 2, axis=1)))),
-        "misfit": float(np.sqrt(max(excess, 0))),
+        "error": float(np.median(standard_errors[rate > 1])),
+        "misfit": float(np.sqrt(max(np.median(excess[rate > np.median(rate)]), 0))),
     }
     return cell._replace(correction=correction, replicas=replicas), errors
+
+
+def _distance(scaled: list[Vector]) -> Vector:
+    """Of each point from the middle of them all, in their usual SDs."""
+    offsets = np.array([feature - feature.mean() for feature in scaled if np.ptp(feature) > 1e-3])
+    return np.sqrt(np.mean(offsets * (np.linalg.pinv(np.atleast_2d(np.cov(offsets))) @ offsets), 0))

@@ -14,7 +14,7 @@ from jaxneuro.attractor.model.tracing import call
 from jaxneuro.engine.hasty import hasty_jit
 
 SURVEYED, HALVINGS = 48, 12  # points of the survey, and the runs of each that close in on its rate
-_STEADY_MS, _WOBBLING_MS = 1_200_000, 200_000  # for each kind of cell, summed over its runs
+_STEADY_MS, _WOBBLING_MS = 1_000_000, 160_000  # for each kind of cell, summed over its runs
 _FEWEST_STEADY, _FEWEST_WOBBLING = 400, 64  # runs
 _SHORTEST_SETTLING, _SHORTEST_WATCH = 250, 1000  # ms
 _SETTLING_TAUS = 4
@@ -47,18 +47,17 @@ class Timetable(NamedTuple):
     def length(self) -> int:
         return self.settling + self.watch
 
-    @property
-    def steady_runs(self) -> int:
-        return max(_STEADY_MS // self.length, _FEWEST_STEADY)
+    def steady_runs(self, excites: bool) -> int:
+        """Inhibition corrects its own errors, and excitation amplifies them."""
+        return max(round(_STEADY_MS * (1.4 if excites else 0.6) / self.length), _FEWEST_STEADY)
 
     @property
     def wobbling_runs(self) -> int:
         return max(_WOBBLING_MS // self.length, _FEWEST_WOBBLING)
 
-    @property
-    def runs(self) -> int:
+    def runs(self, excites: bool) -> int:
         """For one kind of cell."""
-        return SURVEYED * HALVINGS + self.steady_runs + self.wobbling_runs
+        return SURVEYED * HALVINGS + self.steady_runs(excites) + self.wobbling_runs
 
 
 def _time_constants(mechanism: Mechanism, voltage: float) -> np.ndarray:
