@@ -132,3 +132,4 @@ from .tasks.task import Task as Task
 from .tasks.two_step import TwoStepTask as TwoStepTask
 
 __version__: str
+from .plot.beside_spikes import compare_with_spikes as compare_with_spikes

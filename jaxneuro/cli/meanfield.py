@@ -7,7 +7,7 @@ import typer
 
 import jaxneuro as jn
 from jaxneuro.cli import options
-from jaxneuro.cli.source import Changes, Source, SourceName
+from jaxneuro.cli.source import Changes, Code, Measured, Source, SourceName
 from jaxneuro.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ _GRID = 41
 def meanfield(
     source: SourceName,
     changes: Changes = None,
+    measured: Measured = False,
+    mechanisms: Code = None,
     drive: Annotated[
         list[str] | None,
         typer.Option(metavar="POOL=HZ", help="Steady input. It replaces the stimuli, unless --at is given too."),
@@ -52,7 +54,7 @@ def meanfield(
 
     from jaxneuro.attractor.model.constants import pool_index
 
-    origin = Source(source, options.settings("--set", changes))
+    origin = Source(source, options.settings("--set", changes), mechanisms)
     options.check_outputs(origin.files + ([over] if over else []), [out], [plot])
     setup, steady = origin.build(), options.settings("--drive", drive) or None
     spans = {
@@ -71,11 +73,12 @@ def meanfield(
     run = jn.load_run(over) if over else None
     if run is not None and ("pool" not in run.coords or tuple(run["pool"].values) != setup.network.names):
         raise InputError(f"{over} is not a run of a network with the pools {', '.join(setup.network.names)}.")
-    if run is not None:
-        setup = _setup_of_run(run, setup)
     for name, span in spans.items():
         for end in () if name.startswith("drive.") else span:
             origin.build(**{name: end})
+    if measured:
+        origin.measure(steady)
+    setup = origin.with_its_measurement(setup if run is None else _setup_of_run(run, setup))
 
     result = points = jn.fixed_points(setup, steady, at=at)
     moment = " at {at:g} ms (stimuli on: {stimuli_on})".format(**points.attrs) if "at" in points.attrs else ""
@@ -141,4 +144,6 @@ def _table(points: "xr.Dataset") -> "pd.DataFrame":
     flags = zip(points["stable"].values, points.get("valid", points["stable"] | True).values, strict=True)
     kinds = [("attractor" if stable else "unstable") + ("" if valid else " (not valid)") for stable, valid in flags]
     table.insert(0, "", kinds)
+    if "rate_error" in points:
+        table["largest error"] = points["rate_error"].max("pool").values.round(2)
     return table

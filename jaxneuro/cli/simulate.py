@@ -8,7 +8,7 @@ import typer
 
 import jaxneuro as jn
 from jaxneuro.cli import options
-from jaxneuro.cli.source import Changes, Code, Source, SourceName
+from jaxneuro.cli.source import Changes, Code, Measured, Source, SourceName
 from jaxneuro.errors import InputError, unknown, warn
 
 if TYPE_CHECKING:
@@ -60,8 +60,9 @@ def simulate(
         Path | None, typer.Option(help="Write psychometric and chronometric curves along the first sweep here.")
     ] = None,
     model: Annotated[
-        str | None, typer.Option(metavar="spiking|rate", help="rate is the far quicker, approximate RateModel.")
+        str | None, typer.Option(metavar="spiking|rate", help="rate is the far quicker RateModel. Add --measured.")
     ] = None,
+    measured: Measured = False,
     dt: Annotated[float | None, typer.Option(help="The time step in ms. [default: 0.1 for spikes]")] = None,
     check_dt: Annotated[
         bool, typer.Option("--check-dt", help="Run again with finer steps, and compare the rates.")
@@ -114,6 +115,12 @@ def simulate(
         raise InputError(
             "--part runs only a share. For --out or a figure, give the same command without it afterwards."
         )
+
+    if measured:
+        if model != "rate":
+            warn("--measured does not change the spikes. It is for --model rate, and for meanfield --over this run.")
+        origin.measure(cores=cores)
+        network, protocol = origin.build()
 
     began = time.perf_counter()
     run = jn.simulate(

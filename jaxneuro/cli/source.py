@@ -10,6 +10,7 @@ import jaxneuro as jn
 from jaxneuro.errors import InputError, unknown
 
 if TYPE_CHECKING:
+    from jaxneuro.attractor.model.measurement import Measurement
     from jaxneuro.attractor.model.mechanism import Mechanism
     from jaxneuro.attractor.model.setup import Setup
 
@@ -25,6 +26,9 @@ Changes = Annotated[
 Code = Annotated[
     Path | None,
     typer.Option("--mechanisms", metavar="FILE.py", help="Run this file, for the classes that the network file names."),
+]
+Measured = Annotated[
+    bool, typer.Option("--measured", help="Measure the cells, for a mean field that matches the spikes. It is cached.")
 ]
 
 
@@ -49,6 +53,20 @@ class Source:
         if code and not self.files:
             raise InputError("--mechanisms gives the classes that a network file names. A preset names none.")
         self.classes = _classes_in(code) if code else []
+        self.measurement: Measurement | None = None
+
+    def measure(self, drive: dict[str, float] | None = None, dt: float = 0.1, cores: int | None = None) -> None:
+        """From now on the network is built measured, over its own inputs and the Hz of a steady `drive`."""
+        network, protocol = self.build()
+        driving = [jn.Stimulus(pool, hz, protocol.duration / 2) for pool, hz in (drive or {}).items() if hz >= 3]
+        protocol = jn.Protocol(protocol.duration, [*protocol.stimuli, *driving])
+        self.measurement = jn.measured(network, protocol, dt=dt, cores=cores).measurement
+        print(f"The cells are measured to within {self.measurement.errors['error'].max():.1%} of a rate.")
+
+    def with_its_measurement(self, setup: "Setup") -> "Setup":
+        from jaxneuro.attractor.model.network import with_measurement
+
+        return setup._replace(network=with_measurement(setup.network, self.measurement)) if self.measurement else setup
 
     def build(self, **more: Any) -> "Setup":
         """The setup, with `more` on top of the changes. Traceable in them."""
@@ -65,7 +83,7 @@ class Source:
             extra = f" This preset also takes: {', '.join(self.parameters)}." if self.parameters else ""
             raise InputError(f"{error}{extra}") from None
         check_values(setup)
-        return setup
+        return self.with_its_measurement(setup)
 
     def read(self) -> "Setup":
         setup = jn.read_network(self.name)

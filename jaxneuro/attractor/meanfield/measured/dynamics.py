@@ -22,6 +22,7 @@ from jaxneuro.attractor.model.part import PerPool
 from jaxneuro.attractor.model.wiring import is_even
 from jaxneuro.engine.elementary import computed_once
 
+_QUIET = -5.0  # the drive before a trial, whose cells start below threshold and have not fired
 _USUAL_TAU = 15.0  # ms, over which a rate is averaged to judge the spike trains by
 
 
@@ -60,7 +61,6 @@ class Activity(NamedTuple):
     expected: PerPool  # Hz, without the fluctuation
     remembered: PerPool  # of earlier fluctuations, in their SDs
     held: tuple[PerPool, ...]  # by each filter
-    has_begun: Array  # 0 or 1
 
 
 class MeasuredDynamics(NamedTuple):
@@ -82,7 +82,7 @@ class MeasuredDynamics(NamedTuple):
         formula = afferents.formula._replace(series=afferents.formula.series[:terms])
         release, fast = Release.at_rest(network), FastGates.silent(network, dt)
         return cls(
-            activity=Activity(zero, zero, zero + SLOWEST, zero, (zero,) * len(cell.taus), has_begun=jnp.zeros(())),
+            activity=Activity(zero, zero, zero + SLOWEST, zero, tuple(_steady(cell, zero + _QUIET))),
             trains=SpikeTrains.of(formula, zero + 1, [zero] * len(cell.floor), release.shares(network), dt),
             release=release,
             fast=fast,
@@ -129,7 +129,7 @@ class MeasuredDynamics(NamedTuple):
         )
         return after, cell.covers(point, usual_rate).all() & is_even(network.wiring)
 
-    def _fluctuation(self, noise: PerPool | None, dt: float) -> tuple[PerPool, PerPool]:
+    def _fluctuation(self, noise: PerPool, dt: float) -> tuple[PerPool, PerPool]:
         """The Hz by which each pool's spikes differ from their expectation in this step, and what is remembered."""
         one_spike = (1000 / dt / np.array(self._network.sizes)).astype(noise.dtype)  # Hz
         count = self.activity.expected / one_spike
@@ -147,14 +147,18 @@ class MeasuredDynamics(NamedTuple):
         return point._replace(drive=computed_once(point.drive), scaled=list(map(computed_once, point.scaled)))
 
     def _respond(self, cell: MeasuredCell, point: Point, dt: float) -> tuple[PerPool, tuple[PerPool, ...]]:
-        """The rate, and what the filters hold after this step. They begin at rest."""
+        """The rate, and what the filters hold after this step."""
         drive, held = point.drive, []
-        for before, tau, weights in zip(self.activity.held, cell.taus, cell.filters, strict=True):
-            steady = sum(weight * view for weight, view in zip(weights, views(point.drive), strict=True))
-            behind = (before - steady) * self.activity.has_begun
+        for before, steady, tau in zip(self.activity.held, _steady(cell, point.drive), cell.taus, strict=True):
+            behind = before - steady
             drive += behind * (-np.expm1(-dt / tau) * tau / dt)  # its mean over the step
             held.append(steady + behind * np.exp(-dt / tau))
         return computed_once(cell.rate(point._replace(drive=computed_once(drive))) + SLOWEST), tuple(held)
+
+
+def _steady(cell: MeasuredCell, drive: PerPool) -> list[PerPool]:
+    """What each filter would come to hold under this drive."""
+    return [sum(map(jnp.multiply, weights, views(drive))) for weights in cell.filters]
 
 
 def _nmda_lag(network: Network) -> Array:
