@@ -24,9 +24,9 @@ from .attractor.meanfield.continuation import branches as branches
 from .attractor.meanfield.fixed_point import fixed_point as fixed_point
 from .attractor.meanfield.landscape import flow as flow
 from .attractor.meanfield.landscape import relax as relax
+from .attractor.meanfield.phase_diagram import phase_diagram as phase_diagram
 from .attractor.meanfield.plane import phase_plane as phase_plane
 from .attractor.meanfield.search import fixed_points as fixed_points
-from .attractor.meanfield.search import phase_diagram as phase_diagram
 from .attractor.measuring.measure import measured as measured
 from .attractor.model.cells import Cells as Cells
 from .attractor.model.cells import Plasticity as Plasticity

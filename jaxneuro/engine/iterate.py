@@ -1,5 +1,6 @@
 """A `while_loop` whose lanes, under `vmap`, do not wait for each other."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,8 +21,8 @@ def iterate(
     begin: Callable[[PyTree], PyTree],
     advance: Callable[[PyTree, PyTree], PyTree],
     is_moving: Callable[[PyTree], Array],
-    result: Callable[[PyTree], Array],
-) -> Callable[[PyTree], Array]:
+    result: Callable[[PyTree], PyTree],
+) -> Callable[[PyTree], PyTree]:
     """A function from a problem to the `result` of the state that `advance(problem, state)` comes to rest in.
 
     Under `vmap`, a few problems are in flight at once, and each gives its slot to the next as it finishes.
@@ -29,13 +30,14 @@ def iterate(
     """
 
     @custom_vmap
-    def one(problem: PyTree) -> Array:
+    def one(problem: PyTree) -> PyTree:
         if current_platform() != "cpu":
-            return many(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], problem))[0]
+            results = many(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], problem))
+            return jax.tree.map(lambda leaf: leaf[0], results)
         return result(jax.lax.while_loop(is_moving, lambda state: advance(problem, state), begin(problem)))
 
     @custom_vmap
-    def many(problems: PyTree) -> Array:
+    def many(problems: PyTree) -> PyTree:
         count = len(jax.tree.leaves(problems)[0])
         width = min(count, _SLOTS.get(current_platform(), _ACCELERATOR_SLOTS))
 
@@ -47,7 +49,7 @@ def iterate(
         def refill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             slots, begun, loaded, state, results = carry
             state = jax.lax.fori_loop(0, steps, lambda _, old: lanes_last(advance)(loaded, old), state)
-            results = results.at[slots].set(jnp.moveaxis(lanes_last(result)(state), -1, 0), mode="drop")
+            results = jax.tree.map(functools.partial(_put, slots), results, lanes_last(result)(state))
             done = ~lanes_last(is_moving)(state)
             slots = jnp.where(done, begun + jnp.cumsum(done, dtype=slots.dtype) - 1, slots)  # past the end is idle
             loaded = load(slots)
@@ -62,16 +64,25 @@ def iterate(
         return jax.lax.while_loop(lambda carry: carry[0].min() < count, refill, first)[-1]
 
     @one.def_vmap
-    def _(size: int, batched: PyTree, problem: PyTree) -> tuple[Array, bool]:
-        return many(_with_batch(size, batched[0], problem)), True
+    def _(size: int, batched: PyTree, problem: PyTree) -> tuple[PyTree, PyTree]:
+        return _all_batched(many(_with_batch(size, batched[0], problem)))
 
     @many.def_vmap
-    def _(size: int, batched: PyTree, problems: PyTree) -> tuple[Array, bool]:
+    def _(size: int, batched: PyTree, problems: PyTree) -> tuple[PyTree, PyTree]:
         problems = _with_batch(size, batched[0], problems)
         results = many(jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), problems))
-        return results.reshape(*jax.tree.leaves(problems)[0].shape[:2], *results.shape[1:]), True
+        both_axes = jax.tree.leaves(problems)[0].shape[:2]
+        return _all_batched(jax.tree.map(lambda leaf: leaf.reshape(*both_axes, *leaf.shape[1:]), results))
 
     return one
+
+
+def _put(slots: Array, results: Array, in_flight: Array) -> Array:
+    return results.at[slots].set(jnp.moveaxis(in_flight, -1, 0), mode="drop")
+
+
+def _all_batched(results: PyTree) -> tuple[PyTree, PyTree]:
+    return results, jax.tree.map(lambda _: True, results)
 
 
 def _with_batch(size: int, batched: PyTree, tree: PyTree) -> PyTree:

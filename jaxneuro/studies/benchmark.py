@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxneuro.attractor.meanfield.search import phase_diagram
+from jaxneuro.attractor.meanfield.phase_diagram import phase_diagram
 from jaxneuro.attractor.model.protocol import Protocol, Stimulus
 from jaxneuro.attractor.presets.catalogue import preset
 from jaxneuro.attractor.simulation.simulate import simulate

@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxneuro.analysis.rates import mean_rates
 from jaxneuro.analysis.selectivity import explained_variance
-from jaxneuro.attractor.meanfield.search import phase_diagram
+from jaxneuro.attractor.meanfield.phase_diagram import phase_diagram
 from jaxneuro.attractor.presets.catalogue import EXTERNAL_SYNAPSES, prefrontal
 from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.plot.style import colour, legend, panels

@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from jaxneuro.analysis.rates import mean_rates
-from jaxneuro.attractor.meanfield.search import are_same, phase_diagram
+from jaxneuro.attractor.meanfield.phase_diagram import phase_diagram
+from jaxneuro.attractor.meanfield.search import are_same
 from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.attractor.presets.catalogue import EXTERNAL_SYNAPSES, visuomotor
 from jaxneuro.attractor.simulation.simulate import simulate

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxneuro.attractor.meanfield.field import MeanField, mean_field
-from jaxneuro.attractor.meanfield.linear import invert
+from jaxneuro.attractor.meanfield.linear import growth_rate, invert
 from jaxneuro.attractor.meanfield.measured.constants import with_constants_held
 from jaxneuro.attractor.meanfield.measured.field import MeasuredField
 from jaxneuro.attractor.meanfield.scope import check_network
-from jaxneuro.attractor.meanfield.solver import is_settled, settle
+from jaxneuro.attractor.meanfield.solver import Linearised, is_settled, settle
 from jaxneuro.attractor.meanfield.transfer import PerPool, Steady
 from jaxneuro.attractor.model.constants import by_pool, pool_index, takes_poisson_input
 from jaxneuro.attractor.model.network import Network
@@ -103,21 +103,25 @@ def _solve(network: Network, start: PerPool, drive: Steady) -> FixedPoint:
 
 @hasty_jit
 def _attractor(network: Network, start: PerPool, drive: Steady) -> FixedPoint:
-    field = mean_field(network, drive)
-    return assess(field, settle(field, start))
+    return judged(settle(mean_field(network, drive), start))
 
 
 @_solve.defjvp
 def _implicit_derivative(primals: PyTree, tangents: PyTree) -> tuple[FixedPoint, FixedPoint]:
     """The rates move so that the residual stays 0."""
     point, fields = _solve(*primals), _as_arrays(primals[::2])
-    _, (residual_moved, voltage_moved) = jax.jvp(functools.partial(_response, point.rates), fields, tangents[::2])
+    residual_moved, voltage_moved = _response_moved(point.rates, fields, tangents[::2])
     rates, voltages = _following(_slopes(point.rates, *fields, small=len(point.rates) <= FEW_POOLS), residual_moved)
     unmoved = jax.tree.map(jax.custom_derivatives.zero_from_primal, point)
     return point, unmoved._replace(rates=rates, voltages=voltage_moved + voltages)
 
 
 @jax.jit
+@jax.checkpoint  # a gradient then compiles one program for this, and not one for each direction
+def _response_moved(rates: PerPool, fields: tuple[Network, Steady], moves: PyTree) -> tuple[PerPool, PerPool]:
+    return jax.jvp(functools.partial(_response, rates), fields, moves)[1]
+
+
 def _response(rates: PerPool, network: Network, drive: Steady) -> tuple[PerPool, PerPool]:
     """The residual and the voltages."""
     response = mean_field(network, drive).response_to(rates)
@@ -149,28 +153,21 @@ def _shifts(rates: PerPool, network: Network, drive: Steady) -> Float[Array, "re
 
 
 def assess(field: MeanField, rates: PerPool) -> FixedPoint:
-    response, jacobian = field.linearise(rates)
-    residual = response.rate - rates
-    flow = jax.lax.stop_gradient(jnp.nan_to_num(jacobian / response.tau[:, None]))
-    growth = _growth_rate(flow)
-    converged = is_settled(rates, residual, slack=3)
-    size = jnp.abs(residual).max()
-    return FixedPoint(rates, response.voltage, size, converged, converged & (growth < 0), growth, response.valid.all())
+    return judged(Linearised.at(field, rates))
 
 
-def _growth_rate(matrix: Array) -> Array:
-    """The largest real part of an eigenvalue, from the norm of exp(matrix t) for huge t. A GPU has no general eig."""
-    step, identity = 0.2 / (jnp.abs(matrix).sum(1).max() + 1e-9), jnp.eye(len(matrix))
-    power = identity
-    for order in range(5, 0, -1):
-        power = identity + jnp.matmul(matrix, power, precision="highest") * (step / order)
-
-    def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        squared = jnp.matmul(state[0], state[0], precision="highest")
-        size = jnp.abs(squared).max()
-        return squared / size, state[1] + jnp.log(size) * 0.5 ** (k + 1.0)
-
-    return jax.lax.fori_loop(0, 36, square, (power, jnp.zeros(())))[1] / step
+def judged(point: Linearised) -> FixedPoint:
+    growth = growth_rate(jax.lax.stop_gradient(jnp.nan_to_num(point.jacobian / point.tau[:, None])))
+    converged = is_settled(point.rates, point.residual, slack=3)
+    return FixedPoint(
+        rates=point.rates,
+        voltages=point.voltage,
+        residual=jnp.abs(point.residual).max(),
+        converged=converged,
+        stable=converged & (growth < 0),
+        growth_rate=growth,
+        valid=point.valid,
+    )
 
 
 def limits_of(network: object) -> str:

@@ -95,7 +95,7 @@ def clamped(network: Network, drive: Steady, starts: Array, held: Array) -> tupl
     field = mean_field(network, drive)
 
     def one(start: PerPool) -> tuple[Array, Array, Array, Array]:
-        rates = settle(field, start, held)
+        rates = settle(field, start, held).rates
         response = field.response_to(rates)
         residual = response.rate - rates
         settled = is_settled(rates, jnp.where(held, 0, residual), slack=3)

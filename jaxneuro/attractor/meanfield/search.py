@@ -1,8 +1,8 @@
-"""All the fixed points that a search finds, and the attractors over a grid of parameters."""
+"""All the fixed points that a search finds."""
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,6 @@ from jaxneuro.attractor.meanfield.fixed_point import (
     FixedPoint,
     assess,
     rate_errors,
-    solve,
     start_rates,
     warn_of_failures,
 )
@@ -27,16 +26,11 @@ from jaxneuro.attractor.meanfield.solver import newton, settle
 from jaxneuro.attractor.meanfield.transfer import PerPool, Steady
 from jaxneuro.attractor.model.network import Network
 from jaxneuro.attractor.model.rate_circuit import RateCircuit
-from jaxneuro.engine.checks import as_real_array, check_count, check_number
-from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.hasty import hasty_jit
-from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores
-from jaxneuro.engine.progress import show_progress
-from jaxneuro.engine.sweep import as_labels
-from jaxneuro.errors import InputError
+from jaxneuro.engine.machine import count_cores, map_on_cores
 
-_BATCH, _LARGE_BATCH = 64, 1024
-_BATCH_ENTRIES = 2**23  # of all the weight matrices in a batch
+_BATCH = 64
 _SAME = 1e-3  # relative distance within which two solutions are one
 
 
@@ -64,7 +58,7 @@ def _from_each_start(solver: Callable[[MeanField, PerPool], PyTree]) -> Callable
     return hasty_jit(solve_all)
 
 
-_settle_each = _from_each_start(settle)
+_settle_each = _from_each_start(lambda field, start: settle(field, start).rates)
 _newton_each = _from_each_start(newton)
 _assess_each = _from_each_start(assess)
 
@@ -149,93 +143,3 @@ def fixed_points(
             errors["rate_error"] = ("point", "pool"), [rate_errors(built, steady, rates) for rates in points.rates]
     warn_of_failures(points.converged, points.valid, built)
     return labelled(points, ("point",), built).assign(errors).assign_attrs(family.described)
-
-
-def _batch_size(total: int, pools: int, platform: str) -> int:
-    """Large batches keep the solver's slots busy. Only a few sizes are used, so that calls share compiled code."""
-    wanted = _LARGE_BATCH if platform == "cpu" else 2 ** min(total.bit_length(), 15)
-    return _BATCH if total <= 4 * _BATCH else max(min(wanted, _BATCH_ENTRIES // pools**2), _BATCH)
-
-
-@functools.cache
-def _solver(platform: str) -> Any:
-    return jax.jit(jax.vmap(solve), compiler_options=compiler_options(platform))
-
-
-def phase_diagram(
-    network: Source,
-    sweep: Mapping[str, Any],
-    *,
-    starts: Sequence[ByPool] | None = None,
-    drive: ByPool = None,
-    at: float | None = None,
-    cores: int | None = None,
-    progress: bool = True,
-) -> xr.Dataset:
-    """The attractor reached from each start, at every point of a grid of parameters.
-
-    Args:
-        network: A network or a preset, with fields or preset parameters named in `sweep`; or a JAX-traceable function
-            that returns one, with its keywords named in `sweep`. "drive.S1" is the extra drive to a pool.
-        sweep: Names, each with its values.
-        starts: As for `fixed_point`. The default is rest, and each excitatory pool raised to 40 Hz in turn.
-        drive, at: As for `fixed_points`.
-        cores: Cores to use. The default is all of them.
-        progress: Show progress on standard error.
-
-    Returns:
-        The variables of `fixed_point` over (sweep..., start), and `attractors`, the number of distinct stable ones.
-
-    Raises:
-        InputError: For an unknown name, or a grid that would not fit in memory.
-
-    >>> grid = {"nmda_scale": [0.8, 1.0], "gaba_scale": [0.9, 1.0]}
-    >>> jn.phase_diagram(jn.preset("working-memory"), grid)["attractors"].dims
-    ('nmda_scale', 'gaba_scale')
-    """
-    axes = {name: as_real_array(f"The sweep of {name}", values) for name, values in sweep.items()}
-    if not axes or any(values.ndim != 1 or not len(values) for values in axes.values()):
-        raise InputError("sweep needs one or more names, each with a list of numbers.")
-    for name, values in axes.items():
-        check_number(f"Each value of {name}", values)
-    lowest, highest = ({name: float(end(values)) for name, values in axes.items()} for end in (np.min, np.max))
-    family = Family.of(network, drive, at, lowest)
-    family.warn_of_idle(lowest, highest)
-    for corner in itertools.product(*((values.min(), values.max()) for values in axes.values())):
-        example = family(dict(zip(axes, map(float, corner), strict=True)))[0]
-    if starts is None:
-        starts = [None, *({pool: 40} for pool in example.pools)]
-    elif isinstance(starts, Mapping) or not len(starts):
-        raise InputError("starts must be a list of one or more starting points, as in [None, {'S1': 40}].")
-    origins = np.array([start_rates(example, start) for start in starts])
-    shape = (*map(len, axes.values()), len(origins))
-    total = int(np.prod(shape, dtype=float))
-    check_memory(total * 48.0 * (len(example.names) + 2), "The phase diagram", "Use a coarser grid.")
-
-    platform = current_platform()
-    size = _batch_size(total, len(example.names), platform)
-
-    def arguments(first: int) -> tuple[Any, ...]:
-        *where, start = np.unravel_index(np.minimum(np.arange(first, first + size), total - 1), shape)
-        values = {name: axis[i] for (name, axis), i in zip(axes.items(), where, strict=True)}
-        networks, drives = jax.vmap(family.arrays)(values)
-        return networks, origins[start], drives
-
-    parts: list[FixedPoint] = []
-    with jax.enable_x64(True), show_progress("Fixed points", total, progress) as advance:
-        program = _solver(platform).lower(*arguments(0)).compile()
-        for part in map_on_cores(
-            lambda i: jax.device_get(program(*arguments(i))), range(0, total, size), count_cores(cores)
-        ):
-            advance(min(size, total - size * len(parts)))
-            parts.append(part)
-    points = jax.tree.map(lambda *x: np.concatenate(x)[:total].reshape(shape + x[0].shape[1:]), *parts)
-    warn_of_failures(points.converged, points.valid, example)
-    new = points.stable.copy()
-    for earlier, later in itertools.combinations(range(len(origins)), 2):
-        new[..., later] &= ~(
-            points.stable[..., earlier] & are_same(points.rates[..., earlier, :], points.rates[..., later, :])
-        )
-    coords = {name: as_labels(sweep[name], values) for name, values in axes.items()}
-    diagram = labelled(points, (*axes, "start"), example, **coords).assign_attrs(family.described)
-    return diagram.assign(attractors=(tuple(axes), new.sum(-1)))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxneuro.attractor.meanfield.field import MeanField
 from jaxneuro.attractor.meanfield.linear import invert_quickly, solve_linear
@@ -20,23 +20,37 @@ from jaxneuro.engine.elementary import computed_once
 from jaxneuro.engine.iterate import iterate
 
 MAX_STEPS = 600
+FIRST_STEP = 0.3  # ms
 _GAMMA = 1 - 1 / math.sqrt(2)
 _PATH_TOLERANCE = 0.02  # relative error allowed in one step
 _LOW_RATE = 0.5  # Hz, below which errors are judged in absolute terms
+
+
+class Linearised(NamedTuple):
+    """The mean field at some rates."""
+
+    rates: PerPool
+    residual: PerPool
+    jacobian: Float[Array, "pools pools"]  # of the residual
+    tau: PerPool
+    voltage: PerPool
+    valid: Bool[Array, ""]
+
+    @classmethod
+    def at(cls, field: MeanField, rates: PerPool, voltage: PerPool | None = None) -> "Linearised":
+        response, jacobian = field.linearise(rates, voltage)
+        return cls(rates, response.rate - rates, jacobian, response.tau, response.voltage, response.valid.all())
 
 
 class _Problem(NamedTuple):
     field: MeanField
     start: PerPool
     held: Bool[Array, " pools"] | None
+    first_step: Array
 
 
 class _Path(NamedTuple):
-    rates: PerPool
-    residual: PerPool
-    jacobian: Array
-    tau: PerPool
-    voltage: PerPool
+    here: Linearised
     step: Array  # ms
     tries: Array
 
@@ -46,27 +60,36 @@ def is_settled(rates: PerPool, residual: PerPool, slack: float = 1) -> Array:
     return (jnp.abs(residual) <= slack * tolerance * (rates + 1)).all()
 
 
-def settle(field: MeanField, start: PerPool, held: Bool[Array, " pools"] | None = None) -> PerPool:
-    """The final rates. Pools that are `held` keep their starting rate."""
-    return iterate(_begin, _advance, _is_moving, lambda path: path.rates)(_Problem(field, start, held))
+def settle(
+    field: MeanField, start: PerPool, held: Bool[Array, " pools"] | None = None, first_step: ArrayLike = FIRST_STEP
+) -> Linearised:
+    """Where it ends. Pools that are `held` keep their starting rate, and count as having no residual."""
+    problem = _Problem(field, start, held, jnp.asarray(first_step, start.dtype))
+    return iterate(_begin, _advance, _is_moving, lambda path: path.here)(problem)
 
 
 def _begin(problem: _Problem) -> _Path:
     """The first step moves nowhere and only evaluates the start, which saves compiling the model twice."""
-    field, start, _ = problem
-    zero, step = jnp.zeros_like(start), jnp.asarray(0.3, start.dtype)
-    jacobian = jnp.zeros(2 * start.shape, start.dtype)
-    return _Path(start, zero, jacobian, 1 + zero, field.cells["v_reset"] + zero, step, jnp.zeros((), jnp.int32))
+    zero = jnp.zeros_like(problem.start)
+    unknown = Linearised(
+        rates=problem.start,
+        residual=zero,
+        jacobian=jnp.zeros(2 * zero.shape, zero.dtype),
+        tau=zero + 1,
+        voltage=zero + problem.field.cells["v_reset"],
+        valid=jnp.array(False),
+    )
+    return _Path(unknown, step=problem.first_step, tries=jnp.zeros((), jnp.int32))
 
 
 def _is_moving(path: _Path) -> Array:
-    return (path.tries == 0) | (~is_settled(path.rates, path.residual) & (path.tries < MAX_STEPS))
+    return (path.tries == 0) | (~is_settled(path.here.rates, path.here.residual) & (path.tries < MAX_STEPS))
 
 
-def _advance(problem: _Problem, old: _Path) -> _Path:
+def _advance(problem: _Problem, path: _Path) -> _Path:
     """Try one step, keep it if its error is small, and choose the next one's length."""
-    field, _, held = problem
-    identity, mass = np.eye(len(old.rates), dtype=bool), old.tau / old.step
+    old, held = path.here, problem.held
+    identity, mass = np.eye(len(old.rates), dtype=bool), old.tau / path.step
     inverse, outrun = invert_quickly(mass[None] * identity - _GAMMA * old.jacobian)  # a poor one fails the step
 
     def solve(vector: PerPool) -> PerPool:
@@ -75,24 +98,24 @@ def _advance(problem: _Problem, old: _Path) -> _Path:
     first = solve(old.residual)
     second = solve(mass * first)
     rates = jnp.maximum(old.rates + _GAMMA * first + (1 - _GAMMA) * second, 0.1 * old.rates)
-    response, jacobian = field.linearise(rates, old.voltage)
-    residual = response.rate - rates
+    new = Linearised.at(problem.field, rates, old.voltage)
     if held is not None:
-        residual, jacobian = jnp.where(held, 0, residual), jnp.where(held[:, None], -1.0 * identity, jacobian)
-    new = _Path(rates, residual, jacobian, response.tau, response.voltage, old.step, old.tries)
+        jacobian = jnp.where(held[:, None], -1.0 * identity, new.jacobian)
+        new = new._replace(residual=jnp.where(held, 0, new.residual), jacobian=jacobian)
 
-    bend = (
-        new.residual * old.tau / new.tau - old.residual - (old.jacobian * computed_once(rates - old.rates)[None]).sum(1)
-    )
+    foreseen = old.residual + (old.jacobian * computed_once(rates - old.rates)[None]).sum(1)
+    bend = new.residual * old.tau / new.tau - foreseen
     error = jnp.abs(solve(bend / 2)) + jnp.abs(solve(mass * (second - first))) / 4
     error = (error / (jnp.maximum(old.rates, rates) + _LOW_RATE)).max() / _PATH_TOLERANCE
     # A negative determinant means a mode that grows too fast for this step, however small it still is.
     error = jnp.where(outrun | ~jnp.isfinite(error + new.jacobian.sum(0).sum()), 9.0, error)
-    error = jnp.where(old.tries == 0, 0.7, error)
-    accepted = (error <= 1) & _is_moving(old)
-    kept = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
-    step = jnp.minimum(old.step * jnp.clip(0.85 / jnp.sqrt(error), 0.2, 5), 1e9)
-    return kept._replace(step=step, tries=old.tries + 1)
+    error = jnp.where(path.tries == 0, 0.7, error)
+    accepted = (error <= 1) & _is_moving(path)
+    return _Path(
+        here=jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old),
+        step=jnp.minimum(path.step * jnp.clip(0.85 / jnp.sqrt(error), 0.2, 5), 1e9),
+        tries=path.tries + 1,
+    )
 
 
 def newton(field: MeanField, start: PerPool, steps: int = 40) -> PerPool:

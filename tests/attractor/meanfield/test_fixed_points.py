@@ -7,9 +7,9 @@ import pytest
 
 import jaxneuro as jn
 from jaxneuro.attractor.meanfield.family import drive_at
-from jaxneuro.attractor.meanfield.fixed_point import _growth_rate, start_rates
+from jaxneuro.attractor.meanfield.fixed_point import start_rates
 from jaxneuro.attractor.meanfield.landscape import Relaxation
-from jaxneuro.attractor.meanfield.linear import solve_linear
+from jaxneuro.attractor.meanfield.linear import growth_rate, solve_linear
 from jaxneuro.studies.loh_visuomotor import STARTS
 
 MEMORY = jn.preset("working-memory").network
@@ -33,7 +33,7 @@ def test_working_memory_in_float32():
 def test_the_growth_rate_is_the_leading_eigenvalue():
     matrices = np.random.default_rng(0).normal(size=(50, 6, 6)) - 2 * np.eye(6)
     exact = np.linalg.eigvals(matrices).real.max(1)
-    np.testing.assert_allclose(jax.jit(jax.vmap(_growth_rate))(matrices), exact, atol=1e-4)
+    np.testing.assert_allclose(jax.jit(jax.vmap(growth_rate))(matrices), exact, atol=1e-4)
 
 
 def test_linear_systems_are_solved_with_pivoting(x64):
