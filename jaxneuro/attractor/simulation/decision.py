@@ -94,6 +94,7 @@ class Watch(eqx.Module):
     threshold: Array
     onset: Array  # in bins
     last_bin: Array  # after which it ends the trial anyway
+    fall: Array | None  # of the threshold's logarithm, for each bin since the onset
     pools: tuple[int, ...] = eqx.field(static=True)
     rule: str = eqx.field(static=True)
     bin_steps: int = eqx.field(static=True)
@@ -108,6 +109,7 @@ class Watch(eqx.Module):
             threshold=jnp.asarray(until.threshold, float),
             onset=jnp.asarray(onset(protocol, until.pools, until.start) / bin_ms, float),
             last_bin=jnp.array(jnp.inf),
+            fall=None,
             pools=tuple(pool_index(network, pool) for pool in until.pools),
             rule=until.rule,
             bin_steps=bin_steps,
@@ -121,6 +123,7 @@ class Watch(eqx.Module):
         highest = rates.max()
         next_highest = jnp.where(jnp.arange(len(rates)) == rates.argmax(), 0, rates).max()
         level = highest - next_highest if self.rule == "gap" else highest
-        is_clear = jnp.minimum(level - self.threshold, highest - next_highest) > _CLEAR * highest
+        fallen = 1 if self.fall is None else jnp.exp(-self.fall * jnp.maximum(bins_done - self.onset, 0))
+        is_clear = jnp.minimum(level - self.threshold * fallen, highest - next_highest) > _CLEAR * highest
         is_due = bins_done + 1 > self.onset * (1 + 1e-6)  # from the last bin before the onset
         return dataclasses.replace(self, recent=recent, is_over=(is_clear & is_due) | (bins_done >= self.last_bin))

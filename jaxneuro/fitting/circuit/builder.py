@@ -1,10 +1,9 @@
 """A circuit as a function of named numbers, and the fields of its network and protocol that they move."""
 
 import dataclasses
-import inspect
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -12,36 +11,42 @@ import numpy as np
 from scipy import stats
 
 from jaxneuro.attractor.model.setup import Setup
-from jaxneuro.attractor.presets.catalogue import PRESETS, preset_parameters
-from jaxneuro.attractor.presets.preset_fields import fields_moved, preset_values
-from jaxneuro.engine.checks import check_values
+from jaxneuro.engine.checks import check_number, check_values
 from jaxneuro.engine.fields import find_fields, get_field, named_leaves, set_fields
 from jaxneuro.errors import InputError
+from jaxneuro.fitting.circuit.source import Circuit
 
-Source = str | Setup | Callable[..., Setup]
 Box = Mapping[str, tuple[float, float]]
 Columns = dict[str, np.ndarray]
 
+COLLAPSE = "threshold_collapse"  # in 1/s: the threshold falls as exp(-collapse t) from the onset
+_FASTEST_COLLAPSE = 20.0
 _SURVEY = 256
 _MOST_VARIED = 12
 _MOST_CORNERS = 8  # dimensions
 
 
+class UnknownParameter(InputError):
+    """A name that the circuit does not take, whatever its value."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Builder:
-    """A name is a parameter of the preset or function, or else a field of what that returns."""
+    """A name is a parameter of the circuit, or else a field of what that makes, or else COLLAPSE."""
 
-    source: Source
+    circuit: Circuit
     fixed: Mapping[str, float]
     box: Box  # the range of each name that varies, conditions too
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "circuit", Circuit.of(self.circuit))
         if len(self.box) > _MOST_VARIED:
             raise InputError(f"{len(self.box)} parameters and conditions would vary. The limit is {_MOST_VARIED}.")
-        if isinstance(self.source, str):
-            preset_parameters(self.source)
-        elif not callable(self.source):
-            _as_setup(self.source)
+
+    @property
+    def collapses(self) -> bool:
+        """Whether the threshold falls with time."""
+        return COLLAPSE in (*self.fixed, *self.box) and COLLAPSE not in self.circuit.parameters
 
     @property
     def centre(self) -> dict[str, float]:
@@ -50,40 +55,29 @@ class Builder:
 
     def build(self, values: Mapping[str, Any]) -> Setup:
         """Traceable, if the user's function is."""
-        values, known = {**self.fixed, **values}, own_parameters(self.source, [*self.fixed, *values])
-        own = {name: values.pop(name) for name in known if name in values}
-        if isinstance(self.source, str) or callable(self.source):
-            function = PRESETS[self.source] if isinstance(self.source, str) else self.source
-            try:
-                inspect.signature(function).bind(**own)
-            except TypeError as error:
-                raise InputError(f"The function is {error}. Make it a parameter or a condition.") from None
-            setup = _as_setup(function(**own))
-        else:
-            setup = _as_setup(self.source)
-            setup = set_fields(setup, self._moves(tuple(own))(own)) if own else setup
-        for name in values:
+        fields = {**self.fixed, **values}
+        if self.collapses:
+            check_number(COLLAPSE, fields.pop(COLLAPSE, 0), at_least=0, at_most=_FASTEST_COLLAPSE)
+        known = self.circuit.takes(fields)
+        setup = self.circuit.make(**{name: fields.pop(name) for name in known if name in fields})
+        for name in fields:
             try:
                 find_fields(setup, name)
             except InputError as error:
-                takes = f" The circuit's own parameters are: {', '.join(known)}." * bool(known)
-                raise InputError(f"The circuit does not take {name!r}.{takes} {error}") from None
+                takes = f" The circuit's own parameters are: {', '.join(known)}." if known else ""
+                raise UnknownParameter(f"The circuit does not take {name!r}.{takes} {error}") from None
             if np.ndim(get_field(setup, name)):
                 raise InputError(f"{name!r} is an array. Name one entry, as in weights.0.1.")
-        return set_fields(setup, values)
-
-    def _moves(self, names: tuple[str, ...]) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
-        with jax.ensure_compile_time_eval():
-            return fields_moved(_as_setup(self.source), names)
+        return set_fields(setup, fields)
 
     def checked(self, values: Mapping[str, float]) -> Setup:
         try:
             check_values(setup := self.build(values))
         except InputError as error:
-            at = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
-            raise InputError(
-                f"{error}" + f" (This was at {at}.)" * bool(at and "does not take" not in str(error))
-            ) from None
+            if isinstance(error, UnknownParameter) or not values:
+                raise  # no value is to blame
+            point = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+            raise InputError(f"{error} (This was at {point}.)") from None
         return setup
 
     def survey(self) -> Columns:
@@ -107,7 +101,7 @@ class Builder:
                 raise InputError(f"{name} changes a size, a duration or the parts of the circuit, so it cannot vary.")
             tables = list(map(named_leaves, others))
             reach[name] = [path for path in leaves if any(not np.array_equal(leaves[path], t[path]) for t in tables)]
-            if not reach[name] and ends[0] < ends[1]:
+            if not reach[name] and ends[0] < ends[1] and not (self.collapses and name == COLLAPSE):
                 raise InputError(f"{name} changes nothing in this circuit.")
         return reach
 
@@ -130,26 +124,3 @@ class Builder:
                     moved(dict(zip(values, map(float, row), strict=True))) for row in zip(*values.values(), strict=True)
                 ]
         return {path: np.array([row[path] for row in rows], float) for path in paths}
-
-
-def own_parameters(source: Source, asked: Iterable[str] = ()) -> list[str]:
-    """The names that go to the preset or function. One with ``**keywords`` gets all that are `asked`."""
-    if isinstance(source, str):
-        return preset_parameters(source)
-    if not callable(source):
-        return list(preset_values(_as_setup(source))[1])
-    parameters = inspect.signature(source).parameters.values()
-    named = [own.name for own in parameters if own.kind in (own.KEYWORD_ONLY, own.POSITIONAL_OR_KEYWORD)]
-    return list(dict.fromkeys([*named, *asked])) if any(own.kind == own.VAR_KEYWORD for own in parameters) else named
-
-
-def preset_name(source: Source) -> str:
-    return source if isinstance(source, str) else "" if callable(source) else preset_values(_as_setup(source))[0]
-
-
-def _as_setup(built: Any) -> Setup:
-    if not (isinstance(built, tuple | list) and len(built) == 2):
-        raise InputError(
-            "The circuit must be a preset's name, a network and its protocol, or a function that returns those two."
-        )
-    return Setup(*built).checked()

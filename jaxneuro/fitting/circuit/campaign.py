@@ -1,86 +1,173 @@
-"""Rounds of simulating, training and fitting, in which later trials are spent near the best fit."""
+"""Rounds of simulating, training and fitting, in which later trials are spent near the best fit.
 
-import contextlib
+Where the circuit has a guide, the first rounds are run in its rates. They teach the networks how behaviour depends on
+the parameters. The spikes then need only show how they differ from that, which takes far fewer trials.
+"""
+
 import itertools
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
+from jaxtyping import Array
 
-from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.progress import show_progress
-from jaxneuro.engine.store import Store, writing
-from jaxneuro.errors import warn
+from jaxneuro.engine.store import Store
 from jaxneuro.files import PathLike
-from jaxneuro.fitting.circuit.design import FAMILY, propose
+from jaxneuro.fitting.circuit.design import FAMILY, Aim, propose
+from jaxneuro.fitting.circuit.emulator import Member, stacked
 from jaxneuro.fitting.circuit.features import features_of
+from jaxneuro.fitting.circuit.guide import guide_of
 from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.circuit.pilot import PILOT, check_pilot
 from jaxneuro.fitting.circuit.race import Race
-from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
+from jaxneuro.fitting.circuit.record import Record, joined, kept_in, planned_trials, read_from, trials_in
+from jaxneuro.fitting.circuit.scope import THRESHOLD
 from jaxneuro.fitting.circuit.stretch import COHORT
-from jaxneuro.fitting.circuit.training import Examples, train
+from jaxneuro.fitting.circuit.training import MEMBERS, Examples, Trainer
 from jaxneuro.fitting.fit import fit
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.io.coded import Trials
 
-_ROUNDS = (0.25, 0.45, 0.7, 1.0)  # the share of the trials that has been run by the end of each
-_STEPS_A_TRIAL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 1000, 30_000
+SIMULATIONS = 16_000  # by default, without a guide
+_GUIDED_SIMULATIONS, _MORE_A_SUBJECT = 3000, 3000  # with one, up to that
+_GUIDE_TRIALS, _GUIDE_TRIALS_A_SUBJECT, _MOST_GUIDE_TRIALS = 24_000, 24_000, 160_000
+# The share of the trials that has been run by the end of each round.
+_ROUNDS, _ROUNDS_OF_GUIDE, _GUIDED_ROUNDS = (0.25, 0.45, 0.7, 1.0), (0.25, 0.5, 1.0), (0.5, 1.0)
+_STEPS_A_TRIAL, _STEPS_A_GUIDE_TRIAL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 0.15, 1000, 30_000
+_STEERING_MEMBERS = 2
 _ENOUGH_TO_STEER, _FEWEST_TO_STEER = 20_000, 200  # behavioural trials in all, and for each subject
-_LAYOUT = {"value": ["name"], "threshold": ["level"], "pool": ["level"], "time": ["level"], "family": []}
+_FIRST_GUIDE_TRIAL = 2**29  # far from the numbers of the spiking trials
+_GUIDE_COHORT = 4096
+
+Advance = Callable[[int], None]
 
 
-def learn(
-    problem: Problem, race: Race, total: int, store: PathLike | None, seed: int, cores: int, progress: bool
-) -> CircuitLikelihood:
-    """The problem's model, trained on `total` trials."""
-    model: Any = problem.model
-    features, ends = (
-        features_of(race.builder, race.paths),
-        [round(share * total / FAMILY) * FAMILY for share in _ROUNDS],
-    )
-    ends, model = [*ends[:-1], total], model._with_networks(features, None)
+class Campaign:
+    """Learns the likelihood of the problem's model."""
 
-    running: dict[str, Any] = {"cores": cores, "progress": progress}
+    def __init__(self, problem: Problem, race: Race, seed: int, cores: int, progress: bool) -> None:
+        self._problem, self._race, self._seed, self._cores, self._progress = problem, race, seed, cores, progress
+        self._features = features_of(race.builder, race.paths)
+        self._blank: CircuitLikelihood = problem.model  # type: ignore[assignment]
+        self._records: list[Record] = []
+        self._guide: Race | None = None
+        self._guide_records: list[Record] = []
+        self._guided: list[Member] = []  # the members as the guide's trials left them
+        self._total = 0
 
-    def trained(steps: float) -> CircuitLikelihood:
-        examples = Examples(_inputs(model, kept["value"], kept["threshold"]), kept["pool"], kept["time"])
-        steps = int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
-        members = train(examples, kept["family"], len(race.rule.pools), steps, total, seed, cores, progress)
-        return model._with_networks(features, members)
+    def learn(self, simulations: int | None, store: PathLike | None) -> CircuitLikelihood:
+        subjects = len(self._problem.trials.subjects)
+        self._guide = guide_of(self._race, self._seed, self._cores, self._progress)
+        usual = min(_GUIDED_SIMULATIONS + _MORE_A_SUBJECT * subjects, SIMULATIONS) if self._guide else SIMULATIONS
+        self._total = simulations or planned_trials(store) or usual
+        with kept_in(store, self._blank._scope, self._total, self._seed) as file:
+            self._records = read_from(file)
+            if not self._records:
+                self._simulate(PILOT, None, file, lambda _: None)
+            if self._guide:
+                self._follow(self._guide, min(_GUIDE_TRIALS + _GUIDE_TRIALS_A_SUBJECT * subjects, _MOST_GUIDE_TRIALS))
+            with show_progress("Training trials", self._total, self._progress) as advance:
+                advance(trials_in(self._records))
+                for first, last in _rounds(_GUIDED_ROUNDS if self._guided else _ROUNDS, self._total):
+                    if trials_in(self._records) < last:
+                        aim = self._aim(self._steering_members(first)) if first or self._guided else None
+                        self._simulate(last, aim, file, advance)
+        return self._likelihood(self._members(MEMBERS))
 
-    with (
-        _kept_in(store, model._scope, total, seed) as file,
-        show_progress("Training trials", total, progress) as advance,
-    ):
-        kept = {name: np.array(own) for name, own in file.read().items()} if file else {}
-        advance(done := len(kept.get("family", ())))
-        for first, last in itertools.pairwise([0, *ends]):
-            fitted = None
-            if first and done < last:
-                with warnings.catch_warnings(action="ignore"):  # the final fit gives those that still hold
-                    rough = trained(_STEPS_A_TRIAL * first / 2)
-                    fitted = fit(rough, _sample(problem), starts=4, intervals="wald", seed=seed, **running)
-            while done < last:
-                count = min(COHORT if done else PILOT, last - done)
-                design = propose(problem, race.early, count, fitted, np.random.default_rng([seed, done]))
-                numbers = done + np.arange(count)
-                pool, time, _ = race.run(design.values, design.thresholds, numbers, design.leaders, seed, advance)
-                values = np.column_stack([np.zeros((count, 0)), *design.values.values()])
-                new = dict(zip(_LAYOUT, (values, design.thresholds, pool, time, numbers[design.leaders]), strict=True))
-                if not done:
-                    check_pilot(problem, values, pool, time)
-                kept, done = (
-                    {name: np.concatenate([kept.get(name, own[:0]), own]) for name, own in new.items()},
-                    done + count,
-                )
-                if file:
-                    file.append(done, new)
-    return trained(_STEPS_A_TRIAL * total)
+    def refine(self, aim: Aim) -> CircuitLikelihood:
+        """With further trials that are aimed so. A store does not keep them."""
+        more = max(self._total // 2 // FAMILY, 1) * FAMILY
+        if self._guide and self._guided:
+            count = trials_in(self._guide_records) // 2
+            with show_progress("Further trials of the rate model", count, self._progress) as advance:
+                self._simulate_guide(self._guide, 3 * count, aim, advance)
+            self._guided = self._guide_members(MEMBERS, trials_in(self._guide_records))
+        with show_progress("Further training trials", more, self._progress) as advance:
+            self._simulate(trials_in(self._records) + more, aim, None, advance)
+        return self._likelihood(self._members(MEMBERS))
+
+    def _follow(self, guide: Race, total: int) -> None:
+        try:
+            with show_progress("Trials of the rate model", total, self._progress) as advance:
+                for first, last in _rounds(_ROUNDS_OF_GUIDE, total):
+                    aim = self._aim(self._guide_members(_STEERING_MEMBERS, total)) if first else None
+                    self._simulate_guide(guide, last, aim, advance)
+        except FloatingPointError:  # the spikes must then do without
+            return
+        self._guided = self._guide_members(MEMBERS, total)
+
+    def _simulate_guide(self, guide: Race, until: int, aim: Aim | None, advance: Advance) -> None:
+        while (done := trials_in(self._guide_records)) < until:
+            numbers = _FIRST_GUIDE_TRIAL + np.arange(done, min(done + _GUIDE_COHORT, until))
+            self._guide_records.append(self._run(guide, numbers, aim, advance))
+
+    def _simulate(self, until: int, aim: Aim | None, file: Store | None, advance: Advance) -> None:
+        while (done := trials_in(self._records)) < until:
+            record = self._run(self._race, np.arange(done, min(done + COHORT, until)), aim, advance)
+            if not done:
+                check_pilot(self._problem, record.value, record.pool, record.time)
+            self._records.append(record)
+            if file:
+                file.append(trials_in(self._records), record._asdict())
+
+    def _run(self, race: Race, numbers: np.ndarray, aim: Aim | None, advance: Advance) -> Record:
+        generator = np.random.default_rng([self._seed, numbers[0]])
+        design = propose(self._problem, race.early, len(numbers), aim, generator)
+        pool, time, _ = race.run(design.values, design.thresholds, numbers, design.leaders, self._seed, advance)
+        values = np.column_stack([np.zeros((len(numbers), 0)), *design.values.values()])
+        return Record(values, design.thresholds, pool, time, numbers[design.leaders])
+
+    def _trainer(self, room: int) -> Trainer:
+        return Trainer(len(self._race.rule.pools), room, self._seed, self._cores, self._progress)
+
+    def _guide_members(self, count: int, room: int) -> list[Member]:
+        steps = _steps(_STEPS_A_GUIDE_TRIAL * trials_in(self._guide_records))
+        return self._trainer(room).train(*self._examples(self._guide_records), steps, count)
+
+    def _steering_members(self, first: int) -> list[Member]:
+        """From the `first` trials alone, so that a run which resumes is steered as it was."""
+        if not first:
+            return self._guided[:_STEERING_MEMBERS]
+        records = [Record(*(column[:first] for column in joined(self._records)))]
+        return self._members(_STEERING_MEMBERS, records)
+
+    def _members(self, count: int, records: list[Record] | None = None) -> list[Member]:
+        examples, family = self._examples(records or self._records)
+        if self._guided:
+            return self._trainer(self._total).adjust(self._guided[:count], examples, family)
+        return self._trainer(self._total).train(examples, family, _steps(_STEPS_A_TRIAL * len(family)), count)
+
+    def _examples(self, records: list[Record]) -> tuple[Examples, np.ndarray]:
+        """And the family of each trial."""
+        record, model = joined(records), self._blank._with_networks(self._features, None)
+
+        def inputs(row: Array, threshold: Array) -> Array:
+            return model._inputs(dict(zip(model._scope.builder_box, row, strict=True)) | {THRESHOLD: threshold})
+
+        with jax.enable_x64(True):
+            given = jax.jit(jax.vmap(jax.vmap(inputs, (None, 0))))(record.value, record.threshold)
+        return Examples(np.asarray(given), record.pool, record.time), record.family
+
+    def _likelihood(self, members: list[Member]) -> CircuitLikelihood:
+        return self._blank._with_networks(self._features, stacked(members))
+
+    def _aim(self, members: list[Member]) -> Aim:
+        running = {"seed": self._seed, "cores": self._cores, "progress": self._progress}
+        with warnings.catch_warnings(action="ignore"):  # the final fit gives those that still hold
+            fitted = fit(self._likelihood(members), _sample(self._problem), starts=4, intervals="wald", **running)
+        return Aim.at(fitted)
+
+
+def _rounds(shares: tuple[float, ...], total: int) -> list[tuple[int, int]]:
+    ends = [round(share * total / FAMILY) * FAMILY for share in shares[:-1]]
+    return list(itertools.pairwise([0, *ends, total]))
+
+
+def _steps(wanted: float) -> int:
+    return int(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS))
 
 
 def _sample(problem: Problem) -> Trials:
@@ -92,35 +179,3 @@ def _sample(problem: Problem) -> Trials:
     groups = cells.groupby(list(cells))
     kept = groups.head(max(_ENOUGH_TO_STEER // groups.ngroups, _FEWEST_TO_STEER)).index
     return problem.trials._only(np.sort(problem.blocks.rows[kept]))
-
-
-def _inputs(model: CircuitLikelihood, values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    def one(row: Any, threshold: Any) -> Any:
-        return model._inputs(dict(zip(model._scope.builder_box, row, strict=True)) | {THRESHOLD: threshold})
-
-    with jax.enable_x64(True):
-        return np.asarray(jax.jit(jax.vmap(jax.vmap(one, (None, 0))))(values, thresholds))
-
-
-@contextlib.contextmanager
-def _kept_in(store: PathLike | None, scope: Scope, total: int, seed: int) -> Iterator[Store | None]:
-    """The trials are as good for other subjects, so the data are no part of what a store must match."""
-    if store is None:
-        yield None
-        return
-    names = {
-        "box": "range of a parameter or condition",
-        "fixed": "fixed value",
-        "circuit": "circuit",
-        "rule": "rule, dt or deadline",
-    }
-    identity = {"kind of run": "circuit fit", "seed": seed, "number of trials": total, "device": current_platform()}
-    identity |= {words: scope.facts[name] for name, words in names.items()} | {"order of parameters": list(scope.box)}
-    layout = {name: {"dims": ["trial", *dims], "attrs": {}} for name, dims in _LAYOUT.items()}
-    labels = xr.Dataset(
-        coords={"trial": np.arange(total), "name": list(scope.builder_box)}, attrs={"scope": scope.text}
-    )
-    with writing(store, identity, total, layout, labels) as file:
-        if file.manifest["format_version"] < 3 and scope.rule.model == "spiking":
-            warn(f"{store} is from an earlier release, in whose trials spikes arrived half a step late. They are used.")
-        yield file

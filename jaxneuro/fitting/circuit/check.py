@@ -22,11 +22,13 @@ from jaxneuro.fitting.problem import Problem
 
 SOURCES = ("observed", "learned", "fresh")
 _FIRST_TRIAL = 2**30
-_DRAWS, _DRAWS_KEPT = 20, 4
+_DRAWS, _DRAWS_KEPT = 30, 4
 _MOST_CONDITIONS = 16
 _SCATTER = 3.5  # standard deviations that are allowed, and on top of them:
 _SLACK = 0.01  # in a share, or in seconds
 _SLACK_A_TRIAL = 0.003  # in log-likelihood
+# A fit seeks out where the learned likelihood is too hopeful, so falling short of it is judged more strictly.
+_SHORTFALL, _SHORTFALL_A_TRIAL = 2.4, 0.0005
 
 
 class Check(NamedTuple):
@@ -36,7 +38,10 @@ class Check(NamedTuple):
     doubts: list[str]
 
 
-def check(problem: Problem, race: Race, theta: np.ndarray, each: int, seed: int, progress: bool) -> Check:
+def check(
+    problem: Problem, race: Race, theta: np.ndarray, each: int, seed: int, progress: bool, attempt: int = 0
+) -> Check:
+    """Every `attempt` has trials of its own."""
     model: Any = problem.model
     subject, generator = problem.answered["subject"].to_numpy(), np.random.default_rng([seed, 2])
     values, group = values_at(problem, theta[subject], np.arange(len(subject))), _groups(problem)
@@ -51,7 +56,7 @@ def check(problem: Problem, race: Race, theta: np.ndarray, each: int, seed: int,
         ]
     )
     own = {name: column[rows] for name, column in values.items()}
-    fresh = decide(race, own, [subject[rows]], FAMILY, _FIRST_TRIAL, seed, progress)
+    fresh = decide(race, own, [subject[rows]], FAMILY, _FIRST_TRIAL + attempt * len(rows), seed, progress)
     samples = [fresh, *_draws(model, own, generator)]
 
     likelihoods = np.array([log_likelihood_by_kernel(problem, values, group, rows, *sample) for sample in samples])
@@ -81,7 +86,9 @@ def check(problem: Problem, race: Race, theta: np.ndarray, each: int, seed: int,
     apart = ((means["fresh"] - means["learned"]).abs() > allowed).set_axis(labels)
 
     expected, wobble = likelihoods[1:].mean(0), likelihoods[1:].std(0, ddof=1)
-    far = np.abs(likelihoods[0] - expected) > _SCATTER * wobble + _SLACK_A_TRIAL * np.bincount(subject)
+    shortfall, trials = expected - likelihoods[0], np.bincount(subject)
+    far = shortfall > _SHORTFALL * wobble + _SHORTFALL_A_TRIAL * trials
+    far |= -shortfall > _SCATTER * wobble + _SLACK_A_TRIAL * trials
     differs = apart.groupby(level=0, sort=False).any().assign(likelihood=far)
     scores = {
         "log_likelihood_fresh": likelihoods[0],

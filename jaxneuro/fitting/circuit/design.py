@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxneuro.engine.fields import get_field
 from jaxneuro.fitting.circuit.builder import Columns
 from jaxneuro.fitting.circuit.race import families
 from jaxneuro.fitting.circuit.scope import THRESHOLD
+from jaxneuro.fitting.fit import Fit
 from jaxneuro.fitting.problem import Problem
 
 FAMILY = 4  # trials that share a rest. With more, their likeness costs more than the rest saves.
@@ -20,6 +22,19 @@ class Design(NamedTuple):
     values: Columns
     thresholds: np.ndarray
     leaders: np.ndarray
+
+
+class Aim(NamedTuple):
+    """Where the next trials are spent."""
+
+    estimates: Float[np.ndarray, "subjects parameters"]
+    covariance: Float[np.ndarray, "subjects parameters parameters"]
+    subjects: Int[np.ndarray, " chosen"]
+
+    @classmethod
+    def at(cls, fitted: Fit, subjects: np.ndarray | None = None) -> "Aim":
+        """At the estimates of these `subjects`, or of all."""
+        return cls(fitted._theta, fitted._covariance, np.arange(len(fitted.table)) if subjects is None else subjects)
 
 
 def values_at(problem: Problem, theta: np.ndarray, rows: np.ndarray) -> Columns:
@@ -35,20 +50,20 @@ def values_at(problem: Problem, theta: np.ndarray, rows: np.ndarray) -> Columns:
     return values
 
 
-def propose(problem: Problem, early: list[str], count: int, fitted: Any, generator: np.random.Generator) -> Design:
-    """Conditions are those of the subjects' own trials. `fitted` is the fit so far, or None."""
+def propose(problem: Problem, early: list[str], count: int, aim: Aim | None, generator: np.random.Generator) -> Design:
+    """Conditions are those of the subjects' own trials. Each subject gets as many, whoever has the most data."""
     space, scope = problem.space, problem.model._scope  # type: ignore[attr-defined]
     leaders, subject = families([np.zeros(count)], FAMILY), problem.answered["subject"].to_numpy()
-    who = subject[generator.integers(len(subject), size=count)][leaders]
+    who = generator.choice(np.unique(subject) if aim is None else np.intersect1d(aim.subjects, subject), count)[leaders]
     firsts, sizes = np.searchsorted(subject, who), np.bincount(subject)[who]
     rows = firsts + (generator.random(count) * sizes).astype(int)
     theta = space.low + space.width * generator.random((count, len(space)))
     (lowest, highest), middle, reach = scope.box[THRESHOLD], np.zeros(count), np.full(count, np.inf)
-    if fitted is not None:
-        spread = _INFLATION**2 * _capped(fitted._covariance, space.width) + np.diag((_LEAST_SPREAD * space.width) ** 2)
+    if aim is not None:
+        spread = _INFLATION**2 * _capped(aim.covariance, space.width) + np.diag((_LEAST_SPREAD * space.width) ** 2)
         steps = np.einsum("nij,nj->ni", np.linalg.cholesky(spread)[who], generator.standard_normal(theta.shape))
         near = (generator.random(count) > _EXPLORING)[leaders]
-        theta[near] = _folded(fitted._theta[who] + steps, space.low, space.width)[leaders][near]
+        theta[near] = _folded(aim.estimates[who] + steps, space.low, space.width)[leaders][near]
         middle = values_at(problem, theta, rows)[THRESHOLD]
         reach[near] = 0.25 * middle[near]  # a higher threshold takes longer to reach, and teaches nothing here
     values = values_at(problem, theta, rows)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 COMPONENTS = 3
 _WIDTH = 32
+_PRIOR_SDS = 0.1, 0.03, 0.03, 0.01  # of an Adjustment's fields. The inputs have an SD of 1 over the box.
 _NARROWEST = 0.03  # in log time
 
 
@@ -51,6 +52,37 @@ class Member(eqx.Module):
         weight = jax.nn.softmax(outputs[: 1 + centre.size])[1:].reshape(centre.shape)
         typical = jnp.linspace(-1.2, -0.4, COMPONENTS)[None]
         return Mixture(weight, typical + centre, _NARROWEST + 0.5 * jax.nn.softplus(spread))
+
+
+class Adjustment(NamedTuple):
+    """How a member changes for a circuit that is much like the one it has learned: in few numbers, each in prior SDs.
+
+    Its inputs are moved by an affine map, and its outputs by another, both of which its own layers can take up.
+    """
+
+    shift: Float[Array, " inputs"]
+    mixing: Float[Array, "inputs inputs"]
+    offset: Float[Array, " outputs"]
+    slopes: Float[Array, "outputs inputs"]
+
+    @classmethod
+    def none(cls, member: Member) -> "Adjustment":
+        outputs, inputs = member._straight.weight.shape
+        return cls(jnp.zeros(inputs), jnp.zeros((inputs, inputs)), jnp.zeros(outputs), jnp.zeros((outputs, inputs)))
+
+    def log_prior(self) -> Array:
+        """Student's t, whose tails let the trials overrule it where the circuits differ widely."""
+        return -2 * sum(jnp.log1p(values**2 / 3).sum() for values in self)
+
+    def applied_to(self, member: Member) -> Member:
+        shift, mixing, offset, slopes = (sd * values for sd, values in zip(_PRIOR_SDS, self, strict=True))
+
+        def moved(layer: eqx.nn.Linear, weight: Array | float = 0.0, bias: Array | float = 0.0) -> eqx.nn.Linear:
+            new = layer.weight + layer.weight @ mixing + weight, layer.bias + layer.weight @ shift + bias
+            return eqx.tree_at(lambda it: (it.weight, it.bias), layer, new)
+
+        layers = moved(member._bent.layers[0]), moved(member._straight, slopes, offset)
+        return eqx.tree_at(lambda it: (it._bent.layers[0], it._straight), member, layers)
 
 
 def pooled(members: Member, shares: Array, inputs: Array) -> Mixture:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxneuro.fitting.circuit.builder import Builder
+from jaxneuro.fitting.circuit.builder import COLLAPSE, Builder
 
 _MOST_FIELDS = 256
 
@@ -40,13 +40,14 @@ def _terms(unit: Any, xp: ModuleType) -> Any:
 def features_of(builder: Builder, paths: list[str]) -> Features:
     points, ends = builder.survey(), np.reshape(list(builder.box.values()), (-1, 2))
     middle, half_width = ends.mean(1), np.where(np.ptp(ends, axis=1) > 0, np.ptp(ends, axis=1) / 2, 1)
-    if not paths:
+    collapse = {COLLAPSE: points[COLLAPSE]} if builder.collapses and COLLAPSE in points else {}
+    if not (felt := builder.fields(points, paths) | collapse):
         return Features(
             middle, half_width, np.zeros((len(_terms(middle, np)), 0)), np.zeros(0), np.zeros(0), np.zeros((0, 0))
         )
     unit = (np.column_stack(list(points.values())) - middle) / half_width
     terms = _terms(unit, np)
-    fields = np.unique(np.hstack([own.reshape(len(own), -1) for own in builder.fields(points, paths).values()]), axis=1)
+    fields = np.unique(np.hstack([own.reshape(len(own), -1) for own in felt.values()]), axis=1)
     return Features(middle, half_width, *(_principal(terms, fields, unit.shape[1]) or _principal(terms, unit, np.inf)))
 
 

@@ -1,6 +1,7 @@
 """Fit a circuit to subjects' choices and reaction times."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,13 +14,15 @@ from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.machine import count_cores
 from jaxneuro.errors import InputError, noting_warnings, warn
 from jaxneuro.files import PathLike
-from jaxneuro.fitting.circuit.builder import Source
-from jaxneuro.fitting.circuit.campaign import learn
+from jaxneuro.fitting.circuit import advice
+from jaxneuro.fitting.circuit.campaign import Campaign
 from jaxneuro.fitting.circuit.check import check
+from jaxneuro.fitting.circuit.design import Aim
 from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.circuit.race import Race
 from jaxneuro.fitting.circuit.request import Request, new_model, reused_model
 from jaxneuro.fitting.circuit.responses import simulated
+from jaxneuro.fitting.circuit.source import Circuit, Source
 from jaxneuro.fitting.covariates import design_of
 from jaxneuro.fitting.fit import DEFAULT_STARTS, Fit, check_suits, fit
 from jaxneuro.fitting.problem import Problem
@@ -27,9 +30,9 @@ from jaxneuro.io.coded import Trials
 from jaxneuro.io.roles import choose
 from jaxneuro.io.trials import read_trials
 
-SIMULATIONS = 16_000
 _FRESH_IN_ALL, _FRESH_AT_LEAST = 12_000, 600
-_TRADE_OFF = 0.9  # a correlation
+_ATTEMPTS = 3  # at a fit that fresh trials bear out
+_BY_CHANCE = 0.05  # the share of many subjects whom a check can doubt with nothing wrong
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,7 +42,7 @@ class CircuitFit(Fit):
     Attributes:
         table: Also has `trade_offs`, the pairs of parameters whose errors correlate beyond 0.9; `log_likelihood_fresh`,
             from `fresh_trials` by kernel density; `fresh_expected`, what that would be if the learned likelihood were
-            right, and its SD `fresh_scatter`; and `fresh_agrees`.
+            right, and its SD `fresh_scatter`; `fresh_agrees`; and `to_fix`, the parameters that behaviour leaves open.
         check: For each subject and condition: `accuracy`, mean `rt` and the share `missed`; each as `_observed`,
             `_learned` and `_fresh`. The correct choice is the one that the circuit favours. Lapses are not simulated.
         responses: The trials behind that, by `source`.
@@ -97,13 +100,16 @@ def fit_circuit(
         trials: The result of `read_trials`, or what it reads without options. With no `rt`, choices alone are fitted.
         pools: The value of the choice column that each competing pool stands for.
         conditions: The column that gives a parameter or field of the circuit in each trial.
-        parameters: A number or a `Free` for any parameter or field of the circuit, and for `threshold` (Hz),
+        parameters: A number or a `Free` for any parameter or field of the circuit, and for `threshold` (Hz), the rate
+            `threshold_collapse` (1/s) at which that falls,
             `non_decision` and the full width `non_decision_spread` (s), and `lapse` (0.02). The threshold and the
             non-decision time are free by default, and so are `input`, `gain` and `gaba_scale` of "decision".
         deadline: In seconds. Trials without a response then count as undecided.
         model, dt: As in `simulate`, but spikes take steps of 0.25 ms by default.
         rule, smooth, start: As in `choices`.
-        simulations: Trials to learn the likelihood from. The default is 16,000.
+        simulations: Trials to learn the likelihood from. The default is 16,000; or where a measured rate model can
+            guide them, 3,000 and as many again for each subject, up to that. Where fresh trials disagree with the
+            result, half as many are added near the estimate and the fit is repeated, up to twice.
         fresh_trials: For each subject's check. By default subjects share 12,000, with at least 600 each; with a trained
             likelihood they get 600.
         likelihood: An earlier result's `model`, or its file, to use instead of training one.
@@ -115,6 +121,7 @@ def fit_circuit(
         A `Fit` whose `model` is a `CircuitLikelihood`. Its table adds `trade_offs`, the pairs of parameters whose
         errors correlate beyond 0.9, and the check with fresh trials: `log_likelihood_fresh` by kernel density,
         `fresh_expected` if the learned likelihood were right, that figure's SD `fresh_scatter`, and `fresh_agrees`.
+        `to_fix` names the parameters to fix where behaviour cannot determine them all.
         `check` has accuracy, mean time and misses by condition, as observed, learned and fresh. `simulate()` gives the
         circuit's own responses.
 
@@ -128,14 +135,16 @@ def fit_circuit(
     seed, starts = check_count("seed", seed, at_least=0), check_count("starts", starts, at_most=10_000)
     if likelihood is not None and (store is not None or simulations is not None):
         raise InputError("A trained likelihood needs no training trials. Leave out store and simulations.")
-    total = check_count("simulations", SIMULATIONS if simulations is None else simulations, at_least=500, at_most=10**7)
+    total = None if simulations is None else check_count("simulations", simulations, at_least=500, at_most=10**7)
     if jax.process_count() > 1:
         raise InputError("fit_circuit runs in one process.")
     trials = trials if isinstance(trials, Trials) else _read(trials)
     usual = max(_FRESH_IN_ALL * (likelihood is None) // len(trials.subjects), _FRESH_AT_LEAST)
     each = check_count("fresh_trials", usual if fresh_trials is None else fresh_trials, at_least=100, at_most=10**6)
     numerics = {"model": model, "dt": dt, "rule": rule, "smooth": smooth, "start": start}
-    request = Request(circuit, trials, pools, conditions or {}, parameters or {}, deadline, numerics).checked()
+    request = Request(
+        Circuit.of(circuit), trials, pools, conditions or {}, parameters or {}, deadline, numerics
+    ).checked()
     options: dict[str, Any] = {"hierarchical": hierarchical, "covariates": covariates, "starts": starts, "seed": seed}
 
     with noting_warnings() as early:
@@ -147,21 +156,29 @@ def fit_circuit(
         design_of(problem, covariates)
         problem.ceilings()
     with jax.enable_x64(False), use_device(device):
-        race = Race(learned._scope.builder(circuit), learned._scope.rule, count_cores(cores))
-        if likelihood is None:
-            learned = learn(problem, race, total, store, seed, count_cores(cores), progress)
-        fitted = fit(learned, problem.trials, name=name, device=device, cores=cores, progress=progress, **options)
-        with noting_warnings() as late:
-            found = check(Problem(learned, fitted.trials), race, fitted._theta, each, seed, progress)
-            _warn_of_doubts(fitted, found.doubts)
-    table = pd.concat(
-        [
-            fitted.table.assign(unidentified=_unidentified(fitted, problem), trade_offs=_trade_offs(fitted)),
-            found.scores,
-        ],
-        axis=1,
-    )
-    fields: dict[str, Any] = vars(fitted) | {"table": table, "_warnings": (*early, *fitted._warnings, *late)}
+        race = Race(learned._scope.builder(request.circuit), learned._scope.rule, count_cores(cores))
+        campaign = Campaign(problem, race, seed, count_cores(cores), progress) if likelihood is None else None
+        learned = campaign.learn(total, store) if campaign else learned
+        for attempt in range(_ATTEMPTS):
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # only the last fit's are given
+                fitted = fit(
+                    learned, problem.trials, name=name, device=device, cores=cores, progress=progress, **options
+                )
+            with noting_warnings() as checking:
+                found = check(Problem(learned, fitted.trials), race, fitted._theta, each, seed, progress, attempt)
+            doubted = np.flatnonzero(~found.scores["fresh_agrees"])
+            if not (campaign and attempt + 1 < _ATTEMPTS and len(doubted) > _BY_CHANCE * len(found.scores)):
+                break
+            learned = campaign.refine(Aim.at(fitted, doubted))
+    widths = problem.space.width
+    table = fitted.table.assign(unidentified=advice.unidentified(fitted, widths), trade_offs=advice.trade_offs(fitted))
+    table = pd.concat([table, found.scores], axis=1).assign(to_fix=advice.to_fix(fitted, widths))
+    for message in fitted._warnings:
+        warn(message)
+    with noting_warnings() as late:
+        _warn_of_doubts(fitted, found.doubts)
+        advice.warn_of_vagueness(fitted.name, table)
+    fields: dict[str, Any] = vars(fitted) | {"table": table, "_warnings": (*early, *fitted._warnings, *checking, *late)}
     return CircuitFit(**fields, check=found.summary, responses=found.responses, _race=race)
 
 
@@ -171,21 +188,6 @@ def _read(source: Any) -> Trials:
     trials = read_trials(source, **plain)
     times = choose(trials.source, "rt", None, False)
     return read_trials(source, rt=times[0], **plain) if times else trials
-
-
-def _unidentified(fitted: Fit, problem: Problem) -> list[str]:
-    """A circuit's ranges are narrow, so an interval can fill its range though its standard error is under half."""
-    table, names = fitted.table, np.array(fitted.parameters, str)
-    lows, highs = (table[[f"{name}_{end}" for name in names]].to_numpy() for end in ("low", "high"))
-    filled = highs - lows >= 0.999 * problem.space.width
-    flagged = np.array([np.isin(names, own.split()) for own in table["unidentified"]])
-    return [" ".join(names[own]) for own in filled | flagged]
-
-
-def _trade_offs(fitted: Fit) -> list[str]:
-    errors = np.sqrt(np.einsum("nii->ni", fitted._covariance))
-    strong = np.triu(np.abs(fitted._covariance / errors[:, None] / errors[:, :, None]) > _TRADE_OFF, 1)
-    return [" ".join(f"{fitted.parameters[i]}~{fitted.parameters[j]}" for i, j in np.argwhere(own)) for own in strong]
 
 
 def _warn_of_doubts(fitted: Fit, doubts: list[str]) -> None:

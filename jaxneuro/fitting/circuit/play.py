@@ -11,10 +11,11 @@ from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.machine import count_cores
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
-from jaxneuro.fitting.circuit.builder import Builder, Source
+from jaxneuro.fitting.circuit.builder import Builder
 from jaxneuro.fitting.circuit.race import Race
 from jaxneuro.fitting.circuit.request import Request, rule_of
 from jaxneuro.fitting.circuit.responses import answers
+from jaxneuro.fitting.circuit.source import Circuit, Source
 from jaxneuro.io.cells import find_column
 
 _READING = {"threshold": 15.0, "non_decision": 0.0, "non_decision_spread": 0.0, "lapse": 0.0}
@@ -40,7 +41,8 @@ def play_circuit(
     """Simulate a choice and its time for each row of the table `design`. Each trial stops once it is decided.
 
     The arguments are those of `fit_circuit`, but `parameters` holds only numbers, and a column in `conditions` may
-    give any parameter. `threshold` is 15 Hz by default; `non_decision`, its spread and `lapse` are 0.
+    give any parameter. `threshold` is 15 Hz by default; `threshold_collapse`, `non_decision`, its
+    spread and `lapse` are 0.
     If there is a column `subject`, trials of different subjects share their rest where their networks are the same.
 
     Args:
@@ -67,7 +69,9 @@ def play_circuit(
     if table.empty or {"choice", "rt"} & set(table):
         raise InputError("design needs a row for each trial, and no columns called choice or rt.")
     numerics = {"model": model, "dt": dt, "rule": rule, "smooth": smooth, "start": start}
-    request = Request(circuit, None, pools, conditions or {}, parameters or {}, deadline, numerics).checked()
+    request = Request(
+        Circuit.of(circuit), None, pools, conditions or {}, parameters or {}, deadline, numerics
+    ).checked()
     values = {
         name: as_real_array(column, table[find_column(table, column)]) for name, column in request.conditions.items()
     }
@@ -81,7 +85,7 @@ def play_circuit(
     check_number("lapse", values["lapse"], at_most=1)
     Plausible(1, 500, "Hz").check("threshold", values["threshold"])
     Plausible(0, 5, "s").check("non_decision", values["non_decision"])
-    reading, longest = rule_of(request, builder := Builder(circuit, fixed, box))
+    reading, longest = rule_of(request, builder := Builder(request.circuit, fixed, box))
     position = (
         table.groupby("subject", dropna=False).cumcount().to_numpy() if "subject" in table else np.arange(len(table))
     )

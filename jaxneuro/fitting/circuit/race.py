@@ -21,7 +21,7 @@ from jaxneuro.attractor.spiking.model import SpikingModel
 from jaxneuro.attractor.spiking.planning import Wishes
 from jaxneuro.engine.fields import spread_fields
 from jaxneuro.errors import InputError
-from jaxneuro.fitting.circuit.builder import Builder, Columns
+from jaxneuro.fitting.circuit.builder import COLLAPSE, Builder, Columns
 from jaxneuro.fitting.circuit.stretch import BATCHED_BINS, BIN, Lanes, Stepper, Stretch
 
 NONE, PREMATURE = -1, -2  # in place of a pool
@@ -89,7 +89,9 @@ class Race:
         place is in `leaders`, which must have the same `early` values."""
         fields = self.builder.fields(values, self.paths)
         starts = self.onsets(fields) + np.zeros(len(numbers))
-        judge = _Judge(self.rule, thresholds, starts, self._setup.protocol.duration, self._smoothed_bins)
+        collapse = {**self.builder.fixed, **values}[COLLAPSE] if self.builder.collapses else 0
+        collapses = collapse + np.zeros(len(numbers))
+        judge = _Judge(self.rule, thresholds, collapses, starts, self._setup.protocol.duration, self._smoothed_bins)
         everyone, last_bins = np.arange(len(numbers)), np.ceil(judge.stops / BIN)
 
         def go_on(trials: np.ndarray, carried: list[np.ndarray], first_bin: int, resting: bool) -> Stretch:
@@ -99,6 +101,7 @@ class Race:
                 leader=numbers[leaders[trials]].astype(np.uint32),
                 recent=judge.recent[trials, ::-1],
                 threshold=np.full(len(trials), np.inf) if resting else thresholds[trials].max(1),
+                collapse=collapses[trials],
                 last_bin=np.full(len(trials), float(self._rest)) if resting else last_bins[trials],
             )
             stretch = self._stepper.advance(carried, lanes, seed, first_bin)
@@ -141,8 +144,17 @@ class Race:
 class _Judge:
     """Reads the rates as they come, by the rule of `choices`."""
 
-    def __init__(self, rule: Rule, thresholds: np.ndarray, starts: np.ndarray, duration: float, smooth: int) -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        thresholds: np.ndarray,
+        collapses: np.ndarray,
+        starts: np.ndarray,
+        duration: float,
+        smooth: int,
+    ) -> None:
         self._rule, self._thresholds, self._starts = rule.rule, thresholds, starts
+        self._collapses = collapses
         self.stops = np.minimum(starts + 1000 * rule.horizon, duration)
         self.bins = 0  # seen so far
         self.recent = np.zeros((len(starts), smooth, len(rule.pools)))  # the rates of the last bins, oldest first
@@ -161,9 +173,11 @@ class _Judge:
             self.stops[trials],
             *(own[trials] for own in self.outcomes[:2]),
         )
+        thresholds, collapses = self._thresholds[trials], self._collapses[trials]
         for b in range(new):
             close = (self.bins + b + 1) * BIN
-            over, begun = (level[:, b, None] >= self._thresholds[trials]) & (pool == NONE), close > starts + 1e-9
+            fallen = np.exp(-collapses * np.maximum(close - starts, 0) / 1000)
+            over, begun = (level[:, b, None] >= thresholds * fallen[:, None]) & (pool == NONE), close > starts + 1e-9
             pool[over & (~begun & (close + BIN > starts + 1e-9))[:, None]] = PREMATURE
             won = over & (begun & (close <= stops + 1e-9) & clear[:, b])[:, None]
             pool, time = np.where(won, leader[:, b, None], pool), np.where(won, (close - starts[:, None]) / 1000, time)

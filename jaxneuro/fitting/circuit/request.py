@@ -14,10 +14,11 @@ from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.parameters import Free, completed
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown
-from jaxneuro.fitting.circuit.builder import Builder, Source, preset_name
+from jaxneuro.fitting.circuit.builder import COLLAPSE, Builder
 from jaxneuro.fitting.circuit.likelihood import AFTER_DECIDING, CircuitLikelihood
 from jaxneuro.fitting.circuit.race import Rule
 from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
+from jaxneuro.fitting.circuit.source import Circuit
 from jaxneuro.fitting.further import located
 from jaxneuro.io.cells import find_column, label_key, numbers_of
 from jaxneuro.io.coded import Trials
@@ -25,6 +26,7 @@ from jaxneuro.learning.timed import check_deadline, window_of
 
 SPIKING_DT = 0.25  # ms
 _THRESHOLDS = Free(6, 30)  # Hz
+_COLLAPSES = Free(0, 2)  # 1/s
 _FREE_BY_DEFAULT = {
     "decision": {"input": Free(10, 90), "gain": Free(10, 90), "gaba_scale": Free(0.97, 1.05)},
     "wong-wang": {"mu": Free(10, 60)},
@@ -35,7 +37,7 @@ _SHORTEST_MEDIAN = 0.03  # s
 
 
 class Request(NamedTuple):
-    circuit: Source
+    circuit: Circuit
     trials: Any  # None for a simulation
     pools: Mapping[str, Any]
     conditions: Mapping[str, str]
@@ -78,12 +80,12 @@ class Request(NamedTuple):
 
 def new_model(request: Request) -> CircuitLikelihood:
     """One that has yet to be trained."""
-    usual = _FREE_BY_DEFAULT.get(preset_name(request.circuit), {}) | {THRESHOLD: _THRESHOLDS}
+    usual = _FREE_BY_DEFAULT.get(request.circuit.preset, {}) | {THRESHOLD: _THRESHOLDS}
     given = {name: own for name, own in usual.items() if name not in request.conditions} | dict(request.parameters)
     box, fixed = {}, {}
     for name, value in ((name, value) for name, value in given.items() if name not in AFTER_DECIDING):
         if isinstance(value, Free):
-            free = completed(name, value, usual.get(name, Free()))
+            free = completed(name, value, usual.get(name, _COLLAPSES if name == COLLAPSE else Free()))
             box[name] = free.low, free.high
         else:
             check_number(name, value, scalar=True)

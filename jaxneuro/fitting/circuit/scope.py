@@ -8,8 +8,9 @@ from typing import Any
 
 from jaxneuro.attractor.model.description import describe
 from jaxneuro.errors import InputError
-from jaxneuro.fitting.circuit.builder import Builder, Source
+from jaxneuro.fitting.circuit.builder import Builder
 from jaxneuro.fitting.circuit.race import Rule
+from jaxneuro.fitting.circuit.source import Circuit
 
 THRESHOLD = "threshold"
 
@@ -74,15 +75,15 @@ class Scope:
     def rule(self) -> Rule:
         return Rule(**self.facts["rule"] | {"pools": tuple(self.facts["rule"]["pools"])})
 
-    def builder(self, source: Source) -> Builder:
-        """For this source, if it is the circuit that was trained on."""
-        builder = Builder(source, self.fixed, self.builder_box)
+    def builder(self, circuit: Circuit) -> Builder:
+        """For this circuit, if it is the one that was trained on."""
+        builder = Builder(circuit, self.fixed, self.builder_box)
         if place := _difference(self.facts["circuit"], json.loads(json.dumps(describe(builder.build(builder.centre))))):
             raise InputError(f"This likelihood was trained on another circuit: they differ in {'.'.join(place[:-1])}.")
         return builder
 
 
-def _difference(kept: Any, now: Any) -> list[str]:
+def _difference(kept: object, now: object) -> list[str]:
     """The path to the first difference, and then an empty text. A constant that was added since is passed over."""
     if isinstance(kept, list) and isinstance(now, list) and len(kept) == len(now):
         kept, now = dict(enumerate(kept)), dict(enumerate(now))

@@ -43,6 +43,7 @@ class Lanes(NamedTuple):
     leader: np.ndarray  # the number of the trial whose network and rest it has
     recent: Values  # the rates of the bins just before, as `Watch` holds them
     threshold: Values  # Hz, at which it may stop
+    collapse: Values  # of that threshold, in 1/s
     last_bin: Values  # after which it may stop anyway
 
 
@@ -129,7 +130,9 @@ class Stepper:
         every = round(BIN / model.step_ms)
         watch = Watch.of(self._until, model.network, model.protocol, every, BIN)
         recent, threshold, last_bin = map(jnp.asarray, (lane.recent, lane.threshold, lane.last_bin))
-        watch = dataclasses.replace(watch, recent=recent, threshold=threshold, last_bin=last_bin)
+        watch = dataclasses.replace(
+            watch, recent=recent, threshold=threshold, last_bin=last_bin, fall=jnp.asarray(lane.collapse) * BIN / 1000
+        )
         ended = advance_until(
             stepper(model, step_key),
             state,

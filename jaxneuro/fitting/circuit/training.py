@@ -1,59 +1,97 @@
 """Train the ensemble on a circuit's trials. Each member gets its own resample of them."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.machine import compiler_options, map_on_cores
 from jaxneuro.engine.progress import show_progress
-from jaxneuro.engine.random import fold_in, seed_key
-from jaxneuro.fitting.circuit.emulator import Member, stacked
+from jaxneuro.engine.random import fold_in, seed_key, uniforms
+from jaxneuro.fitting.circuit.emulator import Adjustment, Member
 from jaxneuro.fitting.circuit.stretch import BIN
 
 MEMBERS = 6
 _BATCH = 256
 _RATE, _DECAY = 0.01, 0.02
+_ADJUSTING_STEPS, _ADJUSTING_RATE = 800, 0.2  # the rate is in SDs of the prior
+_PLACES_A_TRIAL = 4  # in a resample
 
 
 class Examples(NamedTuple):
     """Over (trial, threshold)."""
 
-    inputs: Any
-    pool: Any  # negative if there was no choice
-    time: Any  # s; or for how long there was none
+    inputs: Float[np.ndarray | Array, "trials thresholds inputs"]
+    pool: np.ndarray | Array  # negative if there was no choice
+    time: np.ndarray | Array  # s; or for how long there was none
 
 
-def train(examples: Examples, family: np.ndarray, pools: int, steps: int, room: int, *settings: Any) -> Member:
-    """`room` is the most trials that any call will have, so that all share one program. `settings` are the seed,
-    the cores and whether to show progress."""
-    (seed, cores, progress), count = settings, len(family)
-    padded = jax.tree.map(lambda x: np.resize(x.astype(np.float32), (room, *x.shape[1:])), examples)
-    families = np.unique(family, return_inverse=True)[1]  # trials that share a rest are resampled together
+class _Resample(NamedTuple):
+    examples: Examples
+    places: np.ndarray | Array  # from which trials are drawn evenly
+    count: float | Array  # of the trials
 
-    def one(number: int) -> Member:
-        generator, key = np.random.default_rng([seed, number]), fold_in(seed_key(seed), number)
-        weights = generator.exponential(size=families.max() + 1)[families]
-        places = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(4 * room) + 0.5) / (4 * room))
-        arrays, rest = eqx.partition(Member(examples.inputs.shape[-1], pools, key), eqx.is_array)
-        program = _program(rest, current_platform())
-        return eqx.combine(jax.device_get(program(arrays, padded, np.minimum(places, count - 1), steps, key)), rest)
 
-    members = []
-    with jax.enable_x64(False), show_progress("Networks trained", MEMBERS, progress) as advance:
-        for member in map_on_cores(one, range(MEMBERS), cores):
-            members.append(member)
-            advance(1)
-        ensemble = stacked(members)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(eqx.filter(ensemble, eqx.is_array))):
-        raise FloatingPointError("Training the likelihood diverged.")
-    return ensemble
+class Trainer(NamedTuple):
+    pools: int
+    room: int  # calls with up to so many trials share a program
+    seed: int
+    cores: int
+    progress: bool
+
+    def train(self, examples: Examples, family: np.ndarray, steps: int, members: int = MEMBERS) -> list[Member]:
+        """From scratch."""
+
+        def one(number: int, resample: _Resample, key: PRNGKeyArray) -> Member:
+            arrays, rest = eqx.partition(Member(examples.inputs.shape[-1], self.pools, key), eqx.is_array)
+            return eqx.combine(_program(_trained, rest, current_platform())(arrays, resample, steps, key), rest)
+
+        return self._each(one, members, examples, family)
+
+    def adjust(self, guided: list[Member], examples: Examples, family: np.ndarray) -> list[Member]:
+        """From members that have learned a circuit much like this one. Only their difference from it is learned."""
+
+        def one(number: int, resample: _Resample, key: PRNGKeyArray) -> Member:
+            arrays, rest = eqx.partition(guided[number], eqx.is_array)
+            program = _program(_adjusted, rest, current_platform())
+            return eqx.combine(program(arrays, resample, _ADJUSTING_STEPS, key), rest)
+
+        return self._each(one, len(guided), examples, family)
+
+    def _each(
+        self,
+        learn: Callable[[int, _Resample, PRNGKeyArray], Member],
+        count: int,
+        examples: Examples,
+        family: np.ndarray,
+    ) -> list[Member]:
+        room = max(self.room, len(family))
+        padded = jax.tree.map(lambda x: np.resize(x.astype(np.float32), (room, *x.shape[1:])), examples)
+        families = np.unique(family, return_inverse=True)[1]  # trials that share a rest are resampled together
+        shares = (np.arange(_PLACES_A_TRIAL * room) + 0.5) / (_PLACES_A_TRIAL * room)
+
+        def one(number: int) -> Member:
+            weights = np.random.default_rng([self.seed, number]).exponential(size=families.max() + 1)[families]
+            places = np.minimum(np.searchsorted(np.cumsum(weights) / weights.sum(), shares), len(family) - 1)
+            key = fold_in(seed_key(self.seed), number)
+            return jax.device_get(learn(number, _Resample(padded, places, float(len(family))), key))
+
+        members = []
+        with jax.enable_x64(False), show_progress("Networks trained", count, self.progress) as advance:
+            for member in map_on_cores(one, range(count), self.cores):
+                members.append(member)
+                advance(1)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(eqx.filter(members, eqx.is_array))):
+            raise FloatingPointError("Training the likelihood diverged.")
+        return members
 
 
 def log_chance(member: Member, example: Examples) -> Array:
@@ -64,24 +102,55 @@ def log_chance(member: Member, example: Examples) -> Array:
 
 
 @functools.lru_cache(maxsize=8)
-def _program(rest: Member, platform: str) -> Any:
+def _program(learn: Callable[..., Member], rest: Member, platform: str) -> Callable[..., Member]:
+    return jax.jit(functools.partial(learn, rest), compiler_options=compiler_options(platform))
+
+
+def _loss(member: Member, batch: Examples) -> Array:
+    return -jax.vmap(functools.partial(log_chance, member))(batch).mean()
+
+
+def _trained(rest: Member, arrays: Member, resample: _Resample, steps: Array, key: PRNGKeyArray) -> Member:
     def loss(arrays: Member, batch: Examples) -> Array:
-        return -jax.vmap(functools.partial(log_chance, eqx.combine(arrays, rest)))(batch).mean()
+        return _loss(eqx.combine(arrays, rest), batch)
 
-    def trained(arrays: Member, examples: Examples, places: Array, steps: Array, key: PRNGKeyArray) -> Member:
-        def rate(step: Array) -> Array:
-            return _RATE * jnp.minimum(step / 50, 1) * jnp.cos(0.5 * jnp.pi * step / steps) ** 2
+    return _descend(loss, arrays, resample, steps, key, _RATE, _DECAY)
 
-        optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rate, weight_decay=_DECAY))
 
-        def step(number: Array, carry: tuple[Member, Any]) -> tuple[Member, Any]:
-            which, level, jitter = jax.random.uniform(fold_in(key, number), (3, _BATCH))
-            at = places[(which * len(places)).astype(int)], (level * examples.time.shape[1]).astype(int)
-            batch = jax.tree.map(lambda x: x[at], examples)
-            batch = batch._replace(time=batch.time + (jitter - 0.5) * BIN / 1000)  # times come in whole bins
-            updates, state = optimiser.update(jax.grad(loss)(carry[0], batch), carry[1], carry[0])
-            return optax.apply_updates(carry[0], updates), state
+def _adjusted(rest: Member, arrays: Member, resample: _Resample, steps: Array, key: PRNGKeyArray) -> Member:
+    member = eqx.combine(arrays, rest)
 
-        return jax.lax.fori_loop(0, steps, step, (arrays, optimiser.init(arrays)))[0]
+    def loss(adjustment: Adjustment, batch: Examples) -> Array:
+        return _loss(adjustment.applied_to(member), batch) - adjustment.log_prior() / resample.count
 
-    return jax.jit(trained, compiler_options=compiler_options(platform))
+    found = _descend(loss, Adjustment.none(member), resample, steps, key, _ADJUSTING_RATE, decay=0.0)
+    return eqx.filter(found.applied_to(member), eqx.is_array)
+
+
+def _descend(
+    loss: Callable[[PyTree, Examples], Array],
+    start: PyTree,
+    resample: _Resample,
+    steps: Array,
+    key: PRNGKeyArray,
+    rate: float,
+    decay: float,
+) -> PyTree:
+    examples, places, _ = resample
+    first, unravel = ravel_pytree(start)  # one array, on which the optimiser's steps are few
+
+    def schedule(step: Array) -> Array:
+        return rate * jnp.minimum(step / 50, 1) * jnp.cos(0.5 * jnp.pi * step / steps) ** 2
+
+    optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=decay))
+
+    def step(number: Array, carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
+        values, state = carry
+        which, level, jitter = uniforms(fold_in(key, number), 3 * _BATCH).reshape(3, _BATCH)
+        at = places[(which * len(places)).astype(int)], (level * examples.time.shape[1]).astype(int)
+        batch = jax.tree.map(lambda x: x[at], examples)
+        batch = batch._replace(time=batch.time + (jitter - 0.5) * BIN / 1000)  # times come in whole bins
+        updates, state = optimiser.update(jax.grad(lambda flat: loss(unravel(flat), batch))(values), state, values)
+        return values + updates, state
+
+    return unravel(jax.lax.fori_loop(0, steps, step, (first, optimiser.init(first)))[0])

@@ -118,7 +118,7 @@ class MeasuredDynamics(NamedTuple):
         usual_rate = self.trains.usual_rate - math.expm1(-dt / _USUAL_TAU) * (expected - self.trains.usual_rate)
         owed = self.activity.debt + spiking
         after = self._replace(
-            activity=Activity(jnp.maximum(owed, 0), jnp.minimum(owed, 0), expected, remembered, held, jnp.ones(())),
+            activity=Activity(jnp.maximum(owed, 0), jnp.minimum(owed, 0), expected, remembered, held),
             trains=SpikeTrains.of(afferents.formula, usual_rate, point.scaled, shares, dt),
             release=self.release.advance(network, expected, dt),
             fast=self.fast.advance(arrived),

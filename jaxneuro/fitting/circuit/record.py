@@ -1,0 +1,69 @@
+"""The trials that a likelihood is learned from, and the store that can keep them."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+
+from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.store import Store, found_at, writing
+from jaxneuro.errors import warn
+from jaxneuro.files import PathLike
+from jaxneuro.fitting.circuit.scope import Scope
+
+_DIMS = {"value": ["name"], "threshold": ["level"], "pool": ["level"], "time": ["level"], "family": []}
+
+
+class Record(NamedTuple):
+    value: Float[np.ndarray, "trials names"]
+    threshold: Float[np.ndarray, "trials levels"]
+    pool: Int[np.ndarray, "trials levels"]
+    time: Float[np.ndarray, "trials levels"]
+    family: Int[np.ndarray, " trials"]  # the number of the trial whose rest it shares
+
+
+def joined(records: list[Record]) -> Record:
+    return Record(*map(np.concatenate, zip(*records, strict=True)))
+
+
+def trials_in(records: list[Record]) -> int:
+    return sum(len(record.family) for record in records)
+
+
+def planned_trials(store: PathLike | None) -> int | None:
+    """How many a store was begun for, if it has been."""
+    found = None if store is None else found_at(Path(store).expanduser())
+    return found.manifest["lanes"] if found and found.manifest["identity"].get("kind of run") == "circuit fit" else None
+
+
+@contextlib.contextmanager
+def kept_in(store: PathLike | None, scope: Scope, total: int, seed: int) -> Iterator[Store | None]:
+    """The trials are as good for other subjects, so the data are no part of what a store must match."""
+    if store is None:
+        yield None
+        return
+    names = {
+        "box": "range of a parameter or condition",
+        "fixed": "fixed value",
+        "circuit": "circuit",
+        "rule": "rule, dt or deadline",
+    }
+    identity = {"kind of run": "circuit fit", "seed": seed, "number of trials": total, "device": current_platform()}
+    identity |= {words: scope.facts[name] for name, words in names.items()} | {"order of parameters": list(scope.box)}
+    layout = {name: {"dims": ["trial", *dims], "attrs": {}} for name, dims in _DIMS.items()}
+    labels = xr.Dataset(
+        coords={"trial": np.arange(total), "name": list(scope.builder_box)}, attrs={"scope": scope.text}
+    )
+    with writing(store, identity, total, layout, labels) as file:
+        if file.manifest["format_version"] < 3 and scope.rule.model == "spiking":
+            warn(f"{store} is from an earlier release, in whose trials spikes arrived half a step late. They are used.")
+        yield file
+
+
+def read_from(file: Store | None) -> list[Record]:
+    arrays = file.read() if file else {}
+    return [Record(**{name: np.array(array) for name, array in arrays.items()})] if arrays else []
