@@ -83,6 +83,17 @@ def in_turn(function: Callable[[PyTree], PyTree], lanes: PyTree, is_real: Bool[A
     return jax.lax.fori_loop(0, is_real.sum(), run, empty)
 
 
+def is_small(lane_bytes: int, platform: str) -> bool:
+    """Whether lanes with so much state run best `across_lanes`."""
+    return platform == "cpu" and lane_bytes <= _SMALL_STATE
+
+
+def across_lanes(function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
+    """What `jax.vmap` gives, computed with the lanes on the last axis."""
+    results = lanes_last(function)(*jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lanes))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+
+
 def lanes_in_turn(seconds: float) -> int:
     """How many lanes that each take about so long should share a call."""
     return int(np.clip(_CHUNK_SECONDS / seconds, 1, _MAX_CHUNK))
@@ -107,10 +118,7 @@ def _program(lane: Callable[..., PyTree], order: Order, platform: str, devices: 
         each = functools.partial(lane, numbers, root)
         if order == "in turn":
             return in_turn(lambda pair: each(*pair), (values, identity), is_real)
-        if order == "lanes first":
-            return jax.vmap(each)(values, identity)
-        results = lanes_last(each)(*jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (values, identity)))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+        return jax.vmap(each)(values, identity) if order == "lanes first" else across_lanes(each, values, identity)
 
     options = compiler_options(platform, in_turn=order == "in turn")
     return jax.jit(over_devices(chunk, (False, False, True, True, True), devices), compiler_options=options)
@@ -170,7 +178,7 @@ class Batch:
         return _lane(self.trial, tuple(rest), structure, platform)
 
     def program(self, platform: str, devices: tuple[Any, ...] = ()) -> Any:
-        order: Order = "lanes last" if platform == "cpu" and self.lane_bytes <= _SMALL_STATE else "lanes first"
+        order: Order = "lanes last" if is_small(self.lane_bytes, platform) else "lanes first"
         order = "in turn" if self.lane_seconds else order
         return _program(self._lane(platform), order, platform, devices if len(devices) > 1 else ())
 

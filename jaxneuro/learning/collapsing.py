@@ -1,5 +1,6 @@
 """A diffusion with a leak and collapsing bounds."""
 
+import dataclasses
 from typing import Any
 
 import pandas as pd
@@ -21,6 +22,7 @@ class CollapsingDDM(TimedChoice):
         drift_scale: Turns the column `drift` into a drift, in 1/s at unit noise.
         boundary: The distance between the bounds at first. It shrinks as exp(-collapse t).
         collapse, leak: In 1/s. A negative leak makes the evidence feed on itself.
+        urgency: In 1/s². The rate of collapse grows by so much each second, which ends slow responses more abruptly.
         non_decision: In seconds.
         lapse: The share of responses that are spread evenly over both choices and the response window.
         deadline: The end of that window in seconds, after which a trial is missed. Missed trials are then scored.
@@ -37,6 +39,8 @@ class CollapsingDDM(TimedChoice):
     boundary: Any = parameter(Free(0.3, 8, plausible=(1.5, 3.5)), low=0.1, high=20)
     collapse: Any = parameter(Free(0, 4, plausible=(0.3, 1.5)), low=0, high=10)
     leak: Any = parameter(Free(-10, 10, plausible=(-2, 2)), low=-20, high=20)
+    _: dataclasses.KW_ONLY
+    urgency: float | Free = parameter(0.0, Free(0, 8, plausible=(0.5, 3)), low=0, high=20)
 
     def _conditions(self) -> dict[str, str | None]:
         return {"drift": None}
@@ -51,7 +55,8 @@ class CollapsingDDM(TimedChoice):
             raise InputError(f"A diffusion chooses between two options.{more}")
 
     def _decision(self, trial: Trial, window: Array) -> Passage:
-        return first_passage(self.drift_scale * trial.drift, self.leak, self.boundary / 2, self.collapse, window)
+        drift = self.drift_scale * trial.drift
+        return first_passage(drift, self.leak, self.boundary / 2, self.collapse, window, self.urgency)
 
     def _density(self, decision: Passage, choice: Array, time: Array) -> Array:
         return decision.density(choice, time)

@@ -1,6 +1,6 @@
-"""When a leaky diffusion, started midway, first meets one of two bounds that collapse exponentially.
+"""When a leaky diffusion, started midway, first meets one of two bounds that collapse.
 
-    dx = (drift - leak x) dt + dW,    bounds at ± height exp(-collapse t)
+    dx = (drift - leak x) dt + dW,    bounds at ± height exp(-collapse t - urgency t² / 2)
 
 Scaling x by the bound, and the density by a Gaussian factor, leaves a heat equation with a potential between fixed
 walls. That is solved in sine modes, by splitting, which is stable at any step. At first, while too little has reached
@@ -12,7 +12,7 @@ scaled so that no probability is gained or lost, which a fit would exploit.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 _STEPS, _MODES = 96, 40
+_DEEPEST = 12.0  # e-folds by which a bound falls
 _FLOOR = -300.0  # of log densities
 _product = functools.partial(jnp.matmul, precision="highest")  # a GPU would round to ten bits
 
@@ -46,12 +47,16 @@ class Passage(NamedTuple):
         )
 
 
-def first_passage(drift: Array, leak: Array, height: Array, collapse: Array, horizon: Array) -> Passage:
+def first_passage(
+    drift: Array, leak: Array, height: Array, collapse: Array, horizon: Array, urgency: Array | float = 0.0
+) -> Passage:
     times = horizon * (jnp.arange(_STEPS + 2) / _STEPS) ** 2
-    heights = height * jnp.exp(-jnp.minimum(collapse * times, 12))
-    clock = times * _expm1_ratio(2 * jnp.minimum(collapse * times, 12)) / height**2  # the integral of 1 / height²
-    late, left = _by_modes(drift, leak, collapse, times, heights, clock)
-    early = _by_tangent(drift, leak, collapse, times[1:], heights[1:])
+    fallen = jnp.minimum((collapse + urgency * times / 2) * times, _DEEPEST)
+    heights, closing = height * jnp.exp(-fallen), collapse + urgency * times  # the second in 1/s
+    turns = jnp.diff(times) * _expm1_ratio(2 * jnp.diff(fallen)) / heights[:-1] ** 2
+    clock = jnp.append(0, jnp.cumsum(turns))  # the integral of 1 / height²
+    late, left = _by_modes(drift, leak, closing, times, heights, clock)
+    early = _by_tangent(drift, leak, closing[1:, None], times[1:], heights[1:])
     switch = 0.03 if times.dtype == jnp.float64 else 0.07  # where the modes rise above their rounding error
     share = jnp.clip(2 * (clock[1:, None] / switch - 1), 0, 1)
     share = share**2 * (3 - 2 * share)
@@ -61,7 +66,9 @@ def first_passage(drift: Array, leak: Array, height: Array, collapse: Array, hor
     return rough._replace(log_density=rough.log_density - jnp.log1p(surplus))
 
 
-def _by_modes(drift: Array, leak: Array, collapse: Array, times: Array, heights: Array, clock: Array) -> Any:
+def _by_modes(
+    drift: Array, leak: Array, closing: Array, times: Array, heights: Array, clock: Array
+) -> tuple[Array, Array]:
     """After each step: the log flux at both bounds, and the chance of being undecided."""
     modes, sides = np.arange(1, _MODES + 1), jnp.array([-1.0, 1.0])
     waves, places = modes * math.pi / 2, jnp.asarray(2 * modes / (_MODES + 1) - 1, float)[None]
@@ -71,7 +78,8 @@ def _by_modes(drift: Array, leak: Array, collapse: Array, times: Array, heights:
     # Each step is half of the diffusion, the potential, and the other half. Sizes are kept apart, as logarithms.
     turns = jnp.diff(clock)[:, None]
     middles, ends = jnp.sqrt(heights[1:] * heights[:-1])[:, None] * places, heights[1:, None]
-    growth = 0.5 * jnp.diff(times)[:, None] * ((collapse * middles) ** 2 - (drift - leak * middles) ** 2 + leak)
+    bending = (closing[1:] * closing[:-1] - jnp.diff(closing) / jnp.diff(times))[:, None]  # a bound's h'' / h
+    growth = 0.5 * jnp.diff(times)[:, None] * (bending * middles**2 - (drift - leak * middles) ** 2 + leak)
     most = jax.lax.stop_gradient(growth.max(1, keepdims=True))
     halves = jnp.exp(-0.25 * turns * jnp.asarray(waves**2 - waves[0] ** 2, float)[None])
 
@@ -83,7 +91,7 @@ def _by_modes(drift: Array, leak: Array, collapse: Array, times: Array, heights:
     size = jnp.cumsum(most - 0.5 * turns * waves[0] ** 2, 0) - 0.5 * jnp.log(heights[0])
 
     def gauge(x: Array) -> Array:
-        return size + drift * x + 0.5 * (collapse - leak) * x**2
+        return size + drift * x + 0.5 * (closing[1:, None] - leak) * x**2
 
     slopes = jnp.maximum(0.5 * _product(shapes, inward_slopes.T), 1e-30)
     inside = _product(shapes, sines) * jnp.exp(jnp.minimum(gauge(ends * places), 60))
@@ -91,11 +99,11 @@ def _by_modes(drift: Array, leak: Array, collapse: Array, times: Array, heights:
     return jnp.log(slopes) + gauge(ends * sides[None]) - 1.5 * jnp.log(ends), jnp.clip(left, 0, 1)
 
 
-def _by_tangent(drift: Array, leak: Array, collapse: Array, times: Array, heights: Array) -> Array:
+def _by_tangent(drift: Array, leak: Array, closing: Array, times: Array, heights: Array) -> Array:
     towards, times, heights = drift * jnp.array([[-1.0, 1.0]]), times[:, None], heights[:, None]
     gap = heights - towards * times * _expm1_ratio(-leak * times)
     variance = times * _expm1_ratio(-2 * leak * times)
-    speed = gap / variance + towards + (collapse - leak) * heights
+    speed = gap / variance + towards + (closing - leak) * heights
     return jnp.log(jnp.maximum(speed, 1e-30)) - 0.5 * (gap**2 / variance + jnp.log(2 * math.pi * variance))
 
 

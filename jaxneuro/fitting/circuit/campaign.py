@@ -33,14 +33,14 @@ from jaxneuro.io.coded import Trials
 
 SIMULATIONS = 16_000  # by default, without a guide
 _GUIDED_SIMULATIONS, _MORE_A_SUBJECT = 3000, 3000  # with one, up to that
-_GUIDE_TRIALS, _GUIDE_TRIALS_A_SUBJECT, _MOST_GUIDE_TRIALS = 24_000, 24_000, 160_000
+_GUIDE_TRIALS, _GUIDE_TRIALS_A_SUBJECT, _MOST_GUIDE_TRIALS = 32_000, 48_000, 200_000
 # The share of the trials that has been run by the end of each round.
 _ROUNDS, _ROUNDS_OF_GUIDE, _GUIDED_ROUNDS = (0.25, 0.45, 0.7, 1.0), (0.25, 0.5, 1.0), (0.5, 1.0)
-_STEPS_A_TRIAL, _STEPS_A_GUIDE_TRIAL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 0.15, 1000, 30_000
+_STEPS_A_TRIAL, _STEPS_A_GUIDE_TRIAL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 0.12, 1000, 30_000
 _STEERING_MEMBERS = 2
 _ENOUGH_TO_STEER, _FEWEST_TO_STEER = 20_000, 200  # behavioural trials in all, and for each subject
 _FIRST_GUIDE_TRIAL = 2**29  # far from the numbers of the spiking trials
-_GUIDE_COHORT = 4096
+_GUIDE_COHORT = 12_000
 
 Advance = Callable[[int], None]
 

@@ -138,7 +138,9 @@ class Race:
     @functools.cached_property
     def _stepper(self) -> Stepper:
         longest = math.ceil(self._setup.protocol.duration / BIN)
-        return Stepper(self._model, self.paths, self._until, longest, self._cores)
+        # A step of rates is so quick that fewer stretches save more than they waste.
+        bins = BATCHED_BINS * math.gcd(self._rest // BATCHED_BINS, 4 if self.rule.model == "rate" else 1)
+        return Stepper(self._model, self.paths, self._until, bins, longest, self._cores)
 
 
 class _Judge:

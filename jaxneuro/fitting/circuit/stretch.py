@@ -17,7 +17,7 @@ from jaxneuro.attractor.simulation.routes import lane_bytes, trial_seconds, with
 from jaxneuro.attractor.simulation.stream import with_more_events
 from jaxneuro.attractor.spiking.model import SpikingModel, with_plan, with_tables
 from jaxneuro.attractor.spiking.step import has_overflowed
-from jaxneuro.engine.batch import CACHE_BYTES, in_turn, lanes_in_turn, split_model
+from jaxneuro.engine.batch import CACHE_BYTES, across_lanes, in_turn, is_small, lanes_in_turn, split_model
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.kernel import NotOneKernel, one_kernel, wants_one_kernel
@@ -29,7 +29,7 @@ from jaxneuro.fitting.circuit.builder import Columns
 BIN = 10.0  # ms
 COHORT = 1024  # trials
 BATCHED_BINS = 5  # in a stretch of a batch, after which the trials that have decided are taken out of it
-_WIDEST, _MOST_IN_TURN = 256, 16  # lanes in a call
+_WIDEST, _MOST_IN_TURN = 512, 16  # lanes in a call
 
 Model = SpikingModel | RateModel
 Values = np.ndarray | Array  # on the host, or inside the program
@@ -56,14 +56,15 @@ class Stretch(NamedTuple):
 
 
 class Stepper:
-    """A trial that is one kernel runs for up to `longest` bins, and stops by itself. A batch runs for BATCHED_BINS."""
+    """A trial that is one kernel runs for up to `longest` bins, and stops by itself. A batch runs for `bins`."""
 
-    def __init__(self, model: Model, varied: list[str], until: Decision, longest: int, cores: int) -> None:
+    def __init__(self, model: Model, varied: list[str], until: Decision, bins: int, longest: int, cores: int) -> None:
         self._until, self._cores = until, cores
         if isinstance(model, SpikingModel):
             model = with_shared_tables(model, varied)
         fitting = np.clip(CACHE_BYTES // lane_bytes(model, varied), 2, _WIDEST)
-        self.bins, self._width = BATCHED_BINS, 2 ** int(np.log2(fitting)) if current_platform() == "cpu" else COHORT
+        self.bins, self._width = bins, 2 ** int(np.log2(fitting)) if current_platform() == "cpu" else COHORT
+        self._is_small = isinstance(model, RateModel) and is_small(lane_bytes(model, varied), current_platform())
         self._is_one_kernel = isinstance(model, SpikingModel) and _can_be_one_kernel(model)
         if isinstance(model, SpikingModel) and self._is_one_kernel:
             model = with_plan(model, one_kernel=True)
@@ -109,7 +110,9 @@ class Stepper:
             run = one_kernel(self._trial, self._is_one_kernel)
             return run(model, rest_key, fold_in(root, lane.number), first_bin, carried, lane)
 
-        return in_turn(trial, chunk, is_real) if self._is_one_kernel else jax.vmap(trial)(chunk)
+        if self._is_one_kernel:
+            return in_turn(trial, chunk, is_real)
+        return across_lanes(trial, chunk) if self._is_small else jax.vmap(trial)(chunk)
 
     def _trial(
         self,
