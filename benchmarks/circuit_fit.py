@@ -1,4 +1,4 @@
-"""Circuits fitted to behaviour: python circuit_fit.py roitman_rts.csv [monkey] [peer] [coverage]"""
+"""Circuits fitted to behaviour: python circuit_fit.py roitman_rts.csv [monkey] [sturdiness] [peer] [coverage]"""
 
 import dataclasses
 import subprocess
@@ -13,14 +13,16 @@ from common import CORES, HERE, Report, peer_python, run_script, timed
 import jaxneuro as jn
 from jaxneuro.fitting.circuit.check import check
 from jaxneuro.fitting.circuit.race import Race
+from jaxneuro.fitting.circuit.source import Circuit
 from jaxneuro.fitting.problem import Problem
 from jaxneuro.studies.roitman import READING, read
 
-SUBJECTS, TRIALS, NETWORKS = 100, 2000, 10
+SUBJECTS, TRIALS, SEEDS = 200, 2000, (1, 2, 3)
+COHERENCES = [0, 0.032, 0.064, 0.128, 0.256, 0.512]
+TRUE_GABA = 1.02
 TRUE_RANGES = {
     "input": (35, 65),
     "gain": (35, 65),
-    "gaba_scale": (1, 1.05),
     "threshold": (9, 15),
     "non_decision": (0.1, 0.3),
 }
@@ -36,13 +38,13 @@ def monkey(report: Report, data: str) -> None:
             lambda: subprocess.run(["env", f"XDG_CACHE_HOME={folder}", *command], cwd=folder, check=True)
         )
         row, model = pd.read_csv(f"{folder}/fits.csv").iloc[0], jn.CircuitLikelihood.load(f"{folder}/l.nc")
-    report.add("monkey 1: seconds from the file", seconds, at_most=600)
+    report.add("monkey 1: seconds from the file", seconds, at_most=150)
     report.add("its learned negative log-likelihood", -row["log_likelihood"])
-    report.add("on fresh trials", -row["log_likelihood_fresh"], at_most=-370)
+    report.add("on fresh trials", -row["log_likelihood_fresh"], at_most=-385)
     problem = Problem(model, trials := read(data, 1))
-    race = Race(model._scope.builder("decision"), dataclasses.replace(model._scope.rule, dt=0.1), CORES)
+    race = Race(model._scope.builder(Circuit.of("decision")), dataclasses.replace(model._scope.rule, dt=0.1), CORES)
     found = check(problem, race, row[list(problem.space.names)].to_numpy(float)[None], 12_000, seed=1, progress=True)
-    report.add("on further ones, at dt = 0.1 ms", -found.scores["log_likelihood_fresh"].item(), at_most=-370)
+    report.add("on further ones, at dt = 0.1 ms", -found.scores["log_likelihood_fresh"].item(), at_most=-385)
     for measure, scale, most in (("accuracy", 1, 0.05), ("rt", 1000, 35)):
         gaps = scale * (found.summary[f"{measure}_fresh"] - found.summary[f"{measure}_observed"]).abs()
         report.add(f"their largest miss in {measure}", gaps.max(), at_most=most)
@@ -71,35 +73,61 @@ def peer(report: Report, data: str) -> None:
         report.add("ours, with compiling and intervals", seconds)
 
 
+def sturdiness(report: Report, data: str) -> None:
+    """Monkey 1 with several seeds: alone, beside monkey 2, and beside a simulated subject."""
+    both = read(data, 1, 2).source[["monkey", "coh", "correct", "rt"]].astype(float)
+    design = {"coh": np.resize(COHERENCES, TRIALS)}
+    truth = {"input": 35, "gain": 60, "threshold": 18, "non_decision": 0.2, "lapse": 0.02}
+    played = jn.play_circuit("decision", design, parameters=truth, **READING).dropna()
+    simulated = played.rename(columns={"choice": "correct"}).astype(float).assign(monkey=3)
+    first = both[both["monkey"] == 1]
+    files = {"alone": first, "beside monkey 2": both, "beside a simulated subject": pd.concat([first, simulated])}
+    for company, table in files.items():
+        trials = jn.read_trials(table, subject="monkey", choice="correct", reward=False, rt="rt")
+        for seed in SEEDS:
+            fitted = jn.fit_circuit("decision", trials, seed=seed, **READING)
+            row, check = fitted.table.iloc[0], fitted.check.loc[fitted.table.index[0]]
+            print(company, seed, row[[*fitted.parameters, "fresh_expected", "fresh_scatter", "fresh_agrees"]].to_dict())
+            report.add(f"{company}, seed {seed}: learned negative log-likelihood", -row["log_likelihood"])
+            report.add("on its fresh trials", -row["log_likelihood_fresh"])
+            report.add("their largest miss in ms", 1000 * (check["rt_fresh"] - check["rt_observed"]).abs().max())
+
+
 def coverage(report: Report, _: str) -> None:
-    """Subjects share ten networks, so that they can share their rests. Steps of 0.5 ms serve both sides."""
+    """Subjects share a network, so that they can share their rests. Steps of 0.5 ms serve both sides."""
     rng = np.random.default_rng(0)
-    truth = pd.DataFrame({name: rng.uniform(*ends, SUBJECTS) for name, ends in TRUE_RANGES.items()}).rename_axis(
-        "subject"
-    )
-    truth["gaba_scale"] = np.resize(truth["gaba_scale"][:NETWORKS], SUBJECTS)
-    design = truth.loc[truth.index.repeat(TRIALS)].reset_index()
-    design["coh"] = np.resize([0, 0.032, 0.064, 0.128, 0.256, 0.512], len(design))
+    truth = pd.DataFrame({name: rng.uniform(*ends, SUBJECTS) for name, ends in TRUE_RANGES.items()})
+    design = truth.rename_axis("subject").loc[truth.index.repeat(TRIALS)].reset_index()
+    design["coh"] = np.resize(COHERENCES, len(design))
     shared = {"pools": READING["pools"], "deadline": 2.0, "dt": 0.5}
-    columns = READING["conditions"] | {name: name for name in truth}
-    played = jn.play_circuit("decision", design, conditions=columns, parameters={"lapse": 0.02}, seed=1, **shared)
-    wider = {"gaba_scale": jn.Free(0.97, 1.08)}  # so that no truth lies on a bound
+    columns, known = READING["conditions"] | {name: name for name in truth}, {"gaba_scale": TRUE_GABA}
+    played = jn.play_circuit(
+        "decision", design, conditions=columns, parameters=known | {"lapse": 0.02}, seed=1, **shared
+    )
     table = played[["subject", "coh", "choice", "rt"]]
-    found = jn.fit_circuit(
-        "decision", table, conditions=READING["conditions"], parameters=wider, fresh_trials=100, starts=4, **shared
-    ).table
-    for name, true in truth.items():
-        identified = [name not in own.split() for own in found["unidentified"]]
-        report.add(f"{name}: subjects for whom it is identified", sum(identified))
-        covered = true.between(found[f"{name}_low"], found[f"{name}_high"])[identified]
-        report.add(f"{name}: percent covered", 100 * covered.mean(), at_least=88)
-        report.add(f"{name}: median width of an interval", (found[f"{name}_high"] - found[f"{name}_low"]).median())
-        report.add(f"{name}: correlation with the truth", true.corr(found[name]))
-    report.add("subjects whose check raised a doubt", (~found["fresh_agrees"]).sum())
+    shared |= {"conditions": READING["conditions"], "fresh_trials": 100, "starts": 4}
+
+    fixed = jn.fit_circuit("decision", table, parameters=known, **shared)
+    fewer = table.groupby("subject").head(TRIALS // 4)
+    fits = {
+        f"{TRIALS // 4} trials": jn.fit_circuit("decision", fewer, parameters=known, likelihood=fixed.model, **shared),
+        f"{TRIALS} trials": fixed,
+        "gaba_scale free too": jn.fit_circuit("decision", table, **shared),
+    }
+    for case, fitted in fits.items():
+        found = fitted.table
+        for name in fitted.parameters:
+            low, high, true = found[f"{name}_low"].values, found[f"{name}_high"].values, truth.get(name, TRUE_GABA)
+            target = {} if "gaba_scale" in fitted.parameters else {"at_least": 92, "at_most": 98}
+            report.add(f"{case}, {name}: percent covered", 100 * np.mean((low <= true) & (true <= high)), **target)
+            report.add("median width of an interval", np.median(high - low))
+        report.add("subjects told to fix gaba_scale", found["to_fix"].str.contains("gaba_scale").sum())
+        report.add("subjects whose check raised a doubt", (~found["fresh_agrees"]).sum())
 
 
 if __name__ == "__main__":
-    parts, results = {"monkey": monkey, "peer": peer, "coverage": coverage}, Report("Circuits fitted to behaviour")
+    parts = {part.__name__: part for part in (monkey, sturdiness, peer, coverage)}
+    results = Report("Circuits fitted to behaviour")
     for part in sys.argv[2:] or parts:
         parts[part](results, sys.argv[1])
     results.finish()

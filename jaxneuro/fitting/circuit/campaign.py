@@ -33,7 +33,7 @@ from jaxneuro.io.coded import Trials
 
 SIMULATIONS = 16_000  # by default, without a guide
 _GUIDED_SIMULATIONS, _MORE_A_SUBJECT = 3000, 3000  # with one, up to that
-_GUIDE_TRIALS, _GUIDE_TRIALS_A_SUBJECT, _MOST_GUIDE_TRIALS = 32_000, 48_000, 200_000
+_GUIDE_TRIALS_A_TRIAL, _MOST_GUIDE_TRIALS = 12, 400_000
 # The share of the trials that has been run by the end of each round.
 _ROUNDS, _ROUNDS_OF_GUIDE, _GUIDED_ROUNDS = (0.25, 0.45, 0.7, 1.0), (0.25, 0.5, 1.0), (0.5, 1.0)
 _STEPS_A_TRIAL, _STEPS_A_GUIDE_TRIAL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 0.12, 1000, 30_000
@@ -68,7 +68,7 @@ class Campaign:
             if not self._records:
                 self._simulate(PILOT, None, file, lambda _: None)
             if self._guide:
-                self._follow(self._guide, min(_GUIDE_TRIALS + _GUIDE_TRIALS_A_SUBJECT * subjects, _MOST_GUIDE_TRIALS))
+                self._follow(self._guide, min(_GUIDE_TRIALS_A_TRIAL * self._total, _MOST_GUIDE_TRIALS))
             with show_progress("Training trials", self._total, self._progress) as advance:
                 advance(trials_in(self._records))
                 for first, last in _rounds(_GUIDED_ROUNDS if self._guided else _ROUNDS, self._total):
@@ -83,7 +83,7 @@ class Campaign:
         if self._guide and self._guided:
             count = trials_in(self._guide_records) // 2
             with show_progress("Further trials of the rate model", count, self._progress) as advance:
-                self._simulate_guide(self._guide, 3 * count, aim, advance)
+                self._simulate_guide(self._guide, trials_in(self._guide_records) + count, aim, advance)
             self._guided = self._guide_members(MEMBERS, trials_in(self._guide_records))
         with show_progress("Further training trials", more, self._progress) as advance:
             self._simulate(trials_in(self._records) + more, aim, None, advance)
