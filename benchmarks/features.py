@@ -33,20 +33,6 @@ def when_on(report: Report) -> None:
     report.add("decision: RateModel speed over spiking", np.median(base / rates), at_least=100)
 
 
-def rate_accuracy(report: Report) -> None:
-    """How `RateModel` follows the spiking `decision` preset; and with weaker recurrence."""
-    sweep = {"coherence": [0, 0.032, 0.064, 0.128, 0.256, 0.512]}
-    for model, trials, w_plus in (("spiking", 200, 1.7), ("rate", 2000, 1.7), ("rate", 2000, 1.63)):
-        run = jn.simulate(*jn.preset("decision", w_plus=w_plus), trials=trials, sweep=sweep, model=model)
-        made = jn.choices(run, ["A", "B"], stop=3000)
-        curves = jn.psychometric(made)
-        print(f"{model}, w_plus = {w_plus}: correct", curves["p_target"].values.round(2), end=" ")
-        print(
-            "ms", made["reaction_time"].mean("trial").values.round(), "undecided", curves["undecided"].values.round(2)
-        )
-        report.add(f"decision, {model}, w_plus = {w_plus}: the Weibull threshold", float(curves["alpha"]))
-
-
 def sparse_memory(report: Report) -> None:
     program = (
         "import sys, jaxneuro as jn; n = int(sys.argv[1]);"
@@ -63,7 +49,7 @@ def sparse_memory(report: Report) -> None:
 
 def main(names: list[str]) -> None:
     report = Report("Features")
-    for part in (when_on, rate_accuracy, sparse_memory):
+    for part in (when_on, sparse_memory):
         if not names or part.__name__ in names:
             part(report)
     report.finish()

@@ -18,10 +18,14 @@ from jaxneuro.files import atomic
 _MADE: dict[Path, Measurement] = {}  # for a home that cannot be written
 
 
+def folder() -> Path:
+    return platformdirs.user_cache_path("jaxneuro") / "measured"
+
+
 def cached(measure: Callable[[], Measurement], setup: Setup, dt: float, seed: int) -> Measurement:
     """A cache that is damaged, or cannot be written, only costs time."""
     identity = json.dumps([describe(setup), dt, seed, _our_code()])
-    path = platformdirs.user_cache_path("jaxneuro") / "measured" / hashlib.sha256(identity.encode()).hexdigest()
+    path = folder() / hashlib.sha256(identity.encode()).hexdigest()
     with contextlib.suppress(OSError, InputError, UnicodeError):
         return _MADE.get(path) or Measurement(path.read_text(encoding="ascii"))
     _MADE[path] = measurement = measure()

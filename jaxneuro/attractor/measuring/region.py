@@ -44,7 +44,7 @@ class States(NamedTuple):
         return States(self.rates[:, is_member].ravel(), self.features[..., is_member].reshape(len(self.features), -1))
 
     def floors(self) -> Float[np.ndarray, " features"]:
-        """What is added to each before its logarithm is taken, so that one which starts a trial at 0 is measured there."""
+        """What is added to each before its logarithm is taken, so that the range can take in 0, where a trial starts."""
         usual = _named(np.abs(self.features).mean(1))
         floors = usual._replace(
             conductance=usual.conductance / 2,

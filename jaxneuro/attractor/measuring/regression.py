@@ -64,7 +64,7 @@ def basis(degrees: tuple[int, ...], level: Vector, scaled: list[Vector]) -> Floa
 
 
 def sparse_fit(columns: np.ndarray, orders: np.ndarray, target: Vector, error: Vector) -> np.ndarray:
-    """Least squares with the terms that earn their place, taken in one at a time. One of higher order must earn more."""
+    """Least squares with the terms that earn their place, taken in one at a time. A higher one must earn more."""
     weighted = np.column_stack([columns, target]) / error[:, None]
     left = weighted.T @ weighted  # the products of what the terms so far leave unexplained
     first_sizes, kept = np.diag(left)[:-1].copy(), []

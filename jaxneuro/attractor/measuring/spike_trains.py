@@ -79,7 +79,7 @@ def _share_seen(taus: np.ndarray) -> np.ndarray:
 
 
 def _variance_of_following(network: Network, gate: Vector, count_variance: Vector, watch: float) -> Vector:
-    """That of the mean over the `watch` of a gate that follows a count with this relative variance, as a pool's does."""
+    """That of a gate's mean over the `watch`, if it simply followed a count with this relative variance."""
     closed = 1 - gate * network.nmda_saturates
     return (gate * closed) ** 2 * count_variance * _share_seen(watch / (network.tau_nmda_decay * closed))
 

@@ -49,7 +49,7 @@ def warn_of_vagueness(name: str, table: pd.DataFrame) -> None:
     if len(vague):
         usual = vague.mode()[0].split()
         warn(
-            f"{name}: for {len(vague):,} of {len(table):,} subjects, behaviour cannot determine all the free parameters "
-            f"at once. Fix {' and '.join(usual)} (--fix {usual[0]}=VALUE), which also narrows the intervals of those "
-            "that trade off with it. See the column `to_fix`."
+            f"{name}: for {len(vague):,} of {len(table):,} subjects, behaviour cannot determine all free parameters "
+            f"at once. Fix {' and '.join(usual)} (as in --fix {usual[0]}=VALUE), and the intervals of the others will "
+            "narrow. See the column `to_fix`."
         )

@@ -56,3 +56,18 @@ def test_features_are_the_fields_where_they_can_be():
     builder = Builder(bent, {}, {"gain": (100, 600), "coherence": (0, 0.5)})
     features = features_of(builder, builder.reach()["gain"])
     assert np.abs(features(np.array([200, 0.4])) - features(np.array([400, 0.1]))).max() > 0.5
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_falling_threshold_is_met_where_whole_trials_meet_it():
+    builder = Builder(small, {}, {"threshold_collapse": (0, 8)})
+    race, count = Race(builder, Rule(("A", "B"), "spiking", 0.5, "rate", 30.0, None, 0.33), cores=2), 24
+    collapse = np.linspace(0, 8, count)
+    found = race.run({"threshold_collapse": collapse}, np.full((count, 1), 90.0), np.arange(count), np.arange(count), 3)
+    rates = jn.simulate(*small(), trials=count, seed=3, dt=0.5)["rate"].sel(pool=["A", "B"])
+    leading = rates.rolling(time=3).mean().max("pool").values[:, 20:53]
+    seconds = 0.01 * np.arange(1, 34)
+    is_over = leading >= 90 * np.exp(-collapse[:, None] * seconds)
+    np.testing.assert_allclose(found.time[:, 0], np.where(is_over.any(1), seconds[is_over.argmax(1)], 0.33))
+    assert 0 < is_over.any(1).sum() < count
+    assert features_of(builder, race.paths)(np.array([4.0])).shape == (1,)
