@@ -1,32 +1,31 @@
 """What does the spiking circuit lack for monkey 2? python fits/roitman.py roitman_rts.csv
 
-Data as in dots.py. One likelihood is learned for a circuit with four additions. Taking each away then costs seconds.
-The training trials are kept in the folder roitman-trials, so an interrupted run resumes.
+Data as in dots.py. The monkey's slow responses end abruptly, so the circuit and the diffusion are each given ways to
+hurry. Every circuit has its evidence's noise free, in place of its inhibition.
 """
 
 import sys
 
-import jaxneuro as jn
-from jaxneuro.studies.roitman import READING, read, with_urgency
+import pandas as pd
 
-FREE = {
-    "input": jn.Free(0, 60),
-    "gain": jn.Free(20, 120),
-    "urgency": jn.Free(0, 80),
-    "w_plus": jn.Free(1.5, 1.8),
-    "noise": jn.Free(0, 16),
-    "non_decision_spread": jn.Free(),
+import jaxneuro as jn
+from jaxneuro.studies.roitman import READING, URGENT, read, with_urgency
+
+FALLING = {"input": jn.Free(0, 70), "threshold": jn.Free(4, 30), "threshold_collapse": jn.Free(0, 2)}
+CIRCUITS = {
+    "rising input": {"threshold": jn.Free(4, 16)},
+    "falling threshold": FALLING | {"urgency": 0},
+    "both, and a stronger urgency": FALLING | {"urgency": jn.Free(0, 200)},
 }
-AS_IN_THE_PRESET = {"urgency": 0, "noise": 4, "w_plus": 1.7, "non_decision_spread": 0}
+DIFFUSIONS = {"diffusion": jn.CollapsingDDM(), "diffusion with urgency": jn.CollapsingDDM(urgency=jn.Free())}
+SCORES = ["at_bound", "log_likelihood", "bic", "log_likelihood_fresh", "fresh_expected", "fresh_scatter"]
 
 trials = read(sys.argv[1], 2)
-sizes = {"simulations": 14_000, "fresh_trials": 4000, "store": "roitman-trials"}
-full = jn.fit_circuit(with_urgency, trials, parameters=FREE, name="all four", **READING, **sizes)
-print(full.table.T, full.check.round(3), sep="\n")
-jn.plot.save(jn.plot.circuit_fit(full), "roitman.png")
-
-fewer = [
-    jn.fit(full.model.replace(**{name: value}), trials, name=f"without {name}")
-    for name, value in AS_IN_THE_PRESET.items()
+fits = [
+    jn.fit_circuit(with_urgency, trials, parameters=URGENT | free, name=name, **READING)
+    for name, free in CIRCUITS.items()
 ]
-print(jn.compare([full, *fewer, jn.fit("ddm-collapsing", trials)]).iloc[:, :4].round(1))
+fits += [jn.fit(model, trials, name=name) for name, model in DIFFUSIONS.items()]
+rows = pd.DataFrame({fit.name: fit.table.iloc[0] for fit in fits})
+print(rows.loc[[*dict.fromkeys(name for fit in fits for name in fit.parameters), *SCORES]].to_string())
+jn.plot.save(jn.plot.circuit_fit(fits[0]), "roitman.png")

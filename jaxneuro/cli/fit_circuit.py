@@ -9,7 +9,7 @@ import jaxneuro as jn
 from jaxneuro.cli import fitting as shared
 from jaxneuro.cli import options
 from jaxneuro.cli.fitting import Repeated
-from jaxneuro.cli.source import Code, Source
+from jaxneuro.cli.source import Code, Measured, Source
 from jaxneuro.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -46,11 +46,12 @@ def fit_circuit(
     split: shared.Split = None,
     hierarchical: shared.Hierarchical = False,
     covariate: shared.Covariate = None,
-    model: Annotated[str | None, typer.Option(help="spiking, or rate for a quick first look.")] = None,
+    model: Annotated[str | None, typer.Option(help="spiking, or rate for a quick first look. Add --measured.")] = None,
+    measured: Measured = False,
     dt: Annotated[float | None, typer.Option(help="The time step in ms. [default: 0.25 for spikes]")] = None,
     rule: Annotated[str | None, typer.Option(metavar="rate|gap", help="What must reach the threshold.")] = None,
     simulations: Annotated[
-        int | None, typer.Option(help="Trials to learn the likelihood from. [default: 16000]")
+        int | None, typer.Option(help="Trials to learn the likelihood from. [default: 6000 to 16000]")
     ] = None,
     fresh_trials: Annotated[int | None, typer.Option(help="Trials for each subject's check.")] = None,
     store: Annotated[
@@ -105,8 +106,14 @@ def fit_circuit(
         "seed": seed,
         "cores": cores,
     }
+    circuit = preset if preset in PRESETS else source.read()
+    if measured and model != "rate":
+        warn("--measured has no effect without --model rate. A fit in spikes measures the cells by itself.")
+    elif measured:
+        source.measure(cores=cores)
+        circuit = source.build()
     fitted = jn.fit_circuit(
-        preset if preset in PRESETS else source.read(),
+        circuit,
         trials,
         pools=labels,
         conditions=conditions,
@@ -154,8 +161,8 @@ def _print(fitted: "CircuitFit") -> None:
         ends = {
             name: table[[f"{name}_low", f"{name}_high"]].map("{:.4g}".format).agg(" to ".join, axis=1) for name in names
         }
-        options.print_table("95% intervals", table[[]].assign(**ends, trade_offs=table["trade_offs"]).reset_index())
-        scores = table[["log_likelihood"]].join(table.loc[:, "log_likelihood_fresh":])
+        options.print_table("95% intervals", table[[]].assign(**ends, **table[["trade_offs", "to_fix"]]).reset_index())
+        scores = table[["log_likelihood"]].join(table.loc[:, "log_likelihood_fresh":"fresh_agrees"])
         options.print_table("The learned likelihood, and fresh trials at the estimate", scores.reset_index())
     else:
         print(f"Fresh trials agree with the learned likelihood for {table['fresh_agrees'].sum():,} of {len(table):,}.")

@@ -55,12 +55,14 @@ class Source:
         self.classes = _classes_in(code) if code else []
         self.measurement: Measurement | None = None
 
-    def measure(self, drive: dict[str, float] | None = None, dt: float = 0.1, cores: int | None = None) -> None:
+    def measure(self, drive: dict[str, float] | None = None, cores: int | None = None) -> None:
         """From now on the network is built measured, over its own inputs and the Hz of a steady `drive`."""
+        from jaxneuro.attractor.model.network import measurement_of
+
         network, protocol = self.build()
         driving = [jn.Stimulus(pool, hz, protocol.duration / 2) for pool, hz in (drive or {}).items() if hz >= 3]
         protocol = jn.Protocol(protocol.duration, [*protocol.stimuli, *driving])
-        self.measurement = jn.measured(network, protocol, dt=dt, cores=cores).measurement
+        self.measurement = measurement_of(jn.measured(network, protocol, cores=cores))
         print(f"The cells are measured to within {self.measurement.errors['error'].max():.1%} of a rate.")
 
     def with_its_measurement(self, setup: "Setup") -> "Setup":

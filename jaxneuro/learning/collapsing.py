@@ -40,7 +40,7 @@ class CollapsingDDM(TimedChoice):
     collapse: Any = parameter(Free(0, 4, plausible=(0.3, 1.5)), low=0, high=10)
     leak: Any = parameter(Free(-10, 10, plausible=(-2, 2)), low=-20, high=20)
     _: dataclasses.KW_ONLY
-    urgency: float | Free = parameter(0.0, Free(0, 8, plausible=(0.5, 3)), low=0, high=20)
+    urgency: float = parameter(0.0, Free(0, 8, plausible=(0.5, 3)), low=0, high=20)
 
     def _conditions(self) -> dict[str, str | None]:
         return {"drift": None}

@@ -28,11 +28,7 @@ from jaxneuro.plot.style import legend, literal, panels
 _MOST_ROWS, _MOST_WINDOWS = 6, 6
 _SHORTEST_WINDOW = 50.0  # ms
 _SMOOTHING_BINS = 5
-_STYLES: dict[str, dict[str, str]] = {
-    "spikes": {"color": "black"},
-    "measured": {"color": "tab:orange"},
-    "formula": {"color": "tab:blue", "linestyle": "--"},
-}
+_COLOURS = {"spikes": "black", "measured": "tab:orange", "formula": "tab:blue"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +125,7 @@ def _figure(runs: dict[str, xr.Dataset], pools: list[str], window: Period) -> Fi
         for name, run in runs.items():
             _draw_in_time(in_time, run["rate"].sel(pool=pool), name)
             rates = np.sort(mean_rates(run, *window).sel(pool=pool).values)
-            by_trial.plot((np.arange(len(rates)) + 0.5) / len(rates), rates, lw=1.4, **_STYLES[name])
+            by_trial.plot((np.arange(len(rates)) + 0.5) / len(rates), rates, lw=1.4, color=_COLOURS[name])
         in_time.set(ylabel=f"{literal(pool)} (Hz)", xlim=(0, float(runs["spikes"]["time"][-1])))
         in_time.set_ylim(0, 1.1 * max(in_time.get_ylim()[1], 1))  # room for the names of the stimuli
         shade_stimuli(in_time, runs["spikes"])
@@ -142,7 +138,7 @@ def _figure(runs: dict[str, xr.Dataset], pools: list[str], window: Period) -> Fi
 
 
 def _draw_in_time(ax: Axes, rate: xr.DataArray, model: str) -> None:
-    ax.plot(rate["time"], rate.mean("trial"), lw=1.3, label=model, **_STYLES[model])
+    ax.plot(rate["time"], rate.mean("trial"), lw=1.3, label=model, color=_COLOURS[model])
     if model != "formula":  # a third band would hide the others
         smooth = rate.rolling(time=min(_SMOOTHING_BINS, rate.sizes["time"]), center=True, min_periods=1).mean()
-        ax.fill_between(rate["time"], *smooth.quantile([0.1, 0.9], "trial"), alpha=0.15, lw=0, **_STYLES[model])
+        ax.fill_between(rate["time"], *smooth.quantile([0.1, 0.9], "trial"), alpha=0.15, lw=0, color=_COLOURS[model])

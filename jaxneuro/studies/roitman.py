@@ -43,7 +43,7 @@ def read(path: PathLike, *monkeys: int) -> Trials:
 
 def run(quick: bool, seed: int, data: PathLike) -> Findings:
     yield from _winner_takes_all(seed)
-    sizes: dict[str, Any] = _QUICK if quick else {"simulations": 12_000, "fresh_trials": 6000}
+    sizes: dict[str, Any] = _QUICK if quick else {"fresh_trials": 6000}
     diffusion = fit(CollapsingDDM(), both := read(data, 1, 2), seed=seed, intervals="wald").table["bic"]
     fitted = fit_circuit("decision", both, seed=seed, **READING, **sizes)
     for monkey in both.subjects:
@@ -53,7 +53,8 @@ def run(quick: bool, seed: int, data: PathLike) -> Findings:
     sizes |= {} if quick else {"fresh_trials": 8000}
     free = URGENT | {"threshold": Free(4, 16)}
     fitted = fit_circuit(with_urgency, read(data, 2), parameters=free, seed=seed, **READING, **sizes)
-    yield from _claims(fitted, "2", "with urgency and input noise in place of inhibition", diffusion["2"])
+    hurried = fit(CollapsingDDM(urgency=Free()), read(data, 2), seed=seed, intervals="wald").table["bic"]
+    yield from _claims(fitted, "2", "with urgency and input noise in place of inhibition", hurried["2"])
     yield Plate("monkey-2-urgency", circuit_fit(fitted))
 
 
@@ -97,7 +98,11 @@ def _claims(fitted: CircuitFit, monkey: str, model: str, diffusion_bic: float) -
         miss = Measure(gaps.max(), scale * mean(samples).error)
         yield ours("the data", f"{title}: largest miss in {what}, on fresh spiking trials", miss, high=most)
     fresh_bic = len(fitted.parameters) * np.log(row["trials"]) - 2 * row["log_likelihood_fresh"]
-    claim = f"{title}: BIC on fresh spiking trials, less that of a collapsing diffusion"
+    claim = f"{title}: BIC on fresh spiking trials, less that of a collapsing diffusion with as many parameters"
     yield ours("the data", claim, Measure(fresh_bic - diffusion_bic, 2 * row["fresh_scatter"]), high=0).noting(
         "The fit warns that fresh trials disagree with its learned likelihood." * (not row["fresh_agrees"])
     )
+    # A kernel density falls short of the true likelihood, by as much as it does for the learned one's own draws.
+    fair_bic = fresh_bic - 2 * (row["log_likelihood"] - row["fresh_expected"])
+    claim = f"{title}: the same, allowing for what the kernel density loses"
+    yield ours("the data", claim, Measure(fair_bic - diffusion_bic, 2 * row["fresh_scatter"]), high=0)

@@ -75,7 +75,7 @@ def check_input(network: Network | RateCircuit, stimulus: Input, to_measure: boo
             f"Rates are one for each pool, but the {what}{stimulus._of} gives each cell its own input. {_ADVICE}"
         )
     is_white = isinstance(stimulus, Current) and stimulus.white_noise is not None
-    is_circuit = isinstance(network, RateCircuit)
-    if is_white and (is_circuit or (network.conductances and not (to_measure or network.measurement))):
-        advice = _ADVICE if is_circuit else _MEASURE
+    is_covered = isinstance(network, Network) and (to_measure or network.measurement or not network.conductances)
+    if is_white and not is_covered:
+        advice = _MEASURE if isinstance(network, Network) else _ADVICE
         raise InputError(f"The white_noise{stimulus._of} has a formula only with conductances=False. {advice}")

@@ -126,7 +126,7 @@ def opening(field: ConductanceField, rates: PerPool, share: PerPool | None, rati
     """What 1 Hz adds to ds/dt of a closed NMDA gate, in 1/ms, so that the gate settles at ψ, or at `ratio` times it."""
     network = field.network
     if not network.nmda_saturates:
-        return (1 if share is None else share) * (1 if ratio is None else ratio) / 1000
+        return jnp.asarray(1 if share is None else share) * (1 if ratio is None else ratio) / 1000
     settled = field.saturation(rates, share)
     settled = settled if ratio is None else jnp.minimum(settled * ratio, 0.999)
     return settled / ((1 - settled) * rates * network.tau_nmda_decay)

@@ -24,7 +24,7 @@ _MOST_MOMENTS = 24
 _RELAXATION_STEPS, _RELAXATION_SHARE = 400, 0.05
 _NARROW, _WIDE, _WIDE_SHARE = 0.12, 0.35, 0.35  # SDs in the logarithm of a feature; and how often it gets the second
 _FARTHEST = 2.0  # SDs
-_EXTERNAL_MARGIN = Train(mean=0.6, size=0.4)  # shares of those. More Poisson input would make every draw slower.
+_EXTERNAL_MARGIN = Train(*np.array([0.6, 0.4]))  # shares of those. More Poisson input would make every draw slower.
 
 Features = Float[np.ndarray, "features points"]
 Rates = Float[np.ndarray, "states pools"]
@@ -44,7 +44,7 @@ class States(NamedTuple):
         return States(self.rates[:, is_member].ravel(), self.features[..., is_member].reshape(len(self.features), -1))
 
     def floors(self) -> Float[np.ndarray, " features"]:
-        """What is added to each before its logarithm is taken, so that the range can take in 0, where a trial starts."""
+        """What is added to each before its logarithm is taken, so that the range can reach 0, where a trial starts."""
         usual = _named(np.abs(self.features).mean(1))
         floors = usual._replace(
             conductance=usual.conductance / 2,

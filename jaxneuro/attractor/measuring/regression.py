@@ -67,7 +67,8 @@ def sparse_fit(columns: np.ndarray, orders: np.ndarray, target: Vector, error: V
     """Least squares with the terms that earn their place, taken in one at a time. A higher one must earn more."""
     weighted = np.column_stack([columns, target]) / error[:, None]
     left = weighted.T @ weighted  # the products of what the terms so far leave unexplained
-    first_sizes, kept = np.diag(left)[:-1].copy(), []
+    first_sizes = np.diag(left)[:-1].copy()
+    kept: list[np.intp] = []
     while len(kept) < len(target) // 4:
         sizes = np.diag(left)[:-1]
         gains = np.where(sizes > 1e-8 * first_sizes + 1e-9, left[-1, :-1] ** 2 / np.maximum(sizes, 1e-30), 0)

@@ -86,7 +86,7 @@ class Rig:
                 background=1000 * float(highest.external.mean),
                 nmda_saturates=self._network.nmda_saturates,
                 mechanisms=mechanisms,
-                **constants,
+                **constants,  # type: ignore[arg-type]
             )
         noises = [Current(_POOL, 0.0, white_noise=1.0)] if highest.white_noise > 0 else []
         return Setup(alone, Protocol(self._longest, noises)).checked()

@@ -1,15 +1,14 @@
 """One run of unconnected cells under given inputs, by the very step that runs a network."""
 
-from typing import NamedTuple, Self
+from typing import Generic, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxneuro.attractor.meanfield.measured.afferents import nmda_line
-from jaxneuro.attractor.meanfield.measured.cell import Received, Train
+from jaxneuro.attractor.meanfield.measured.cell import Received, Train, Values
 from jaxneuro.attractor.model.cells import Plasticity
 from jaxneuro.attractor.model.inputs import Schedule
 from jaxneuro.attractor.model.setup import Setup
@@ -30,27 +29,27 @@ CELLS = 512
 _MOST_ARRIVALS = 6.0  # in a step. A denser train is drawn as fewer and larger spikes, with its mean and variance.
 
 
-class Run(NamedTuple):
+class Run(NamedTuple, Generic[Values]):
     """One setting of the inputs. Each array has a further first axis over runs."""
 
     received: Received
-    wobble: Float[np.ndarray | Array, " ms"]  # added to the pull
-    first_gate: np.ndarray | Array  # of NMDA, which settles sooner from a good guess
-    number: np.ndarray | Array  # picks the random input
+    wobble: Float[Values, " ms"]  # added to the pull
+    first_gate: Values  # of NMDA, which settles sooner from a good guess
+    number: Values  # picks the random input
 
 
-class Observed(NamedTuple):
+class Observed(NamedTuple, Generic[Values]):
     """Means over the cells, once they have settled."""
 
-    counts: Float[np.ndarray | Array, " ms"]  # summed over the cells, from the run's very start
-    rate: np.ndarray | Array  # Hz
-    fano: np.ndarray | Array
-    voltage: np.ndarray | Array  # mV
-    sent: Float[np.ndarray | Array, " rules"]  # Hz of full spikes
-    gate: Float[np.ndarray | Array, " rules+1"]
-    gate_variance: Float[np.ndarray | Array, " rules+1"]  # between cells, of its mean over time
-    extremes: Float[np.ndarray | Array, "mechanisms extremes"]
-    is_sound: Bool[np.ndarray | Array, ""]
+    counts: Float[Values, " ms"]  # summed over the cells, from the run's very start
+    rate: Values  # Hz
+    fano: Values
+    voltage: Values  # mV
+    sent: Float[Values, " rules"]  # Hz of full spikes
+    gate: Float[Values, " rules+1"]
+    gate_variance: Float[Values, " rules+1"]  # between cells, of its mean over time
+    extremes: Float[Values, "mechanisms extremes"]
+    is_sound: Bool[Values, ""]
 
 
 class Design(NamedTuple):
@@ -65,18 +64,20 @@ class Design(NamedTuple):
 class _Given(Element):
     """The steady part of the input, and the spikes that mechanisms receive."""
 
-    steady: Drive
+    now: Drive
     wobble: Float[Array, " ms"]  # mV a step
-    pull: Array
+    steady_pull: Array
     inboxes: dict[str, tuple[Array, Array, Array | None]]  # a steady amount, a spike's size, and Poisson thresholds
     turns: tuple[tuple[str, int], ...] = eqx.field(static=True)  # which of its random streams a cell uses for each
     plan: Plan = eqx.field(static=True)
 
     def open_window(self, schedule: Schedule, window: Array) -> Self:
-        return self.replace(pull=self.steady.pull + self.wobble[window // round(1 / self.plan.span)])
+        return self.replace(
+            now=self.now._replace(pull=self.steady_pull + self.wobble[window // round(1 / self.plan.span)])
+        )
 
     def held(self) -> Drive:
-        return self.steady._replace(pull=self.pull)
+        return self.now
 
     def arrivals(self, bits: Bits, step: Array) -> Arrivals:
         arrived = {}
@@ -138,17 +139,18 @@ def _given(design: Design, context: Context, run: Run) -> _Given:
     conductance = received.conductance - nmda_slope
     leak = network.g_leak_e / (1000 * network.capacitance_e)
     pull_at_reversal = received.pull - nmda_pull - conductance * (network.v_excitatory - network.v_threshold)
+    pull = (pull_at_reversal - leak * (network.v_leak - network.v_excitatory)) * plan.dt
     steady = Drive(
         other=(conductance - leak - received.external.mean) * plan.dt,
-        pull=(pull_at_reversal - leak * (network.v_leak - network.v_excitatory)) * plan.dt,
+        pull=pull,
         nmda=received.nmda * plan.dt if design.receives_nmda else None,
     )
     hearing = [number for number, part in enumerate(network.all_mechanisms) if part.sources]
     trains = zip(hearing, received.trains, strict=True)
     return _Given(
-        steady=steady,
+        now=steady,
         wobble=run.wobble * plan.dt,
-        pull=steady.pull,
+        steady_pull=pull,
         inboxes={inbox(number): _inbox(train, design.is_noisy[number], plan.dt) for number, train in trains},
         turns=tuple((inbox(number), 0 if design.is_external[number] else 1 + number) for number in hearing),
         plan=plan,

@@ -43,7 +43,7 @@ def _behind(series: Series, tau: float) -> Series:
     return (at_start - series) * (1 - kept) * tau
 
 
-def with_filters(cell: MeasuredCell, point: Point, counts: Series, timetable: Timetable) -> MeasuredCell:
+def with_filters(cell: MeasuredCell, point: Point[np.ndarray], counts: Series, timetable: Timetable) -> MeasuredCell:
     """Those under which these `counts` are most likely. The `point` has a drive for each ms."""
     taus, first = np.array(_MEMBRANE_TAUS + _slow_taus(timetable)), timetable.settling // 2
     behind = np.array([_behind(view, tau)[:, first:].ravel() for tau in taus for view in views(point.drive, np)])

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,13 @@ class Measurement:
 
     @classmethod
     def of(
-        cls, *, kinds: Mapping[str, int], structure: Plain, constants: Plain, cells: Plain, errors: Plain
+        cls,
+        *,
+        kinds: Mapping[str, int],
+        structure: Plain,
+        constants: Plain,
+        cells: Sequence[Plain],
+        errors: Sequence[Plain],
     ) -> "Measurement":
         facts = {"kinds": kinds, "structure": structure, "constants": constants, "cells": cells, "errors": errors}
         text = json.dumps(facts, default=lambda array: np.asarray(array).tolist())

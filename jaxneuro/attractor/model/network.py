@@ -133,6 +133,11 @@ class Network(NetworkFields):
         )
 
 
+def measurement_of(network: Network) -> Measurement:
+    assert network.measurement is not None
+    return network.measurement
+
+
 def with_measurement(network: Network, measurement: Measurement | None) -> Network:
     """A copy, without the checks whose warnings have been given."""
     changed = copy.copy(network)

@@ -32,7 +32,8 @@ def to_fix(fitted: Fit, widths: np.ndarray) -> list[str]:
     """For each subject: the vaguest parameter, and then any that would still be vague with it fixed."""
 
     def chosen(covered: np.ndarray, covariance: np.ndarray) -> list[str]:
-        names, first_variances = [], np.diag(covariance)
+        names: list[str] = []
+        first_variances = np.diag(covariance)
         while True:
             shrunk = covered * np.sqrt(np.maximum(np.diag(covariance), 0) / first_variances)
             if shrunk.max(initial=0) < _VAGUE:

@@ -4,6 +4,7 @@ Where the circuit has a guide, the first rounds are run in its rates. They teach
 the parameters. The spikes then need only show how they differ from that, which takes far fewer trials.
 """
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable
@@ -155,9 +156,9 @@ class Campaign:
         return self._blank._with_networks(self._features, stacked(members))
 
     def _aim(self, members: list[Member]) -> Aim:
-        running = {"seed": self._seed, "cores": self._cores, "progress": self._progress}
+        quick_fit = functools.partial(fit, starts=4, intervals="wald", seed=self._seed, cores=self._cores)
         with warnings.catch_warnings(action="ignore"):  # the final fit gives those that still hold
-            fitted = fit(self._likelihood(members), _sample(self._problem), starts=4, intervals="wald", **running)
+            fitted = quick_fit(self._likelihood(members), _sample(self._problem), progress=self._progress)
         return Aim.at(fitted)
 
 

@@ -72,12 +72,13 @@ class Adjustment(NamedTuple):
 
     def log_prior(self) -> Array:
         """Student's t, whose tails let the trials overrule it where the circuits differ widely."""
-        return -2 * sum(jnp.log1p(values**2 / 3).sum() for values in self)
+        return -2 * jnp.log1p(jnp.concatenate([values.ravel() for values in self]) ** 2 / 3).sum()
 
     def applied_to(self, member: Member) -> Member:
         shift, mixing, offset, slopes = (sd * values for sd, values in zip(_PRIOR_SDS, self, strict=True))
 
         def moved(layer: eqx.nn.Linear, weight: Array | float = 0.0, bias: Array | float = 0.0) -> eqx.nn.Linear:
+            assert layer.bias is not None
             new = layer.weight + layer.weight @ mixing + weight, layer.bias + layer.weight @ shift + bias
             return eqx.tree_at(lambda it: (it.weight, it.bias), layer, new)
 

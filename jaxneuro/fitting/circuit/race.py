@@ -89,8 +89,9 @@ class Race:
         place is in `leaders`, which must have the same `early` values."""
         fields = self.builder.fields(values, self.paths)
         starts = self.onsets(fields) + np.zeros(len(numbers))
-        collapse = {**self.builder.fixed, **values}[COLLAPSE] if self.builder.collapses else 0
-        collapses = collapse + np.zeros(len(numbers))
+        collapses = np.zeros(len(numbers))
+        if self.builder.collapses:
+            collapses += values.get(COLLAPSE, self.builder.fixed.get(COLLAPSE, 0))
         judge = _Judge(self.rule, thresholds, collapses, starts, self._setup.protocol.duration, self._smoothed_bins)
         everyone, last_bins = np.arange(len(numbers)), np.ceil(judge.stops / BIN)
 

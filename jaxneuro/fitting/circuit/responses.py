@@ -34,9 +34,8 @@ def decide(race: Race, values: Columns, keys: list[Any], family: int, first: int
             found = race.run(own, values[THRESHOLD][rows, None], first + rows, leaders, seed, advance)
             pool[rows], time[rows], valid[rows] = found.pool[:, 0], found.time[:, 0], found.valid
     if valid.mean() < 0.98:
-        warn(
-            f"In {(~valid).sum():,} of {count:,} trials the rate model did not hold. {limits_of(race.builder.build(race.builder.centre).network)}"
-        )
+        limits = limits_of(race.builder.build(race.builder.centre).network)
+        warn(f"In {(~valid).sum():,} of {count:,} trials the rate model did not hold. {limits}")
     return pool, time
 
 

@@ -83,7 +83,7 @@ class Scope:
         return builder
 
 
-def _difference(kept: object, now: object) -> list[str]:
+def _difference(kept: Any, now: Any) -> list[str]:
     """The path to the first difference, and then an empty text. A constant that was added since is passed over."""
     if isinstance(kept, list) and isinstance(now, list) and len(kept) == len(now):
         kept, now = dict(enumerate(kept)), dict(enumerate(now))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,18 +26,21 @@ _ADJUSTING_STEPS, _ADJUSTING_RATE = 800, 0.2  # the rate is in SDs of the prior
 _PLACES_A_TRIAL = 4  # in a resample
 
 
-class Examples(NamedTuple):
+Values = TypeVar("Values", Array, np.ndarray)
+
+
+class Examples(NamedTuple, Generic[Values]):
     """Over (trial, threshold)."""
 
-    inputs: Float[np.ndarray | Array, "trials thresholds inputs"]
-    pool: np.ndarray | Array  # negative if there was no choice
-    time: np.ndarray | Array  # s; or for how long there was none
+    inputs: Float[Values, "trials thresholds inputs"]
+    pool: Values  # negative if there was no choice
+    time: Values  # s; or for how long there was none
 
 
 class _Resample(NamedTuple):
     examples: Examples
     places: np.ndarray | Array  # from which trials are drawn evenly
-    count: float | Array  # of the trials
+    trials: float | Array
 
 
 class Trainer(NamedTuple):
@@ -121,7 +124,7 @@ def _adjusted(rest: Member, arrays: Member, resample: _Resample, steps: Array, k
     member = eqx.combine(arrays, rest)
 
     def loss(adjustment: Adjustment, batch: Examples) -> Array:
-        return _loss(adjustment.applied_to(member), batch) - adjustment.log_prior() / resample.count
+        return _loss(adjustment.applied_to(member), batch) - adjustment.log_prior() / resample.trials
 
     found = _descend(loss, Adjustment.none(member), resample, steps, key, _ADJUSTING_RATE, decay=0.0)
     return eqx.filter(found.applied_to(member), eqx.is_array)

@@ -9,17 +9,18 @@ With `xp=np` all of this serves the regression too.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.network import Network, measurement_of
 
-Values = Array | np.ndarray | float  # over pools, or over the points of a measurement
+Values = TypeVar("Values", Array, np.ndarray)  # over pools, or over the points of a measurement
 Term = tuple[tuple[int, ...], int]  # the features that are multiplied, and the power of the level
 
 LOWEST_RATE = 0.05  # Hz. Below this a cell counts as silent, and is not measured.
@@ -28,14 +29,14 @@ _BUSY = 20.0  # Hz
 _EDGE = 0.2  # of half the measured range: the stretch beyond it over which a correction levels off
 
 
-class Train(NamedTuple):
+class Train(NamedTuple, Generic[Values]):
     """Spikes that reach a cell."""
 
     mean: Values  # their summed weight in one ms
     size: Values  # the variance of that sum, over its mean. It is 0 if all cells get the same spikes.
 
 
-class Received(NamedTuple):
+class Received(NamedTuple, Generic[Values]):
     """All that a cell's response depends on. Currents and conductances are divided by its capacitance."""
 
     pull: Values  # mV/ms at the threshold: of all but the mechanisms
@@ -89,7 +90,7 @@ def polynomial(coefficients: np.ndarray, degrees: tuple[int, ...], level: Values
             by_factors.setdefault(factors, {})[power] = coefficient
     by_power: dict[int, Values] = {}
     for factors, powers in by_factors.items():
-        product = functools.reduce(lambda so_far, factor: so_far * scaled[factor], factors, 1.0)
+        product = math.prod(scaled[factor] for factor in factors)
         for power, coefficient in powers.items():
             by_power[power] = by_power.get(power, 0.0) + coefficient * product
     value = 0.0 * level
@@ -120,7 +121,7 @@ def _linear(coefficients: np.ndarray, values: Sequence[Values]) -> Values:
     return sum((slope * value for slope, value in zip(slopes, values, strict=True) if slope.any()), constant)
 
 
-class Point(NamedTuple):
+class Point(NamedTuple, Generic[Values]):
     """What a cell received, as its curve sees it."""
 
     drive: Values  # the net current, in units that raise a low rate e-fold
@@ -158,7 +159,7 @@ class MeasuredCell(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "MeasuredCell":
-        measurement = network.measurement
+        measurement = measurement_of(network)
         return cls.over_pools([cls(**measurement.cells[measurement.kinds[pool]]) for pool in network.names])
 
     @classmethod
@@ -169,7 +170,7 @@ class MeasuredCell(NamedTuple):
         rows = zip(features, self.floor, self.middle, self.reach, strict=True)
         return [(xp.log(xp.maximum(x + floor, floor / 4)) - middle) * (1 / reach) for x, floor, middle, reach in rows]
 
-    def locate(self, received: Received, xp: ModuleType = jnp) -> Point:
+    def locate(self, received: Received[Values], xp: ModuleType = jnp) -> Point[Values]:
         scaled = self.scale(received.features, xp)
         net_current = received.pull + _linear(self.offset, received.currents)
         return Point(
@@ -179,7 +180,7 @@ class MeasuredCell(NamedTuple):
             is_inside=functools.reduce(xp.logical_and, (xp.abs(x) <= 1 + _EDGE / 2 for x in scaled)),
         )
 
-    def rough_rate(self, point: Point, xp: ModuleType = jnp) -> Values:
+    def rough_rate(self, point: Point[Values], xp: ModuleType = jnp) -> Values:
         unlimited = point.gain * softplus(point.drive, xp)
         return unlimited / (1 + unlimited * (self.refractory / 1000))
 
@@ -198,12 +199,12 @@ class MeasuredCell(NamedTuple):
         half_range = np.log(self.top / LOWEST_RATE) / 2
         return levelled(xp.log(rate * (1 / LOWEST_RATE) + 1e-3) * (1 / half_range) - 1, xp)
 
-    def rate(self, point: Point, xp: ModuleType = jnp) -> Values:
+    def rate(self, point: Point[Values], xp: ModuleType = jnp) -> Values:
         """In Hz."""
         rough = self.rough_rate(point, xp)
         return rough * xp.exp(polynomial(self.correction, OF_RATE, self.level(rough, xp), point.scaled))
 
-    def covers(self, point: Point, rate: Values) -> Bool[Values, "..."]:
+    def covers(self, point: Point[Values], rate: Values) -> Bool[Values, "..."]:
         return point.is_inside & (rate <= self.top)
 
 
@@ -212,7 +213,7 @@ def views(drive: Values, xp: ModuleType = jnp) -> list[Values]:
     return [drive, (drive + xp.sqrt(drive * drive + 4)) / 2]
 
 
-def linear_voltage(received: Received, rate: Values, gap: Values, refractory: Values) -> Values:
+def linear_voltage(received: Received, rate: Values, gap: Values | float, refractory: np.ndarray) -> Values:
     """The mean mV above threshold of a cell with neither NMDA nor a mechanism, whose reset lies `gap` mV below it."""
     spikes, conductance = rate / 1000, received.least_conductance  # a ms
     refractory_share = spikes * refractory

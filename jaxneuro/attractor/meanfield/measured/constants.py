@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxneuro.attractor.model.constants import by_pool
 from jaxneuro.attractor.model.mechanism import Mechanism, StandIn, parameters
-from jaxneuro.attractor.model.network import Network
+from jaxneuro.attractor.model.network import Network, measurement_of
 from jaxneuro.attractor.model.shipped import SHIPPED, CurrentSynapse, GabaB, InstantSynapse
 from jaxneuro.attractor.model.tracing import traced
 from jaxneuro.engine.checks import is_traced
@@ -35,7 +35,7 @@ _ROUNDING = 1e-6  # relative; single precision must not make a constant differ f
 _ADVICE = "Measure the changed network again."
 
 
-def strength(mechanism: Mechanism) -> ArrayLike:
+def strength(mechanism: Mechanism) -> Array | float:
     """The factor on the spikes that it receives, once it has been made `of_unit_strength`."""
     return abs(getattr(mechanism, _STRENGTHS[type(mechanism)])) if type(mechanism) in _STRENGTHS else 1.0
 
@@ -91,8 +91,8 @@ def code_of(network: Network) -> dict[str, object]:
 
 
 def _is_unchanged(network: Network, xp: ModuleType) -> dict[str, ArrayLike]:
-    measured = network.measurement.constants
-    now = held_constants(network, network.measurement.kinds, xp)
+    measured = measurement_of(network).constants
+    now = held_constants(network, measurement_of(network).kinds, xp)
     return {
         name: name in now and xp.allclose(xp.asarray(now[name], float), value, rtol=_ROUNDING, atol=0)
         for name, value in measured.items()
@@ -103,7 +103,7 @@ def check_fresh(network: Network, with_code: bool = True) -> None:
     """Refuse a measurement that is stale. Values that are traced are left to `is_fresh`."""
     structure = structure_of(network) | (code_of(network) if with_code and not is_traced(network) else {})
     for what, now in structure.items():
-        if now != network.measurement.structure[what]:
+        if now != measurement_of(network).structure[what]:
             raise InputError(f"The {what} have changed since this network's cells were measured. {_ADVICE}")
     if is_traced(network):
         return
@@ -112,7 +112,7 @@ def check_fresh(network: Network, with_code: bool = True) -> None:
 
 
 def is_fresh(network: Network) -> Bool[Array, ""]:
-    return functools.reduce(jnp.logical_and, _is_unchanged(network, jnp).values())
+    return jnp.array(list(_is_unchanged(network, jnp).values())).all()
 
 
 def with_constants_held(network: Network) -> Network:

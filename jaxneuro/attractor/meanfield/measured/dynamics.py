@@ -5,6 +5,7 @@ with the variance and skew of a count, and with the spectrum of a single cell's 
 it. So the pools of a small network shake each other as they do in spikes, which also shifts their mean rates.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -158,7 +159,7 @@ class MeasuredDynamics(NamedTuple):
 
 def _steady(cell: MeasuredCell, drive: PerPool) -> list[PerPool]:
     """What each filter would come to hold under this drive."""
-    return [sum(map(jnp.multiply, weights, views(drive))) for weights in cell.filters]
+    return [functools.reduce(jnp.add, map(jnp.multiply, weights, views(drive))) for weights in cell.filters]
 
 
 def _nmda_lag(network: Network) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxneuro.attractor.meanfield.measured.afferents import Afferents
@@ -31,7 +32,7 @@ class Regularity(NamedTuple):
 
     @classmethod
     def of(cls, cell: MeasuredCell, level: PerPool, scaled: list[PerPool]) -> "Regularity":
-        def ratio(coefficients: Array) -> PerPool:
+        def ratio(coefficients: np.ndarray) -> PerPool:
             return jnp.exp(polynomial(coefficients, OF_OTHERS, level, scaled))
 
         return cls(release=list(map(ratio, cell.log_release)), gate=list(map(ratio, cell.log_gate)))
