@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array
 
@@ -40,7 +41,7 @@ class CollapsingDDM(TimedChoice):
     collapse: Any = parameter(Free(0, 4, plausible=(0.3, 1.5)), low=0, high=10)
     leak: Any = parameter(Free(-10, 10, plausible=(-2, 2)), low=-20, high=20)
     _: dataclasses.KW_ONLY
-    urgency: float = parameter(0.0, Free(0, 8, plausible=(0.5, 3)), low=0, high=20)
+    urgency: float | Free = parameter(0.0, Free(0, 8, plausible=(0.5, 3)), low=0, high=20)
 
     def _conditions(self) -> dict[str, str | None]:
         return {"drift": None}
@@ -55,8 +56,8 @@ class CollapsingDDM(TimedChoice):
             raise InputError(f"A diffusion chooses between two options.{more}")
 
     def _decision(self, trial: Trial, window: Array) -> Passage:
-        drift = self.drift_scale * trial.drift
-        return first_passage(drift, self.leak, self.boundary / 2, self.collapse, window, self.urgency)
+        drift, urgency = self.drift_scale * trial.drift, jnp.asarray(self.urgency)
+        return first_passage(drift, self.leak, self.boundary / 2, self.collapse, window, urgency)
 
     def _density(self, decision: Passage, choice: Array, time: Array) -> Array:
         return decision.density(choice, time)

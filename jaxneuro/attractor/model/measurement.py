@@ -60,10 +60,10 @@ class Measurement:
         """What the cells are made of."""
         return self._facts["structure"]
 
-    @functools.cached_property
-    def constants(self) -> dict[str, np.ndarray]:
+    @property
+    def constants(self) -> dict[str, float | list[float]]:
         """The values for which it holds."""
-        return {name: np.array(values, float) for name, values in self._facts["constants"].items()}
+        return self._facts["constants"]
 
     @functools.cached_property
     def cells(self) -> list[dict[str, np.ndarray]]:

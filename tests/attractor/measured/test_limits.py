@@ -68,7 +68,7 @@ def test_what_cannot_be_refused_is_flagged(network):
         slopes = jax.grad(memory_rate)(network)
     assert slopes.v_threshold == 0
     moved = memory_rate(network.replace(nmda_scale=1.002)) - memory_rate(network.replace(nmda_scale=0.998))
-    assert slopes.nmda_scale == pytest.approx(moved / 0.004, rel=0.02)
+    assert slopes.nmda_scale == pytest.approx(float(moved) / 0.004, rel=0.02)
     assert not jax.jit(lambda v: jn.fixed_point(jn.set_fields(network, {"v_threshold": v})).converged)(-49.0)
     with pytest.warns(UserWarning, match="outside the range that was measured"):
         assert not jn.fixed_point(network, drive={"IH": 6000}).valid

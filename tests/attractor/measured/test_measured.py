@@ -20,8 +20,8 @@ def assert_close(mean_field, spikes):
 
 
 def test_a_changed_network_holds_the_rate_of_its_spikes():
-    weights = jn.balanced_weights(MEMORY.network.pools, 2.2)
-    network = resized(jn.measured(*MEMORY).replace(weights=weights, gaba_scale=1.05, g_leak_i=21), 60)
+    weights = jn.balanced_weights(MEMORY.network.pools, 2.08)
+    network = resized(jn.measured(*MEMORY).replace(weights=weights, gaba_scale=0.97, g_leak_i=20.2), 60)
     spikes = jn.mean_rates(jn.simulate(network, MEMORY.protocol, trials=2), 1500).mean("trial").values
     point = jn.fixed_point(network, {"S1": 30})
     assert point.stable
