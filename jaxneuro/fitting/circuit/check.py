@@ -28,7 +28,8 @@ _SCATTER = 3.5  # standard deviations that are allowed, and on top of them:
 _SLACK = 0.01  # in a share, or in seconds
 _SLACK_A_TRIAL = 0.003  # in log-likelihood
 # A fit seeks out where the learned likelihood is too hopeful, so falling short of it is judged more strictly.
-_SHORTFALL, _SHORTFALL_A_TRIAL = 2.4, 0.0005
+# Trials that share a rest scatter about a sixth more than the draws, so chance passes these in 1% and 3% of checks.
+_SHORTFALL, _SUSPECT_SHORTFALL = 2.7, 2.2
 
 
 class Check(NamedTuple):
@@ -36,6 +37,7 @@ class Check(NamedTuple):
     summary: pd.DataFrame  # by subject and condition
     responses: pd.DataFrame
     doubts: list[str]
+    suspects: np.ndarray  # the subjects whose fit further trials may improve
 
 
 def check(
@@ -87,8 +89,7 @@ def check(
 
     expected, wobble = likelihoods[1:].mean(0), likelihoods[1:].std(0, ddof=1)
     shortfall, trials = expected - likelihoods[0], np.bincount(subject)
-    far = shortfall > _SHORTFALL * wobble + _SHORTFALL_A_TRIAL * trials
-    far |= -shortfall > _SCATTER * wobble + _SLACK_A_TRIAL * trials
+    far = (shortfall > _SHORTFALL * wobble) | (-shortfall > _SCATTER * wobble + _SLACK_A_TRIAL * trials)
     differs = apart.groupby(level=0, sort=False).any().assign(likelihood=far)
     scores = {
         "log_likelihood_fresh": likelihoods[0],
@@ -106,6 +107,7 @@ def check(
         pd.DataFrame({"trials": np.bincount(group)} | summary).set_axis(labels),
         _labelled(pd.concat(parts, names=["source"]).reset_index(level=0), labels, model._scope.labels),
         [f"subject {who} ({', '.join(own.index[own])})" for who, own in differs.iterrows() if own.any()],
+        np.flatnonzero(differs.any(axis=1) | (shortfall > _SUSPECT_SHORTFALL * wobble)),
     )
 
 

@@ -32,7 +32,7 @@ from jaxneuro.io.trials import read_trials
 
 _FRESH_IN_ALL, _FRESH_AT_LEAST = 12_000, 600
 _ATTEMPTS = 3  # at a fit that fresh trials bear out
-_BY_CHANCE = 0.05  # the share of many subjects whom a check can doubt with nothing wrong
+_BY_CHANCE = 0.1  # the share of many subjects whom a check can suspect with nothing wrong
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -108,7 +108,7 @@ def fit_circuit(
         model, dt: As in `simulate`, but spikes take steps of 0.25 ms by default.
         rule, smooth, start: As in `choices`.
         simulations: Trials to learn the likelihood from. The default is 16,000; or where a measured rate model can
-            guide them, 3,000 and as many again for each subject, up to that. Where fresh trials disagree with the
+            guide them, 3,000 and as many again for each subject, up to that. Where fresh trials fall short of the
             result, half as many are added near the estimate and the fit is repeated, up to twice.
         fresh_trials: For each subject's check. By default subjects share 12,000, with at least 600 each; with a trained
             likelihood they get 600.
@@ -166,10 +166,9 @@ def fit_circuit(
                 )
             with noting_warnings() as checking:
                 found = check(Problem(learned, fitted.trials), race, fitted._theta, each, seed, progress, attempt)
-            doubted = np.flatnonzero(~found.scores["fresh_agrees"])
-            if not (campaign and attempt + 1 < _ATTEMPTS and len(doubted) > _BY_CHANCE * len(found.scores)):
+            if not (campaign and attempt + 1 < _ATTEMPTS and len(found.suspects) > _BY_CHANCE * len(found.scores)):
                 break
-            learned = campaign.refine(Aim.at(fitted, doubted))
+            learned = campaign.refine(Aim.at(fitted, found.suspects))
     widths = problem.space.width
     table = fitted.table.assign(unidentified=advice.unidentified(fitted, widths), trade_offs=advice.trade_offs(fitted))
     table = pd.concat([table, found.scores], axis=1).assign(to_fix=advice.to_fix(fitted, widths))

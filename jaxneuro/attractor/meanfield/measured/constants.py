@@ -94,7 +94,8 @@ def _is_unchanged(network: Network, xp: ModuleType) -> dict[str, ArrayLike]:
     measured = measurement_of(network).constants
     now = held_constants(network, measurement_of(network).kinds, xp)
     return {
-        name: name in now and xp.allclose(xp.asarray(now[name], float), xp.asarray(value, float), rtol=_ROUNDING, atol=0)
+        name: name in now
+        and xp.allclose(xp.asarray(now[name], float), xp.asarray(value, float), rtol=_ROUNDING, atol=0)
         for name, value in measured.items()
     }
 
