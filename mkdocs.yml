@@ -25,6 +25,7 @@ nav:
   - Tutorials:
       - Run and vary a circuit: tutorials/circuit.md
       - Its mean field and gradients: tutorials/meanfield.md
+      - Tune a circuit by gradient: tutorials/tune.md
       - Fit your own file: tutorials/fit-file.md
       - Fit a circuit to behaviour: tutorials/fit-circuit.md
   - Gallery: gallery.md
@@ -37,6 +38,7 @@ nav:
       - Your own circuit: own-circuit.md
       - Your own mechanism: own-mechanism.md
       - Mean field: meanfield.md
+      - Measured mean field: measured.md
       - Large runs, GPUs and clusters: large-runs.md
       - Equations and constants: attractor.md
   - Behaviour:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from PIL import Image
 
+import jaxneuro
 from jaxneuro.cli import main as command
 
 DOCS = Path(__file__).resolve().parent
@@ -26,8 +27,14 @@ def keep(picture: Path, name: str) -> None:
 
 def tutorials(_: Path) -> None:
     for page in sorted((DOCS / "tutorials").glob("*.md")):
-        exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)), {})
+        _run_examples(page)
         keep(Path(f"{page.stem}.png"), f"tutorial-{page.stem}")
+    _run_examples(DOCS / "measured.md")
+    keep(Path("measured.png"), "measured")
+
+
+def _run_examples(page: Path) -> None:
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)), {"jn": jaxneuro})
 
 
 def presets(_: Path) -> None:

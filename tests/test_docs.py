@@ -37,6 +37,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     if page == "tutorials/fit-circuit.md":
         found = names["fitted"].table.iloc[0]
         assert all(abs(found[name] - true) < 3.5 * found[f"{name}_se"] for name, true in names["truth"].items())
+    if page == "tutorials/tune.md":
+        np.testing.assert_allclose([names["decision_time"], names["held_rate"]], names["wanted"], rtol=0.1)
     if page == "own-circuit.md":  # Brian2's rates, which are for one other draw of the wiring
         expected = [[2.0, 1.9, 5.2], [7.6, 7.7, 10.4], [14.6, 2.3, 11.1]]
         np.testing.assert_allclose([names["rest"][0], *names["driven"]], expected, atol=0.6)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxneuro.attractor.meanfield.family import summed_inputs
+from jaxneuro.attractor.meanfield.fixed_point import FEW_POOLS
 from jaxneuro.attractor.meanfield.measured.afferents import Afferents
 from jaxneuro.attractor.meanfield.measured.cell import MeasuredCell, Received, Train
 from jaxneuro.attractor.meanfield.transfer import Steady
@@ -104,7 +105,10 @@ def reachable_rates(network: Network, cell: MeasuredCell, drives: Steady, genera
     raised = np.where(way == 1, 40, 60 * generator.random((_STATES, 1)) ** 2)
     starts = np.where(is_raised, raised, np.where(is_inhibitory(network), 9.0, 3.0))
     relaxed = hasty_jit(functools.partial(_relaxed, cell))  # the cell's arrays are constants of the program
-    rates = np.array(relaxed(as_floats(network), drives, starts, is_raised & (way == 2)), float)
+    rates = np.array(
+        relaxed(as_floats(network), drives, starts, is_raised & (way == 2), small=len(network.names) <= FEW_POOLS),
+        float,
+    )
     rates[::16] *= generator.random((len(rates[::16]), 1)) ** 2  # on the way up from silence, as a trial starts
     return rates
 

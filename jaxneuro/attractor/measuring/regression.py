@@ -12,6 +12,7 @@ _GAIN, _GAIN_AN_ORDER = 2.0, 1.5  # in χ², which a term must bring to be kept
 _LEAST_ERROR = 0.001  # of a rate. Without it the few fastest cells, which are known best, would decide the whole fit.
 _ERROR_AFAR = 0.001  # allowed for besides, times the cube of a point's distance. The middle matters most.
 _MEDIAN_SQUARE = 0.455  # of a standard normal draw
+_FIRST_GAIN, _FAINT = 10.0, 0.5  # Hz: a guess; and the rate below which the rough curve need not be right in proportion
 _RIDGE = 0.01  # on the rough curve's slopes, which a narrow range of a feature cannot determine
 
 Vector = Float[np.ndarray, " points"]
@@ -34,15 +35,16 @@ def with_rough_curve(cell: MeasuredCell, received: Received, rate: Vector) -> Me
     is_used = np.concatenate([currents.any(1), *[np.abs(scaled).max(1) > 1e-3] * 2])
 
     # A first guess: the pull that a rate needs is a straight line in the currents, and in the rectified rate.
-    free_rate = np.maximum(rate, 0.02) / np.maximum(1 - rate * cell.refractory / 1000, 0.05) / 10
+    free_rate = np.maximum(rate, 0.02) / np.maximum(1 - rate * cell.refractory / 1000, 0.05) / _FIRST_GAIN
     drive = free_rate + np.log(-np.expm1(-free_rate))
     *offset, width = np.linalg.lstsq(np.vstack([-currents, drive]).T, received.pull)[0]
     no_slopes = np.zeros(len(scaled) - 1)
     width = max(width, 1e-4)
-    first = np.concatenate([offset, [np.log(width)], no_slopes, [np.log(10)], no_slopes])
+    first = np.concatenate([offset, [np.log(width)], no_slopes, [np.log(_FIRST_GAIN)], no_slopes])
     units = np.concatenate([width / np.maximum(np.abs(currents).mean(1), 1e-30), np.ones(2 * len(scaled))])
 
     def curve(steps: np.ndarray) -> MeasuredCell:
+        """So many `units` from the first guess."""
         values = np.zeros(len(first))
         values[is_used] = first[is_used] + units[is_used] * steps
         offset, log_width, log_gain = np.split(values, [len(currents), len(currents) + len(scaled)])
@@ -50,7 +52,7 @@ def with_rough_curve(cell: MeasuredCell, received: Received, rate: Vector) -> Me
 
     def residuals(steps: np.ndarray) -> np.ndarray:
         tried = curve(steps)
-        misses = np.log((tried.rough_rate(tried.locate(received, np), np) + 0.5) / (rate + 0.5))
+        misses = np.log((tried.rough_rate(tried.locate(received, np), np) + _FAINT) / (rate + _FAINT))
         return np.append(misses, _RIDGE * steps)
 
     return curve(optimize.least_squares(residuals, np.zeros(is_used.sum()), method="lm", ftol=1e-4, max_nfev=1000).x)

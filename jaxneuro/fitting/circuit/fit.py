@@ -16,7 +16,7 @@ from jaxneuro.errors import InputError, noting_warnings, warn
 from jaxneuro.files import PathLike
 from jaxneuro.fitting.circuit import advice
 from jaxneuro.fitting.circuit.campaign import Campaign
-from jaxneuro.fitting.circuit.check import check
+from jaxneuro.fitting.circuit.check import Check, check
 from jaxneuro.fitting.circuit.design import Aim
 from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.circuit.race import Race
@@ -101,9 +101,9 @@ def fit_circuit(
         pools: The value of the choice column that each competing pool stands for.
         conditions: The column that gives a parameter or field of the circuit in each trial.
         parameters: A number or a `Free` for any parameter or field of the circuit, and for `threshold` (Hz), the rate
-            `threshold_collapse` (1/s) at which that falls,
-            `non_decision` and the full width `non_decision_spread` (s), and `lapse` (0.02). The threshold and the
-            non-decision time are free by default, and so are `input`, `gain` and `gaba_scale` of "decision".
+            `threshold_collapse` (1/s) at which that falls, `non_decision` and the full width `non_decision_spread` (s),
+            and `lapse` (0.02). The threshold and the non-decision time are free by default, and so are `input`, `gain`
+            and `gaba_scale` of "decision".
         deadline: In seconds. Trials without a response then count as undecided.
         model, dt: As in `simulate`, but spikes take steps of 0.25 ms by default.
         rule, smooth, start: As in `choices`.
@@ -142,9 +142,8 @@ def fit_circuit(
     usual = max(_FRESH_IN_ALL * (likelihood is None) // len(trials.subjects), _FRESH_AT_LEAST)
     each = check_count("fresh_trials", usual if fresh_trials is None else fresh_trials, at_least=100, at_most=10**6)
     numerics = {"model": model, "dt": dt, "rule": rule, "smooth": smooth, "start": start}
-    request = Request(
-        Circuit.of(circuit), trials, pools, conditions or {}, parameters or {}, deadline, numerics
-    ).checked()
+    request = Request(Circuit.of(circuit), trials, pools, conditions or {}, parameters or {}, deadline, numerics)
+    request = request.checked()
     options: dict[str, Any] = {"hierarchical": hierarchical, "covariates": covariates, "starts": starts, "seed": seed}
 
     with noting_warnings() as early:
@@ -159,16 +158,12 @@ def fit_circuit(
         race = Race(learned._scope.builder(request.circuit), learned._scope.rule, count_cores(cores))
         campaign = Campaign(problem, race, seed, count_cores(cores), progress) if likelihood is None else None
         learned = campaign.learn(total, store) if campaign else learned
-        for attempt in range(_ATTEMPTS):
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # only the last fit's are given
-                fitted = fit(
-                    learned, problem.trials, name=name, device=device, cores=cores, progress=progress, **options
-                )
-            with noting_warnings() as checking:
-                found = check(Problem(learned, fitted.trials), race, fitted._theta, each, seed, progress, attempt)
-            if not (campaign and attempt + 1 < _ATTEMPTS and len(found.suspects) > _BY_CHANCE * len(found.scores)):
-                break
-            learned = campaign.refine(Aim.at(fitted, found.suspects))
+        options |= {"name": name, "device": device, "cores": cores, "progress": progress}
+        fitted, found = _attempt(0, learned, problem, race, each, options)
+        for number in range(1, _ATTEMPTS):
+            if campaign and len(found.suspects) > _BY_CHANCE * len(found.scores):
+                refined = campaign.refine(Aim.at(fitted, found.suspects))
+                fitted, found = _attempt(number, refined, problem, race, each, options)
     widths = problem.space.width
     table = fitted.table.assign(unidentified=advice.unidentified(fitted, widths), trade_offs=advice.trade_offs(fitted))
     table = pd.concat([table, found.scores], axis=1).assign(to_fix=advice.to_fix(fitted, widths))
@@ -177,8 +172,20 @@ def fit_circuit(
     with noting_warnings() as late:
         _warn_of_doubts(fitted, found.doubts)
         advice.warn_of_vagueness(fitted.name, table)
-    fields: dict[str, Any] = vars(fitted) | {"table": table, "_warnings": (*early, *fitted._warnings, *checking, *late)}
+    fields: dict[str, Any] = vars(fitted) | {"table": table, "_warnings": (*early, *fitted._warnings, *late)}
     return CircuitFit(**fields, check=found.summary, responses=found.responses, _race=race)
+
+
+def _attempt(
+    number: int, learned: CircuitLikelihood, problem: Problem, race: Race, each: int, options: dict[str, Any]
+) -> tuple[Fit, Check]:
+    """A fit, and its check with so many fresh trials for `each` subject. Its warnings wait in case another follows."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning), noting_warnings() as notes:
+        fitted = fit(learned, problem.trials, **options)
+        found = check(
+            Problem(learned, fitted.trials), race, fitted._theta, each, options["seed"], options["progress"], number
+        )
+    return dataclasses.replace(fitted, _warnings=tuple(notes)), found
 
 
 def _read(source: Any) -> Trials:

@@ -48,7 +48,7 @@ class Received(NamedTuple, Generic[Values]):
 
     @property
     def features(self) -> list[Values]:
-        """All but the pull. None is negative."""
+        """All but the pull. Only the conductance can be negative."""
         return [self.conductance, self.nmda, self.white_noise, *self.external, *itertools.chain(*self.trains)]
 
     @classmethod

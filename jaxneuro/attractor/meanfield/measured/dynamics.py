@@ -135,7 +135,7 @@ class MeasuredDynamics(NamedTuple):
         one_spike = (1000 / dt / np.array(self._network.sizes)).astype(noise.dtype)  # Hz
         count = self.activity.expected / one_spike
         bend = 1 / jnp.sqrt(36 * count + 4)  # gives a Poisson count's skew, as far as a parabola can
-        skewed = jnp.sqrt(1 - 2 * bend**2) * noise + bend * (noise**2 - 1) * (noise != 0)
+        skewed = jnp.sqrt(1 - 2 * bend**2) * noise + bend * (noise**2 - 1) * (noise != 0)  # large pools have none
         remembered = self.activity.remembered + self.trains.forgetting * (skewed - self.activity.remembered)
         coloured = skewed - (1 - self.trains.root_fano) * remembered
         return computed_once(one_spike * jnp.sqrt(count) * coloured), remembered
