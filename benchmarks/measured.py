@@ -6,14 +6,15 @@ Each preset is measured once, as it is published. Its variants are changed after
 import subprocess
 import sys
 
-import jax.numpy as jnp
 import numpy as np
-from common import CORES, Report, timed
-from jaxtyping import Array
+from common import CORES, HERE, Report, timed
 
 import jaxneuro as jn
 from jaxneuro.attractor.model.periods import is_on
 from jaxneuro.attractor.model.setup import Setup
+
+sys.path.append(str(HERE.parent / "tests"))
+from own_mechanisms import Fatigue  # noqa: E402
 
 POOLED = ("working-memory", "visuomotor", "prefrontal", "decision", "object-memory", "adapting-cell", "brunel")
 LARGE = 200_000  # cells
@@ -33,23 +34,6 @@ MEMORIES = {
     "cue 60": {"cue": 60},
     "twice the cells": {"size": 2},
 }
-
-
-class Fatigue(jn.Mechanism):
-    jump: float = 0.05
-    tau: float = 200.0
-
-    def init(self, v: Array) -> Array:
-        return jnp.zeros_like(v)
-
-    def derivative(self, theta: Array, v: Array) -> Array:
-        return -theta / self.tau
-
-    def on_spike(self, theta: Array) -> Array:
-        return theta + self.jump
-
-    def threshold_shift(self, theta: Array) -> Array:
-        return theta
 
 
 def resized(network: jn.Network, factor: float) -> jn.Network:
@@ -110,7 +94,7 @@ def stable(report: Report) -> None:
     cases["working-memory, w_plus 2.25, gaba_scale 1.1"] = variant("working-memory", w_plus=2.25, gaba_scale=1.1)
     cases["decision, nmda_scale 0.95, input 80"] = variant("decision", nmda_scale=0.95, input=80)
     network, protocol = jn.preset("working-memory", w_plus=2.3)
-    tiring = jn.measured(network.replace(mechanisms=Fatigue(list(network.pools))), protocol)
+    tiring = jn.measured(network.replace(mechanisms=Fatigue(list(network.pools), jump=0.05)), protocol)
     cases["working-memory with a user's moving threshold"] = Setup(tiring, protocol)
     for name, (network, protocol) in cases.items():
         factor = 1 if name in ("adapting-cell", "brunel") else LARGE // sum(network.sizes)
