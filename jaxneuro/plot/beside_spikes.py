@@ -125,7 +125,7 @@ def _figure(runs: dict[str, xr.Dataset], pools: list[str], window: Period) -> Fi
         for name, run in runs.items():
             _draw_in_time(in_time, run["rate"].sel(pool=pool), name)
             rates = np.sort(mean_rates(run, *window).sel(pool=pool).values)
-            by_trial.plot((np.arange(len(rates)) + 0.5) / len(rates), rates, lw=1.4, color=_COLOURS[name])
+            by_trial.plot((np.arange(len(rates)) + 0.5) / len(rates), rates, lw=1.4, label=name, color=_COLOURS[name])
         in_time.set(ylabel=f"{literal(pool)} (Hz)", xlim=(0, float(runs["spikes"]["time"][-1])))
         in_time.set_ylim(0, 1.1 * max(in_time.get_ylim()[1], 1))  # room for the names of the stimuli
         shade_stimuli(in_time, runs["spikes"])
@@ -133,12 +133,12 @@ def _figure(runs: dict[str, xr.Dataset], pools: list[str], window: Period) -> Fi
     axes[1].set_title(f"Each trial, from {window[0]:g} to {window[1]:g} ms", size="medium")
     axes[-2].set_xlabel("Time (ms)")
     axes[-1].set(xlabel="Share of trials below", xlim=(0, 1))
-    legend(axes[-2], loc="lower right", ncols=len(runs))
+    legend(axes[1], outside=True)
     return figure
 
 
 def _draw_in_time(ax: Axes, rate: xr.DataArray, model: str) -> None:
-    ax.plot(rate["time"], rate.mean("trial"), lw=1.3, label=model, color=_COLOURS[model])
+    ax.plot(rate["time"], rate.mean("trial"), lw=1.3, color=_COLOURS[model])
     if model != "formula":  # a third band would hide the others
         smooth = rate.rolling(time=min(_SMOOTHING_BINS, rate.sizes["time"]), center=True, min_periods=1).mean()
         ax.fill_between(rate["time"], *smooth.quantile([0.1, 0.9], "trial"), alpha=0.15, lw=0, color=_COLOURS[model])

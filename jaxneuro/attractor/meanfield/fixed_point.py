@@ -36,7 +36,7 @@ _LIMITS = (
 )
 _MEASURED_LIMITS = (
     "Its cells received input, or fired at rates, outside the range that was measured. Measure the network as it is "
-    "now, under a protocol with inputs like these."
+    "now, under a protocol with inputs like these. To be followed in time, cells also need some noise of their own."
 )
 
 

@@ -38,6 +38,8 @@ class Kind:
         self._network, self._is_member, self._timetable, self._generator = network, is_member, timetable, generator
         self._pools = " ".join(np.compress(is_member, network.names))
         highest = states.of(is_member).highest_inputs()
+        if highest.external.mean > 0:  # with the densest of any kind, they share one compiled program
+            highest = highest._replace(external=states.of(np.ones_like(is_member)).highest_inputs().external)
         seed = int(generator.integers(2**62))
         self._rig = Rig(network, int(is_member.argmax()), highest, timetable.length, dt, seed, workers)
 
@@ -78,7 +80,7 @@ class Kind:
     def measure(self, states: States, rough: MeasuredCell) -> tuple[MeasuredCell, dict[str, float | str]]:
         """The cell near these `states`, and its row of errors."""
         states, timetable = states.of(self._is_member), self._timetable
-        floors, top = states.floors(), self._top(np.quantile(states.rates, 0.9))
+        floors, top = states.floors(), self._top(states.rates.max())
         features, wanted = self._steady_points(states, floors, top)
         received = Received.of(rough.pull_for(wanted, features), features)
         observed = self._rig.observe(received, wanted, timetable.settling, timetable.watch)
@@ -107,7 +109,8 @@ class Kind:
         features = states.features[:, chosen]
         wanted = np.clip(states.rates[chosen] * np.exp(0.7 * generator.standard_normal(len(chosen))), 1, cell.top / 2)
         pull = cell.pull_for(wanted, features)
-        wobble = speed.wobbles(len(chosen), timetable, generator) * cell.width(features)[:, None]
-        observed = self._rig.observe(Received.of(pull, features), wanted, timetable.settling, timetable.watch, wobble)
+        steady = Received.of(pull, features)
+        wobble = speed.wobbles(cell.locate(steady, np).drive, timetable, generator) * cell.width(features)[:, None]
+        observed = self._rig.observe(steady, wanted, timetable.settling, timetable.watch, wobble)
         point = cell.locate(Received.of(pull[:, None] + wobble, features[..., None]), np)
         return speed.with_filters(cell, point, observed.counts, timetable)

@@ -67,7 +67,8 @@ def basis(degrees: tuple[int, ...], level: Vector, scaled: list[Vector]) -> Floa
 
 def sparse_fit(columns: np.ndarray, orders: np.ndarray, target: Vector, error: Vector) -> np.ndarray:
     """Least squares with the terms that earn their place, taken in one at a time. A higher one must earn more."""
-    weighted = np.column_stack([columns, target]) / error[:, None]
+    present = np.flatnonzero(np.abs(columns).max(0) > 1e-9)  # most are 0, for a feature that is absent or constant
+    weighted = np.column_stack([columns[:, present], target]) / error[:, None]
     left = weighted.T @ weighted  # the products of what the terms so far leave unexplained
     first_sizes = np.diag(left)[:-1].copy()
     kept: list[np.intp] = []
@@ -75,13 +76,13 @@ def sparse_fit(columns: np.ndarray, orders: np.ndarray, target: Vector, error: V
         sizes = np.diag(left)[:-1]
         gains = np.where(sizes > 1e-8 * first_sizes + 1e-9, left[-1, :-1] ** 2 / np.maximum(sizes, 1e-30), 0)
         scatter = left[-1, -1] / (len(target) - len(kept))  # so that the errors need be right only in proportion
-        worth = gains / (_GAIN + _GAIN_AN_ORDER * orders)
+        worth = gains / (_GAIN + _GAIN_AN_ORDER * orders[present])
         if worth.max() <= scatter:
             break
         kept.append(best := worth.argmax())
         left = left - np.outer(left[best], left[best]) / left[best, best]
     coefficients = np.zeros(columns.shape[1])
-    coefficients[kept] = np.linalg.lstsq(weighted[:, kept], weighted[:, -1])[0]
+    coefficients[present[kept]] = np.linalg.lstsq(weighted[:, kept], weighted[:, -1])[0]
     return coefficients
 
 

@@ -26,7 +26,7 @@ from jaxneuro.attractor.spiking.white_noise import WhiteNoise
 from jaxneuro.engine.random import Bits, fold_in, poisson_counts, poisson_levels, poisson_thresholds, split, stream_ids
 
 CELLS = 512
-_MOST_ARRIVALS = 6.0  # in a step. A denser train is drawn as fewer and larger spikes, with its mean and variance.
+_MOST_ARRIVALS = 4.0  # in a step. A denser train is drawn as fewer and larger spikes, with its mean and variance.
 
 
 class Run(NamedTuple, Generic[Values]):

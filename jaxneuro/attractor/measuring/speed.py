@@ -6,7 +6,6 @@ adaptation does. In a steady state all hold nothing, so the fixed points stay th
 """
 
 import numpy as np
-import scipy  # which loads its slow parts on first use
 from jaxtyping import Float
 
 from jaxneuro.attractor.meanfield.measured.cell import MeasuredCell, Point, views
@@ -16,6 +15,7 @@ from jaxneuro.attractor.measuring.timetable import Timetable
 _MEMBRANE_TAUS = [1.5, 5.0, 16.0]  # ms
 _WOBBLES = {4.0: 1.5, 25.0: 0.8}  # the largest SD of the drive that fluctuates with each time constant
 _SLOW_WOBBLE = 0.8
+_STRONG_DRIVE = 8.0  # above which the wobble grows in proportion, or the rate would hardly show it
 _NUDGE = 1e-3  # of the drive, for its slope
 
 Series = Float[np.ndarray, "runs ms"]
@@ -26,21 +26,27 @@ def _slow_taus(timetable: Timetable) -> list[float]:
     return [tau for tau in (timetable.slowest_own / 3, timetable.slowest_own) if tau > 1.5 * _MEMBRANE_TAUS[-1]]
 
 
-def wobbles(runs: int, timetable: Timetable, generator: np.random.Generator) -> Series:
-    """Fluctuations of the drive, as the few cells of a small network give each other."""
-    total = np.zeros((runs, timetable.length))
+def _low_pass(series: Series, tau: float) -> Series:
+    """What a filter holds at the start of each ms. Loading scipy.signal would take far longer than this loop."""
+    share, held = -np.expm1(-1 / tau), np.zeros(series.T.shape)
+    for ms, values in enumerate(series.T[:-1]):
+        held[ms + 1] = held[ms] + share * (values - held[ms])
+    return held.T
+
+
+def wobbles(drives: Float[np.ndarray, " runs"], timetable: Timetable, generator: np.random.Generator) -> Series:
+    """Fluctuations round these drives, as the few cells of a small network give each other."""
+    total = np.zeros((len(drives), timetable.length))
     for tau, largest in (_WOBBLES | dict.fromkeys(_slow_taus(timetable)[-1:], _SLOW_WOBBLE)).items():
-        kept = np.exp(-1 / tau)
-        coloured = scipy.signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], generator.standard_normal(total.shape))
-        total += largest * generator.uniform(0.2, 1, (runs, 1)) * coloured
-    return total
+        coloured = _low_pass(generator.standard_normal(total.shape), tau) / np.sqrt(np.tanh(0.5 / tau))  # its SD is 1
+        total += largest * generator.uniform(0.2, 1, (len(drives), 1)) * coloured
+    return total * np.maximum(drives / _STRONG_DRIVE, 1)[:, None]
 
 
 def _behind(series: Series, tau: float) -> Series:
     """By how much a low-pass filter lies above the series, averaged over each ms."""
-    kept, series = np.exp(-1 / tau), series - series[:, :1]
-    at_start = scipy.signal.lfilter([0, 1 - kept], [1, -kept], series)
-    return (at_start - series) * (1 - kept) * tau
+    series = series - series[:, :1]
+    return (_low_pass(series, tau) - series) * -np.expm1(-1 / tau) * tau
 
 
 def with_filters(cell: MeasuredCell, point: Point[np.ndarray], counts: Series, timetable: Timetable) -> MeasuredCell:

@@ -14,7 +14,7 @@ from jaxneuro.attractor.model.tracing import call
 from jaxneuro.engine.hasty import hasty_jit
 
 SURVEYED, HALVINGS = 48, 12  # points of the survey, and the runs of each that close in on its rate
-_STEADY_MS, _WOBBLING_MS = 1_000_000, 160_000  # for each kind of cell, summed over its runs
+_STEADY_MS, _WOBBLING_MS = 800_000, 160_000  # for each kind of cell, summed over its runs
 _FEWEST_STEADY, _FEWEST_WOBBLING = 400, 64  # runs
 _SHORTEST_SETTLING, _SHORTEST_WATCH = 250, 1000  # ms
 _SETTLING_TAUS = 4

@@ -104,6 +104,21 @@ def test_a_current_based_network_meets_the_first_passage_rate_at_another_strengt
 
 
 @pytest.mark.slow
+def test_strong_pulses_are_in_range_and_cells_without_noise_are_not_followed_in_time():
+    network = jn.Network({"E": 100}, 25)
+    pulse = jn.Protocol(500, [jn.Stimulus("E", 4000, 200, 250)])
+    run = jn.simulate(jn.measured(network, pulse, dt=0.25), pulse, model="rate", trials=4)
+    assert run["rate"].sel(pool="E").max() > 150
+    assert run["valid"].min() > 0.98
+
+    step = jn.Protocol(500, [jn.Current("E", 0.6)])
+    clocks = jn.measured(network.replace(background=0, nmda_scale=0, gaba_scale=0), step, dt=0.25)
+    assert jn.fixed_points((clocks, step))["valid"].all()
+    with pytest.warns(UserWarning, match="noise of their own"):
+        jn.simulate(clocks, step, model="rate")
+
+
+@pytest.mark.slow
 def test_gradients_are_exact(x64):
     network = jn.measured(*MEMORY).explicit()
     model = jn.RateModel(network, jn.Protocol(200, [jn.Stimulus("S1", 120, name="cue")]))

@@ -63,6 +63,10 @@ class Received(NamedTuple, Generic[Values]):
         return (self.conductance + (self.conductance**2 + _LEAST_CONDUCTANCE**2) ** 0.5) / 2
 
     @property
+    def is_noisy(self) -> Bool[Values, "..."]:
+        return sum((train.mean * train.size for train in (self.external, *self.trains)), self.white_noise) > 0
+
+    @property
     def currents(self) -> list[Values]:
         """What adds to the pull, about in proportion."""
         return [self.conductance, self.nmda, *(train.mean for train in self.trains)]

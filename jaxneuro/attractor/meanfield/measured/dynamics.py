@@ -14,7 +14,16 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxneuro.attractor.meanfield.measured.afferents import SLOWEST, Afferents
-from jaxneuro.attractor.meanfield.measured.cell import OF_OTHERS, MeasuredCell, Point, busyness, polynomial, views
+from jaxneuro.attractor.meanfield.measured.cell import (
+    LOWEST_RATE,
+    OF_OTHERS,
+    MeasuredCell,
+    Point,
+    Received,
+    busyness,
+    polynomial,
+    views,
+)
 from jaxneuro.attractor.meanfield.measured.field import Regularity
 from jaxneuro.attractor.meanfield.synapses import Delays, FastGates, Release, advance_nmda, approach, opening
 from jaxneuro.attractor.meanfield.transfer import ConductanceField, Gates, Steady, by_target
@@ -107,7 +116,9 @@ class MeasuredDynamics(NamedTuple):
 
         # Inhibition can act back within a step. So the gates are first moved on by a guess at this step's spikes.
         guess = (self.activity.expected + fluctuation)[:, None] * sent
-        point = self._point(afferents, self.fast.midway(self.delays.early(guess)), sent)
+        received = self._received(afferents, self.fast.midway(self.delays.early(guess)), sent)
+        point = cell.locate(received)
+        point = point._replace(drive=computed_once(point.drive), scaled=list(map(computed_once, point.scaled)))
         expected, held = self._respond(cell, point, dt)
         spiking = computed_once(expected + fluctuation)
 
@@ -128,7 +139,8 @@ class MeasuredDynamics(NamedTuple):
             heard=tuple(mean + approach(dt, lag) * (train.mean - mean) for mean, train, lag in trains),
             delays=delays,
         )
-        return after, cell.covers(point, usual_rate).all() & is_even(network.wiring)
+        is_irregular = received.is_noisy | (expected < LOWEST_RATE)  # no filter describes cells that fire like clocks
+        return after, (cell.covers(point, usual_rate) & is_irregular).all() & is_even(network.wiring)
 
     def _fluctuation(self, noise: PerPool, dt: float) -> tuple[PerPool, PerPool]:
         """The Hz by which each pool's spikes differ from their expectation in this step, and what is remembered."""
@@ -140,12 +152,11 @@ class MeasuredDynamics(NamedTuple):
         coloured = skewed - (1 - self.trains.root_fano) * remembered
         return computed_once(one_spike * jnp.sqrt(count) * coloured), remembered
 
-    def _point(self, afferents: Afferents, fast: Array, sent: Array) -> Point:
+    def _received(self, afferents: Afferents, fast: Array, sent: Array) -> Received:
         usual = self.trains.usual_rate[:, None]
         trains = zip(afferents.trains(usual * sent, usual * sent**2), self.heard, strict=True)
         lagging = tuple(train._replace(mean=jnp.maximum(mean, 0)) for train, mean in trains)
-        point = MeasuredCell.of(self._network).locate(afferents.received(Gates(fast, self.nmda), lagging))
-        return point._replace(drive=computed_once(point.drive), scaled=list(map(computed_once, point.scaled)))
+        return afferents.received(Gates(fast, self.nmda), lagging)
 
     def _respond(self, cell: MeasuredCell, point: Point, dt: float) -> tuple[PerPool, tuple[PerPool, ...]]:
         """The rate, and what the filters hold after this step."""
