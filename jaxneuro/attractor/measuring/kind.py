@@ -61,7 +61,7 @@ class Kind:
         states, generator = states.of(self._is_member), self._generator
         floors, brief = states.floors(), self._timetable.settling // 5
         features = scattered(generator.choice(states.features, SURVEYED, axis=1), floors, generator)
-        wanted = np.exp(generator.uniform(0, np.log(self._top() / 2), SURVEYED))
+        wanted = np.exp(generator.uniform(0, np.log(self._top()), SURVEYED))
         place, step = np.zeros(SURVEYED), np.arcsinh(_STRONGEST_PULL / _WEAK_PULL) / 2
         pulls, rates = [], []
         for _ in range(HALVINGS):
@@ -75,7 +75,8 @@ class Kind:
         if is_useful.sum() < SURVEYED:
             raise self._refusal(observed)
         received = Received.of(pull[is_useful], np.tile(features, HALVINGS)[:, is_useful])
-        return regression.with_rough_curve(self._blank(features, floors, self._top()), received, rate[is_useful])
+        cell = regression.with_rough_curve(self._blank(features, floors, self._top()), received, rate[is_useful])
+        return regression.with_first_correction(cell, received, rate[is_useful])
 
     def measure(self, states: States, rough: MeasuredCell) -> tuple[MeasuredCell, dict[str, float | str]]:
         """The cell near these `states`, and its row of errors."""

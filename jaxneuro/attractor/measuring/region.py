@@ -23,6 +23,7 @@ from jaxneuro.engine.hasty import hasty_jit
 _STATES = 256
 _MOST_MOMENTS = 24
 _RELAXATION_STEPS, _RELAXATION_SHARE = 400, 0.05
+_FASTEST = 300.0  # Hz. The first curve can give anything under inputs far from those of its survey.
 _NARROW, _WIDE, _WIDE_SHARE = 0.12, 0.35, 0.35  # SDs in the logarithm of a feature; and how often it gets the second
 _FARTHEST = 2.0  # SDs
 _EXTERNAL_MARGIN = Train(*np.array([0.6, 0.4]))  # shares of those. More Poisson input would make every draw slower.
@@ -118,7 +119,7 @@ def _relaxed(cell: MeasuredCell, network: Network, drives: Steady, starts: Array
         afferents = Afferents.of(network, drive)
 
         def step(_: Array, rates: Array) -> Array:
-            target = cell.rough_rate(cell.locate(afferents.at_rates(rates)))
+            target = jnp.minimum(cell.rate(cell.locate(afferents.at_rates(rates))), _FASTEST)
             return jnp.where(is_held, rates, rates + _RELAXATION_SHARE * jnp.minimum(target - rates, rates + 10))
 
         return jax.lax.fori_loop(0, _RELAXATION_STEPS, step, start)

@@ -13,6 +13,7 @@ _LEAST_ERROR = 0.001  # of a rate. Without it the few fastest cells, which are k
 _ERROR_AFAR = 0.001  # allowed for besides, times the cube of a point's distance. The middle matters most.
 _MEDIAN_SQUARE = 0.455  # of a standard normal draw
 _FIRST_GAIN, _FAINT = 10.0, 0.5  # Hz: a guess; and the rate below which the rough curve need not be right in proportion
+_WELL_COUNTED = 10.0  # Hz, above which a brief run errs more by its start than by chance
 _RIDGE = 0.01  # on the rough curve's slopes, which a narrow range of a feature cannot determine
 
 Vector = Float[np.ndarray, " points"]
@@ -92,6 +93,14 @@ def surface(degrees: tuple[int, ...], level: Vector, scaled: list[Vector], targe
 
 def _orders(features: int, degrees: tuple[int, ...]) -> np.ndarray:
     return np.array([len(factors) + power / 2 for factors, power in terms(features, degrees)])
+
+
+def with_first_correction(cell: MeasuredCell, received: Received, rate: Vector) -> MeasuredCell:
+    """From brief runs. The rough curve alone is too steep at high rates, where a network would run away with it."""
+    point = cell.locate(received, np)
+    rough = np.maximum(cell.rough_rate(point, np), 1e-6)
+    error = np.sqrt(1 + _WELL_COUNTED / rate)  # only its proportions matter
+    return cell._replace(correction=surface(OF_RATE, cell.level(rough, np), point.scaled, np.log(rate / rough), error))
 
 
 def with_correction(
