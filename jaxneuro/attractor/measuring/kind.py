@@ -44,8 +44,8 @@ class Kind:
         self._rig = Rig(network, int(is_member.argmax()), highest, timetable.length, dt, seed, workers)
 
     def _top(self, highest: float = 0.0) -> float:
-        """The Hz up to which it is measured, if the network takes it to the `highest`."""
-        return min(max(_USUAL_TOP, 1.5 * highest), 1000 * _MOST_REFRACTORY / max(self._rig.constant("refractory"), 1))
+        """The Hz up to which it is measured, if the network takes it to the `highest`. More would cost accuracy."""
+        return min(max(_USUAL_TOP, 1.25 * highest), 1000 * _MOST_REFRACTORY / max(self._rig.constant("refractory"), 1))
 
     def _blank(self, features: np.ndarray, floors: np.ndarray, top: float) -> MeasuredCell:
         return regression.blank_cell(features, floors, top, self._rig.constant("refractory"))
@@ -81,7 +81,7 @@ class Kind:
     def measure(self, states: States, rough: MeasuredCell) -> tuple[MeasuredCell, dict[str, float | str]]:
         """The cell near these `states`, and its row of errors."""
         states, timetable = states.of(self._is_member), self._timetable
-        floors, top = states.floors(), self._top(states.rates.max())
+        floors, top = states.floors(), self._top(np.quantile(states.rates, 0.995))
         features, wanted = self._steady_points(states, floors, top)
         received = Received.of(rough.pull_for(wanted, features), features)
         observed = self._rig.observe(received, wanted, timetable.settling, timetable.watch)
