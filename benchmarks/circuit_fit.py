@@ -29,7 +29,7 @@ TRUE_RANGES = {
 
 
 def monkey(report: Report, data: str) -> None:
-    """The whole command, with nothing cached. Its estimate is then tried again at the preset's usual step."""
+    """The whole command, with nothing cached. Its estimate is then tried again, at the preset's usual step too."""
     line = "--subject monkey --choice correct --pools A=1,B=0 --rt rt --condition coherence=coh --out fits.csv"
     command = [Path(sys.executable).with_name("jaxneuro"), "fit-circuit", Path(data).resolve(), *line.split()]
     command += ["--where", "monkey == 1 and rt > 0.1 and rt < 1.65", "--plot", "fit.png", "--save-likelihood", "l.nc"]
@@ -40,11 +40,13 @@ def monkey(report: Report, data: str) -> None:
         row, model = pd.read_csv(f"{folder}/fits.csv").iloc[0], jn.CircuitLikelihood.load(f"{folder}/l.nc")
     report.add("monkey 1: seconds from the file", seconds, at_most=150)
     report.add("its learned negative log-likelihood", -row["log_likelihood"])
-    report.add("on fresh trials", -row["log_likelihood_fresh"], at_most=-385)
+    report.add("on its own fresh trials", -row["log_likelihood_fresh"], at_most=-385)
     problem = Problem(model, trials := read(data, 1))
-    race = Race(model._scope.builder(Circuit.of("decision")), dataclasses.replace(model._scope.rule, dt=0.1), CORES)
-    found = check(problem, race, row[list(problem.space.names)].to_numpy(float)[None], 12_000, seed=1, progress=True)
-    report.add("on further ones, at dt = 0.1 ms", -found.scores["log_likelihood_fresh"].item(), at_most=-385)
+    builder, estimate = model._scope.builder(Circuit.of("decision")), row[list(problem.space.names)].to_numpy(float)
+    for dt in (model._scope.rule.dt, 0.1):
+        race = Race(builder, dataclasses.replace(model._scope.rule, dt=dt), CORES)
+        found = check(problem, race, estimate[None], 12_000, seed=1, progress=True)
+        report.add(f"on 12,000 more, at dt = {dt} ms", -found.scores["log_likelihood_fresh"].item(), at_most=-385)
     for measure, scale, most in (("accuracy", 1, 0.05), ("rt", 1000, 35)):
         gaps = scale * (found.summary[f"{measure}_fresh"] - found.summary[f"{measure}_observed"]).abs()
         report.add(f"their largest miss in {measure}", gaps.max(), at_most=most)

@@ -137,6 +137,7 @@ def fit_circuit(
     if plot:
         jn.plot.save(jn.plot.circuit_fit(fitted), plot)
     _print(fitted)
+    settings |= {} if report else {"intervals": "wald"}  # only a report shows those of the diffusions
     fits = [fitted, *(_diffusions(fitted, trials, conditions, settings) if compare else [])]
     if report:
         import matplotlib as mpl

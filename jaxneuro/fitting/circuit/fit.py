@@ -30,7 +30,7 @@ from jaxneuro.io.coded import Trials
 from jaxneuro.io.roles import choose
 from jaxneuro.io.trials import read_trials
 
-_FRESH_IN_ALL, _FRESH_AT_LEAST = 12_000, 600
+_FRESH_IN_ALL, _FRESH_AT_LEAST, _FRESH_AT_MOST = 12_000, 600, 6000  # the last two for each subject
 _ATTEMPTS = 3  # at a fit that fresh trials bear out
 _BY_CHANCE = 0.1  # the share of many subjects whom a check can suspect with nothing wrong
 
@@ -110,7 +110,7 @@ def fit_circuit(
         simulations: Trials to learn the likelihood from. The default is 16,000; or where a measured rate model can
             guide them, 3,000 and as many again for each subject, up to that. Where fresh trials fall short of the
             result, half as many are added near the estimate and the fit is repeated, up to twice.
-        fresh_trials: For each subject's check. By default subjects share 12,000, with at least 600 each; with a trained
+        fresh_trials: For each subject's check. By default subjects share 12,000, with 600 to 6,000 each; with a trained
             likelihood they get 600.
         likelihood: An earlier result's `model`, or its file, to use instead of training one.
         store: A folder that keeps the training trials. The same call resumes an interrupted run.
@@ -139,7 +139,8 @@ def fit_circuit(
     if jax.process_count() > 1:
         raise InputError("fit_circuit runs in one process.")
     trials = trials if isinstance(trials, Trials) else _read(trials)
-    usual = max(_FRESH_IN_ALL * (likelihood is None) // len(trials.subjects), _FRESH_AT_LEAST)
+    share = min(_FRESH_IN_ALL // len(trials.subjects), _FRESH_AT_MOST)
+    usual = max(share, _FRESH_AT_LEAST) if likelihood is None else _FRESH_AT_LEAST
     each = check_count("fresh_trials", usual if fresh_trials is None else fresh_trials, at_least=100, at_most=10**6)
     numerics = {"model": model, "dt": dt, "rule": rule, "smooth": smooth, "start": start}
     request = Request(Circuit.of(circuit), trials, pools, conditions or {}, parameters or {}, deadline, numerics)
