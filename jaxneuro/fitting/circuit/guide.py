@@ -8,7 +8,7 @@ from jaxneuro.attractor.measuring.measure import measured
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.circuit.race import Race
 
-_RATE_DT = 2.0  # ms, the longest that a rate model takes. The spikes correct its error with the rest.
+_RATE_DT = 1.0  # ms
 _LEAST_WORK = 2000  # cells times steps a ms. The spikes of a smaller circuit cost little more than its rates.
 
 
