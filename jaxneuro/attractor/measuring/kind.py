@@ -15,6 +15,7 @@ from jaxneuro.attractor.spiking.findings import blame, warn_of_extremes
 from jaxneuro.errors import InputError
 
 _STRONGEST_PULL, _WEAK_PULL = 300.0, 0.3  # mV/ms: the end of the survey's search, and where its steps become even
+_WEAKEST_HOLD = 0.005  # 1/ms. If scattering left no slope conductance, the voltage would run away.
 _USUAL_TOP = 120.0  # Hz
 _MOST_REFRACTORY = 0.7  # of its time. No pull takes a cell much nearer to its limit.
 
@@ -54,7 +55,8 @@ class Kind:
         cause = f"No steady current makes them fire at between 0.2 and {self._top():.0f} Hz."
         if not observed.is_sound.all():
             cause = blame(self._rig.mechanisms, observed.extremes[observed.is_sound.argmin()])
-        return InputError(f"The cells of {self._pools} cannot be measured. {cause}".strip())
+            cause = cause or "Their voltage runs away under some of the inputs that the network gives them."
+        return InputError(f"The cells of {self._pools} cannot be measured. {cause}")
 
     def survey(self, states: States) -> MeasuredCell:
         """A rough curve. Nothing is known of the cell yet, so halving finds the pull that makes it fire."""
@@ -102,7 +104,9 @@ class Kind:
         anywhere = np.exp(generator.uniform(np.log(LOWEST_RATE), np.log(top), count))
         nearby = states.rates[chosen] * np.exp(0.5 * generator.standard_normal(count))
         stays_near = (generator.random(count) < 0.5) & (nearby > 0.5) & (nearby < top)
-        return scattered(states.features[:, chosen], floors, generator), np.where(stays_near, nearby, anywhere)
+        features = scattered(states.features[:, chosen], floors, generator)
+        features[0] = np.maximum(features[0], np.minimum(states.features[0, chosen], _WEAKEST_HOLD))
+        return features, np.where(stays_near, nearby, anywhere)
 
     def _with_speed(self, cell: MeasuredCell, states: States) -> MeasuredCell:
         generator, timetable = self._generator, self._timetable

@@ -112,7 +112,9 @@ def test_strong_pulses_are_in_range_and_cells_without_noise_are_not_followed_in_
     assert run["valid"].min() > 0.98
 
     step = jn.Protocol(500, [jn.Current("E", 0.6)])
-    clocks = jn.measured(network.replace(background=0, nmda_scale=0, gaba_scale=0), step, dt=0.25)
+    clocks = jn.measured(
+        network.replace(background=0, weights=[[0]], gaba_scale=0, g_ampa_i=0, g_nmda_i=0), step, dt=0.25
+    )
     assert jn.fixed_points((clocks, step))["valid"].all()
     with pytest.warns(UserWarning, match="noise of their own"):
         jn.simulate(clocks, step, model="rate")
