@@ -165,7 +165,8 @@ def compare(changes, dtype="float32", dt=0.1):
 
 
 @pytest.mark.parametrize(
-    ("changes", "dtype", "dt"), [({}, "float32", 0.1), (UNUSUAL, "float32", 0.1), (UNUSUAL, "float64", 0.02)]
+    ("changes", "dtype", "dt"),
+    [({}, "float32", 0.1), (UNUSUAL, "float32", 0.1), pytest.param(UNUSUAL, "float64", 0.02, marks=pytest.mark.slow)],
 )
 def test_voltages_spikes_and_currents_match(changes, dtype, dt):
     errors, fired, left_to_itself = compare(changes, dtype, dt)

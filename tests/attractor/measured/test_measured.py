@@ -19,6 +19,7 @@ def assert_close(mean_field, spikes):
     np.testing.assert_array_less(np.abs(mean_field - spikes), np.maximum(0.05 * spikes, 0.3))
 
 
+@pytest.mark.slow
 def test_a_changed_network_holds_the_rate_of_its_spikes():
     weights = jn.balanced_weights(MEMORY.network.pools, 2.08)
     network = resized(jn.measured(*MEMORY).replace(weights=weights, gaba_scale=0.97, g_leak_i=20.2), 60)
