@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +27,7 @@ from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
 
 ByPool = Mapping[str, Any] | Any | None
+_LinearResponse = Callable[[Network, Steady], tuple[PerPool, PerPool]]  # how `_response` moves with their tangents
 
 FEW_POOLS = 12  # up to which compiling takes longer than solving
 _LIMITS = (
@@ -110,22 +111,24 @@ def _attractor(network: Network, start: PerPool, drive: Steady) -> FixedPoint:
 def _implicit_derivative(primals: PyTree, tangents: PyTree) -> tuple[FixedPoint, FixedPoint]:
     """The rates move so that the residual stays 0."""
     point, fields = _solve(*primals), _as_arrays(primals[::2])
-    residual_moved, voltage_moved = _response_moved(point.rates, fields, tangents[::2])
-    rates, voltages = _following(_slopes(point.rates, *fields, small=len(point.rates) <= FEW_POOLS), residual_moved)
+    is_small = len(point.rates) <= FEW_POOLS
+    # What is not linear in the tangents is found first, because only that can be compiled in a hurry.
+    by_fields = _linear_in_fields(point.rates, *fields, small=is_small)
+    slopes = _slopes(point.rates, *fields, small=is_small)
+    rates, voltages = _moved(by_fields, slopes, tangents[::2])
     unmoved = jax.tree.map(jax.custom_derivatives.zero_from_primal, point)
-    return point, unmoved._replace(rates=rates, voltages=voltage_moved + voltages)
-
-
-@jax.jit
-@jax.checkpoint  # a gradient then compiles one program for this, and not one for each direction
-def _response_moved(rates: PerPool, fields: tuple[Network, Steady], moves: PyTree) -> tuple[PerPool, PerPool]:
-    return jax.jvp(functools.partial(_response, rates), fields, moves)[1]
+    return point, unmoved._replace(rates=rates, voltages=voltages)
 
 
 def _response(rates: PerPool, network: Network, drive: Steady) -> tuple[PerPool, PerPool]:
     """The residual and the voltages."""
     response = mean_field(network, drive).response_to(rates)
     return response.rate - rates, response.voltage
+
+
+@hasty_jit
+def _linear_in_fields(rates: PerPool, network: Network, drive: Steady) -> _LinearResponse:
+    return jax.linearize(functools.partial(_response, rates), network, drive)[1]
 
 
 @hasty_jit
@@ -137,8 +140,11 @@ def _slopes(rates: PerPool, network: Network, drive: Steady) -> Float[Array, "2 
 
 
 @jax.jit
-def _following(slopes: Float[Array, "2 pools pools"], shift: PerPool) -> tuple[PerPool, ...]:
-    return tuple((slopes * shift[None, None]).sum(-1))
+def _moved(by_fields: _LinearResponse, slopes: Float[Array, "2 pools pools"], moves: PyTree) -> tuple[PerPool, PerPool]:
+    """How far the fixed point's rates and voltages move with the network and the drive."""
+    residual, voltages_at_once = by_fields(*moves)
+    rates, voltages_by_rates = (slopes * residual[None, None]).sum(-1)
+    return rates, voltages_at_once + voltages_by_rates
 
 
 def rate_errors(network: Network, drive: Steady, rates: PerPool) -> PerPool:
