@@ -74,13 +74,13 @@ class Stepper:
     def _use(self, model: Model) -> None:
         numbers, self._rest = split_model(model)
         self._model, self._numbers = model, jax.device_put(numbers)
-        self._changing, self._carried = _changing_leaves(model)
+        self._changing = _changing_leaves(model)
         options = compiler_options(current_platform(), self._is_one_kernel)
         self._program = jax.jit(functools.partial(Stepper._chunk, self), compiler_options=options)
 
     def before_start(self, count: int) -> list[np.ndarray]:
         """What to give `advance` as `carried` for bin 0."""
-        return [np.zeros((count, *like.shape), like.dtype) for like in self._carried]
+        return [np.zeros((count, *like.shape), like.dtype) for like in self._changing.values()]
 
     def advance(self, carried: list[np.ndarray], lanes: Lanes, seed: int, first_bin: int) -> Stretch:
         count, root = len(lanes.number), seed_key(seed)
@@ -125,10 +125,10 @@ class Stepper:
     ) -> Stretch:
         init_key, step_key = split(key)
         fresh = model.init(rest_key)._replace(schedule=model.init(init_key).schedule)
-        leaves, structure = jax.tree.flatten(fresh)
-        for place, kept in zip(self._changing, carried, strict=True):
-            leaves[place] = jnp.where(first_bin == 0, leaves[place], kept)
-        state = jax.tree.unflatten(structure, leaves)
+        leaves = dict(jax.tree.leaves_with_path(fresh))
+        for path, kept in zip(self._changing, carried, strict=True):
+            leaves[path] = jnp.where(first_bin == 0, leaves[path], kept)
+        state = jax.tree.unflatten(jax.tree.structure(fresh), leaves.values())
 
         every = round(BIN / model.step_ms)
         watch = Watch.of(self._until, model.network, model.protocol, every, BIN)
@@ -144,10 +144,10 @@ class Stepper:
             every=every,
             watcher=watch if self._is_one_kernel else None,
         )
-        leaves = jax.tree.leaves(ended.state)
+        leaves = dict(jax.tree.leaves_with_path(ended.state))
         rates = jnp.stack([ended.records["rate"][:, pool] for pool in watch.pools], axis=1)
         return Stretch(
-            carried=[leaves[place] for place in self._changing],
+            carried=[leaves[path] for path in self._changing],
             rates=rates,
             is_finite=jnp.isfinite(rates).all(1).sum() == ended.bins_done,
             valid=ended.records["valid"].mean() > 0.5 if "valid" in ended.records else jnp.array(True),
@@ -168,13 +168,15 @@ def _can_be_one_kernel(model: SpikingModel) -> bool:
         return False
 
 
-def _changing_leaves(model: Model) -> tuple[list[int], list[jax.ShapeDtypeStruct]]:
-    """The places of the arrays in a state that a step changes, and their shapes."""
-    shapes, structure = jax.tree.flatten(jax.eval_shape(model.init, seed_key(0)))
+def _changing_leaves(model: Model) -> dict[jax.tree_util.KeyPath, jax.ShapeDtypeStruct]:
+    """The shapes of the arrays in a state that a step changes.
+
+    They go by their paths, not their order, because a mechanism has more constants once its fields are traced.
+    """
+    named, structure = jax.tree.flatten_with_path(jax.eval_shape(model.init, seed_key(0)))
 
     def flat_step(leaves: list[Array], t: Array) -> list[Array]:
         return jax.tree.leaves(model.step(jax.tree.unflatten(structure, leaves), seed_key(0), t)[0])
 
-    step = jax.make_jaxpr(flat_step)(shapes, 0).jaxpr
-    changing = [place for place, after in enumerate(step.outvars) if after is not step.invars[place]]
-    return changing, [shapes[place] for place in changing]
+    step = jax.make_jaxpr(flat_step)([shape for _, shape in named], 0).jaxpr
+    return dict(named[place] for place, after in enumerate(step.outvars) if after is not step.invars[place])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from own_mechanisms import Fatigue
 from small_circuit import small
 
 import jaxneuro as jn
@@ -59,6 +60,7 @@ def test_features_are_the_fields_where_they_can_be():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_falling_threshold_is_met_where_whole_trials_meet_it():
     builder = Builder(small, {}, {"threshold_collapse": (0, 8)})
     race, count = Race(builder, Rule(("A", "B"), "spiking", 0.5, "rate", 30.0, None, 0.33), cores=2), 24
@@ -71,3 +73,21 @@ def test_a_falling_threshold_is_met_where_whole_trials_meet_it():
     np.testing.assert_allclose(found.time[:, 0], np.where(is_over.any(1), seconds[is_over.argmax(1)], 0.33))
     assert 0 < is_over.any(1).sum() < count
     assert features_of(builder, race.paths)(np.array([4.0])).shape == (1,)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_mechanisms_and_plasticity_carry_on_from_the_rest():
+    network, protocol = small()
+    network = network.replace(
+        mechanisms=[jn.Adaptation(["A", "B"], g=2), Fatigue("NS", jump=0.1)],
+        plasticity=jn.Plasticity("NS", "NS", release=0.5, depression=50),
+    )
+    builder, count = Builder((network, protocol), {}, {"adaptation.g": (0, 5)}), 16
+    race = Race(builder, Rule(("A", "B"), "spiking", 0.5, "rate", 30.0, None, 0.8), cores=2)
+    each = {"adaptation.g": np.linspace(0, 5, count)}
+    found = race.run(each, np.full((count, 1), 20.0), np.arange(count), np.arange(count), seed=3)
+    whole = jn.simulate(network, protocol, trials=count, each=each, seed=3, dt=0.5)
+    expected = jn.choices(whole, ["A", "B"], threshold=20, smooth=30)["reaction_time"]
+    assert expected.notnull().mean() > 0.5
+    np.testing.assert_allclose(1000 * found.time[:, 0], expected.fillna(800))
