@@ -22,6 +22,7 @@ from jaxneuro.engine.machine import compiler_options, map_on_cores
 from jaxneuro.studies.loh_visuomotor import PLANE, STARTS
 
 EULER_CHUNK, SOLVER_CHUNK = 64, 1024
+TURNS = 7
 visuomotor = functools.partial(jn.preset, "visuomotor")
 
 
@@ -56,16 +57,22 @@ def main() -> None:
     starts = np.tile([start_rates(visuomotor().network, start) for start in STARTS], (len(grid), 1))
     sampled = np.flatnonzero((np.round(weights / 0.05) % 4 == 2).all(1))
 
-    seconds, compiling, points = warm_and_cold(
-        lambda: jn.phase_diagram(visuomotor, PLANE, starts=STARTS, progress=False)
-    )
-    euler, euler_compiling, ends = scan(relaxed(8000), EULER_CHUNK, weights[sampled], starts[sampled])
+    diagram = functools.partial(jn.phase_diagram, visuomotor, PLANE, starts=STARTS, progress=False)
+    _, compiling, points = warm_and_cold(diagram)
+    relaxation, turns = relaxed(8000), []
+    for _ in range(TURNS):  # a shared machine's speed drifts, so each ratio is of neighbours in time
+        euler, euler_compiling, ends = scan(relaxation, EULER_CHUNK, weights[sampled], starts[sampled])
+        turns.append((timed(diagram, repeats=3)[0], euler, euler_compiling))
+    seconds, euler, euler_compiling = np.median(turns, axis=0)
+    ratios = [theirs * len(starts) / ours for ours, theirs, _ in turns]
     report.add("solves in the scan", len(starts))
     report.add("phase_diagram: seconds", seconds)
     report.add("phase_diagram: seconds compiling", compiling)
     report.add("8,000 Euler steps: seconds", euler * len(starts))
     report.add("8,000 Euler steps: seconds compiling", euler_compiling)
-    report.add("speed over Euler", euler * len(starts) / seconds, at_least=50)
+    report.add("speed over Euler", np.median(ratios), at_least=50)
+    report.add("the lowest of those ratios", min(ratios))
+    report.add("the highest", max(ratios))
 
     solve, gradient = (
         scan(f, SOLVER_CHUNK, weights[::4], starts[::4], repeats=3)[0] for f in (solved, jax.grad(solved))
