@@ -31,19 +31,6 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows whenever XLA compiles something."""
-    seen = []
-
-    def listen(event, seconds, **_):
-        seen.extend([seconds] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Run a command line in a temporary folder. Returns its status, output and errors."""
     monkeypatch.chdir(tmp_path)
