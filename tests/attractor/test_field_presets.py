@@ -68,6 +68,7 @@ def test_object_memory(autapses, rest, early, late):
     assert agrees(jn.mean_rates(run, 2000, 3000).sel(pool="S1"), *late)
 
 
+@pytest.mark.slow
 def test_the_adapting_cell():
     spikes = jn.spike_table(jn.simulate(*jn.preset("adapting-cell"), spikes=True, dt=0.01))
     adapting, plain = (1000 / np.diff(spikes["time"][spikes["neuron"] == cell]) for cell in (0, 1))

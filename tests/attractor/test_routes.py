@@ -17,6 +17,7 @@ from jaxneuro.engine.machine import compiler_options
 
 SMALL = jn.Network({"A": 30, "B": 50}, 20, delay=0.25), jn.Protocol(60, [jn.Stimulus("A", 900, 10, noise=50)])
 DILUTED = jn.Network({"E": 80}, 20, background=3500, wiring=jn.Sparse(probability=0.3)), jn.Protocol(60)
+BURST = DILUTED[0], jn.Protocol(60, [jn.Current("E", 4.0, 20, 30)])
 EVERYTHING = {"spikes": True, "currents": True, "voltages": [0, 40], "inputs": True}
 
 
@@ -49,6 +50,15 @@ def assert_same_until_rounding_tells(first, second):
 def test_both_routes_give_the_same_spikes(setup, batched):
     together = batched(*setup, trials=5, **EVERYTHING)
     assert_same_until_rounding_tells(in_one_kernel(*setup, trials=5, **EVERYTHING), together)
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [pytest.param(SMALL, marks=pytest.mark.slow), pytest.param((NET, PROTOCOL), marks=pytest.mark.long)],
+    ids=["pools", "all"],
+)
+def test_batched_trials_do_not_depend_on_their_chunks(setup, batched):
+    together = batched(*setup, trials=5, **EVERYTHING)
     xr.testing.assert_equal(batched(*setup, trials=5, chunk=2, cores=1, **EVERYTHING), together)
 
 
@@ -90,16 +100,25 @@ def test_a_users_own_vmap_gives_the_trials_of_simulate():
     np.testing.assert_allclose(own, in_one_kernel(*DILUTED, trials=3)["rate"], rtol=1e-5)
 
 
-@pytest.mark.slow
-def test_the_code_for_a_gpu_runs_again_with_more_room_and_drops_no_spike(monkeypatch, batched):
-    burst = DILUTED[0], jn.Protocol(60, [jn.Current("E", 4.0, 20, 30)])
-    expected = in_one_kernel(*burst, trials=16, **EVERYTHING)
+def take_the_code_for_a_gpu(monkeypatch):
     for module in (membrane, step, random, scatter):
         monkeypatch.setattr(module, "current_platform", lambda: "gpu")
-    assert_same_until_rounding_tells(batched(*burst, trials=16, **EVERYTHING), expected)
+
+
+@pytest.mark.slow
+def test_the_code_for_a_gpu_runs_again_with_more_room_and_drops_no_spike(monkeypatch, batched):
+    expected = in_one_kernel(*BURST, trials=16, **EVERYTHING)
+    take_the_code_for_a_gpu(monkeypatch)
+    assert_same_until_rounding_tells(batched(*BURST, trials=16, **EVERYTHING), expected)
+
+
+@pytest.mark.long
+def test_the_code_for_a_gpu_in_a_users_own_vmap_is_right_or_nan(monkeypatch):
+    expected = in_one_kernel(*BURST, trials=16, **EVERYTHING)
+    take_the_code_for_a_gpu(monkeypatch)
 
     def rates(peak_rate):
-        model = jn.SpikingModel(*burst, peak_rate=peak_rate)
+        model = jn.SpikingModel(*BURST, peak_rate=peak_rate)
         keys = random.fold_in(random.seed_key(0), jnp.arange(16))
         return jax.vmap(lambda key: jn.rollout(model, key, model.steps, every=10)[1]["rate"])(keys)
 
@@ -107,6 +126,7 @@ def test_the_code_for_a_gpu_runs_again_with_more_room_and_drops_no_spike(monkeyp
     assert np.isnan(rates(50)[:, -1]).all()
 
 
+@pytest.mark.slow
 def test_a_step_that_cannot_be_one_kernel_is_batched(monkeypatch):
     setup = SMALL[0], jn.Protocol(50, SMALL[1].stimuli)
     expected, larger = in_one_kernel(*setup, trials=2, seed=1), membrane.larger

@@ -66,6 +66,7 @@ def test_a_gradient_through_spikes_is_refused():
         jax.grad(rate)(1.0)
 
 
+@pytest.mark.slow
 def test_a_presets_parameter_sweeps_like_separate_presets():
     network, protocol = jn.preset("working-memory")
     short = jn.Protocol(100, [jn.Stimulus("S1", 600)])

@@ -53,7 +53,7 @@ def test_at_a_fine_step_they_have_brian2s_variability_and_rhythms(g, eta, rate, 
     assert frequencies[power.mean(0).argmax()] == pytest.approx(peak, rel=0.1, abs=5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_synaptic_memory_has_the_rates_and_regimes_that_it_has_in_brian2():
     """The references are from benchmarks/synaptic_memory.py, and medians: at 24.1 a memory can start by itself."""
     run = jn.simulate(*jn.preset("synaptic-memory"), trials=5, sweep={"drive": [22.7, 23.7, 24.1]})

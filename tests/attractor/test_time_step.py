@@ -52,7 +52,7 @@ def one_spike(wiring, delay=0):
 
 
 @pytest.mark.parametrize("wiring", [(), jn.Matrix("A", "B", [[1.0]]), jn.Ring("A", "B", peak=3, width=60, floor=0.5)])
-@pytest.mark.parametrize("delay", [0, 0.37])
+@pytest.mark.parametrize("delay", [pytest.param(0, marks=pytest.mark.slow), 0.37])
 def test_a_synapse_moves_its_target_at_the_same_time_at_any_step(wiring, delay):
     """Half a step late at 0.25 ms, the voltage would be 4% short."""
 
@@ -130,9 +130,8 @@ DRIVEN = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name != "no delay")) for name in DRIVEN]
+    "name", [pytest.param(name, marks=pytest.mark.slow if name == "no delay" else pytest.mark.long) for name in DRIVEN]
 )
-@pytest.mark.slow
 def test_a_rate_that_is_off_comes_with_a_warning(name):
     fine, warned = rates_and_warning(DRIVEN[name], 200, dt=0.0125)
     for dt in (0.1, 0.25, 0.5):
@@ -140,6 +139,7 @@ def test_a_rate_that_is_off_comes_with_a_warning(name):
         assert warned or rates == pytest.approx(fine, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_warning_names_the_point_of_a_sweep_and_spares_the_others():
     network, protocol = driven(100)
     with pytest.warns(UserWarning, match=f"{COARSE} at E.rate = 3000"):
@@ -147,6 +147,7 @@ def test_the_warning_names_the_point_of_a_sweep_and_spares_the_others():
     assert not rates_and_warning((network, protocol), 4, sweep={"E.rate": [0, 30]})[1]
 
 
+@pytest.mark.slow
 def test_a_raster_does_not_repeat_the_warning():
     with pytest.warns(UserWarning, match=COARSE) as caught:
         jn.plot.raster(jn.simulate(*driven(100), trials=2))

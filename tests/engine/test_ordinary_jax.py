@@ -65,9 +65,9 @@ class Stepper(eqx.Module):
 
     def step(self, state, key, t):
         kept, used = jax.random.split(state[1])
-        x = OPERATIONS[self.operation](
-            state[0] + jax.random.normal(key, (2,)) + jax.random.gamma(used, 2.0), self.layers
-        )
+        # Rejection sampling is slow to compile, so one case stands for all.
+        drawn = jax.random.gamma(used, 2.0) if self.operation == "custom_vjp" else jax.random.uniform(used)
+        x = OPERATIONS[self.operation](state[0] + jax.random.normal(key, (2,)) + drawn, self.layers)
         return (x, kept), {"x": x}
 
 

@@ -36,7 +36,9 @@ def trials_kept(store):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
-@pytest.mark.parametrize("ending", ["SIGKILL", "SIGINT", "full disk"])
+@pytest.mark.parametrize(
+    "ending", ["SIGKILL", *(pytest.param(name, marks=pytest.mark.slow) for name in ("SIGINT", "full disk"))]
+)
 def test_an_interrupted_run_resumes_to_the_same_result(ending, tmp_path):
     store = tmp_path / "run"
     setup = "import resource, signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"

@@ -252,6 +252,7 @@ def test_go_is_found_by_its_label_and_times_are_not_compared_with_choices(x64):
         jn.fit(model.replace(non_decision=2), trials)
 
 
+@pytest.mark.slow
 def test_a_slower_condition_is_not_capped_by_the_faster_one():
     def session(delay):
         model = jn.RLDDM(alpha=0.3, drift_scale=3, boundary=1.2, non_decision=delay)

@@ -81,6 +81,7 @@ def test_lapses_and_misses_enter_as_stated(x64):
         jn.log_likelihood(jn.CollapsingDDM(**fixed, deadline=0.5), trials)
 
 
+@pytest.mark.slow
 def test_lapses_are_shared_among_the_choices(x64):
     def chances(lapse):
         model = jn.CollapsingDDM(8, 2, 0.5, 0, non_decision=0.3, lapse=lapse, deadline=1)

@@ -47,6 +47,7 @@ def animals():
     return jn.run(model, 7 + len(EVERY_PAIR), sweep={"case": cases}).isel(trial=0)
 
 
+@pytest.mark.slow
 def test_pairs_of_spikes_fill_the_buffer_and_a_new_context_clears_it(animals):
     def fired(population, step, cycles):
         counts = animals["spike_count"].sel(case="intact", step=step, cell=[f"{population} {i}" for i in range(6)])
@@ -58,6 +59,7 @@ def test_pairs_of_spikes_fill_the_buffer_and_a_new_context_clears_it(animals):
     assert fired("a", 3, [1, 2, 3]) == [[], [], [0]]
 
 
+@pytest.mark.slow
 def test_only_what_was_experienced_is_associated(animals):
     first, trained = (animals["W_g"].sel(case="intact", step=step).values for step in (0, 6))
     assert np.argwhere(first > 0).tolist() == [[2, 4]]
@@ -65,6 +67,7 @@ def test_only_what_was_experienced_is_associated(animals):
     assert np.argwhere(trained > 0).tolist() == experienced
 
 
+@pytest.mark.slow
 def test_it_answers_in_any_order_but_not_without_stdp_or_the_adp(animals):
     tests = animals.isel(step=slice(7, None))
     assert tests["choice"].sel(case="intact").values.tolist() == [[0, 1, 0][s] for s in EVERY_PAIR]

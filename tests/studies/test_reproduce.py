@@ -49,8 +49,9 @@ def test_the_documented_table_is_generated_from_full_runs():
     assert not DOCUMENTED["quick"].any()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize(
+    "study", [pytest.param(name, marks=pytest.mark.long if name == "koene" else pytest.mark.slow) for name in STUDIES]
+)
 def test_a_quick_run_agrees_with_the_documented_one(study, command, request):
     data = (
         ["--data", request.getfixturevalue("data") / "roitman2002-dots/roitman_rts.csv"] if study == "roitman" else []

@@ -104,7 +104,7 @@ def test_a_current_based_network_meets_the_first_passage_rate_at_another_strengt
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_strong_pulses_are_in_range_and_cells_without_noise_are_not_followed_in_time():
     network = jn.Network({"E": 100}, 25)
     pulse = jn.Protocol(500, [jn.Stimulus("E", 4000, 200, 250)])

@@ -81,7 +81,8 @@ def test_spikes_arrive_in_double_precision_too(name, x64):
     assert types & {"float32", "float64"} == {"float64"}
 
 
-@pytest.mark.parametrize("first", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.slow
 def test_plasticity_scales_what_arrives(first):
     rule = jn.Plasticity("A", "B", release=0.3, facilitation=300, depression=100, facilitates_first=first)
     wiring = jn.Sparse("A", "B", in_degree=12)

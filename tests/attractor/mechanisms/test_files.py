@@ -60,6 +60,7 @@ xr.testing.assert_equal(jn.rerun(run, mechanisms=[Fatigue, SlowInhibition]), run
     assert "mechanisms=[Fatigue]" in done.stdout
 
 
+@pytest.mark.slow
 def test_rerun_finds_a_class_that_is_defined_and_notices_a_changed_one(run):
     xr.testing.assert_equal(jn.rerun(run), run)
     changed = type("Fatigue", (Fatigue,), {"threshold_shift": lambda self, state: 2 * state})
@@ -69,6 +70,7 @@ def test_rerun_finds_a_class_that_is_defined_and_notices_a_changed_one(run):
         jn.rerun(run, mechanisms=type("Fatigue", (jn.Mechanism,), {"__annotations__": {"jump": float}}))
 
 
+@pytest.mark.slow
 def test_a_store_resumes_and_notices_changed_code(run, tmp_path, monkeypatch):
     append = Store.append
 

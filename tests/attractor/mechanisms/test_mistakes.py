@@ -90,6 +90,7 @@ def test_a_gate_that_is_too_fast_at_one_point_of_a_sweep_is_queried_and_stays_in
     assert 0 <= run["cell_state"].min() < run["cell_state"].max() <= 1
 
 
+@pytest.mark.slow
 def test_a_state_that_blows_up_is_named():
     growing = mine(derivative=lambda self, state, v: (state + 1) / self.tau)
     with pytest.raises(FloatingPointError, match="tau = 0.5. The state of Mine 'mine' has blown up"):

@@ -28,6 +28,7 @@ def fitted(table):
     return jn.fit_circuit(small, table, parameters=FREE, simulations=6000, fresh_trials=1000, starts=4, **READ)
 
 
+@pytest.mark.slow
 def test_the_truth_is_recovered_and_fresh_trials_agree(fitted, tmp_path):
     found = fitted.table
     assert isinstance(fitted, jn.Fit)
