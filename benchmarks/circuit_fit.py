@@ -14,7 +14,7 @@ import jaxneuro as jn
 from jaxneuro.fitting.circuit.check import check
 from jaxneuro.fitting.circuit.race import Race
 from jaxneuro.fitting.circuit.source import Circuit
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.studies.roitman import READING, read
 
 SUBJECTS, TRIALS, SEEDS = 200, 2000, (1, 2, 3)

@@ -21,9 +21,9 @@ from jaxneuro.engine.batch import Batch
 from jaxneuro.engine.devices import floats_in_a_vector
 from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid
-from jaxneuro.fitting.by_condition import ByCondition
-from jaxneuro.fitting.gradient import Gradient
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.by_condition import ByCondition
+from jaxneuro.fitting.likelihood.gradient import Gradient
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.learning.catalogue import LEARNERS
 from jaxneuro.learning.timed import TimedChoice
 

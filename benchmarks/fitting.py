@@ -9,7 +9,7 @@ from common import CORES, HERE, Report, peer_python, run_script, warm_and_cold
 
 import jaxneuro as jn
 from jaxneuro.fitting.fit import DEFAULT_STARTS
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.optimise.space import Space
 
 MODEL, STARTS = jn.QLearningDual(), DEFAULT_STARTS
 

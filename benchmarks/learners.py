@@ -11,8 +11,8 @@ import pandas as pd
 from common import CORES, HERE, Report, peer_python, run_script, timed, warm_and_cold
 
 import jaxneuro as jn
-from jaxneuro.fitting.recovery import draw_plausible
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.checks.recovery import draw_plausible
+from jaxneuro.fitting.optimise.space import Space
 from jaxneuro.learning.catalogue import learner_named
 
 TASKS = {

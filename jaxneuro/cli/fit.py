@@ -72,9 +72,9 @@ def fit(
     import pandas as pd
 
     from jaxneuro.engine.checks import check_count
-    from jaxneuro.fitting.compare import by_name, comparable_groups, verdict
-    from jaxneuro.fitting.predict import best_actions
-    from jaxneuro.fitting.problem import Problem
+    from jaxneuro.fitting.checks.compare import by_name, comparable_groups, verdict
+    from jaxneuro.fitting.checks.predict import best_actions
+    from jaxneuro.fitting.likelihood.problem import Problem
     from jaxneuro.io.export import write_table
 
     files = options.data_files(files)

@@ -173,8 +173,8 @@ def _print(fitted: "CircuitFit") -> None:
 
 def _diffusions(fitted: "CircuitFit", trials: Any, conditions: dict[str, str], settings: dict[str, Any]) -> list[Any]:
     """With the circuit's lapses and deadline where they can have them, and the condition as their drift."""
-    from jaxneuro.fitting.compare import verdict
-    from jaxneuro.fitting.timed_trials import with_columns
+    from jaxneuro.fitting.checks.compare import verdict
+    from jaxneuro.fitting.likelihood.timed_trials import with_columns
 
     circuit = fitted.model
     if "rt" not in trials.table or len(conditions) != 1 or len(circuit._labels()) != 2:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, unknown
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.io.cells import find_column, labels_of
 
 _MAX_LEVELS = 12

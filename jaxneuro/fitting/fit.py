@@ -13,11 +13,11 @@ from jaxneuro.engine.devices import unless_told, use_device
 from jaxneuro.engine.machine import count_cores
 from jaxneuro.errors import InputError, noting_warnings, unknown, warn
 from jaxneuro.fitting import hierarchy
-from jaxneuro.fitting.by_condition import evaluator
 from jaxneuro.fitting.covariates import design_of
-from jaxneuro.fitting.estimate import estimate, summarise, warn_of_doubts
-from jaxneuro.fitting.problem import Problem
-from jaxneuro.fitting.replicas import widened
+from jaxneuro.fitting.likelihood.by_condition import evaluator
+from jaxneuro.fitting.likelihood.problem import Problem
+from jaxneuro.fitting.likelihood.replicas import widened
+from jaxneuro.fitting.optimise.estimate import estimate, summarise, warn_of_doubts
 from jaxneuro.io.coded import Trials
 from jaxneuro.io.trials import read_trials
 from jaxneuro.learning.catalogue import learner_named, name_of

@@ -11,10 +11,10 @@ from scipy import special, stats
 
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.fitting.covariates import Design
-from jaxneuro.fitting.estimate import Estimate, Likelihood, covariance_from, hessian
-from jaxneuro.fitting.optimiser import minimise
-from jaxneuro.fitting.profile import Z
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.optimise.estimate import Estimate, Likelihood, covariance_from, hessian
+from jaxneuro.fitting.optimise.optimiser import minimise
+from jaxneuro.fitting.optimise.profile import Z
+from jaxneuro.fitting.optimise.space import Space
 
 _SPAN = 30.0  # logits from -15 to 15 fill the unit box
 _MAX_ROUNDS = 400

@@ -11,8 +11,8 @@ from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.random import seed_key
 from jaxneuro.errors import InputError, import_extra
 from jaxneuro.fitting.fit import fit
-from jaxneuro.fitting.likelihood import summed_likelihood
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.passes import summed_likelihood
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.learning.learner import Learner
 
 _MAX_R_HAT = 1.05

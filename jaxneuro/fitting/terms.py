@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.machine import turn_taking
-from jaxneuro.fitting.estimate import estimate, summarise, warn_of_doubts
-from jaxneuro.fitting.scores import summed_with_scores
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.optimise.estimate import estimate, summarise, warn_of_doubts
+from jaxneuro.fitting.optimise.scores import summed_with_scores
+from jaxneuro.fitting.optimise.space import Space
 
 # Parameters, what all subjects share, and one subject's data, to independent terms of the log-likelihood.
 Terms = Callable[[Array, Any, Any], Array]

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxneuro.errors import unknown
-from jaxneuro.fitting import compare, predict, task_checks
+from jaxneuro.fitting.checks import compare, predict, task_checks
+from jaxneuro.fitting.checks.recovery import Recovery
 from jaxneuro.fitting.fit import Fit
-from jaxneuro.fitting.recovery import Recovery
 from jaxneuro.plot.style import axes_or_new, colour, legend, literal, panels
 from jaxneuro.plot.task_checks import predictive_check
 

@@ -16,9 +16,9 @@ from jaxneuro import __version__
 from jaxneuro.engine.fields import get_field
 from jaxneuro.errors import noting_warnings
 from jaxneuro.files import PathLike, atomic, check_writable
+from jaxneuro.fitting.checks.compare import by_name, comparable_groups, compare, scored_by, verdict
 from jaxneuro.fitting.circuit.fit import CircuitFit
 from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
-from jaxneuro.fitting.compare import by_name, comparable_groups, compare, scored_by, verdict
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.io.coded import Trials
 from jaxneuro.plot import behaviour, fitting

@@ -9,7 +9,7 @@ from scipy import special
 from jaxneuro.analysis.change import adaptive_rate, change_point, slope_test
 from jaxneuro.analysis.learning_curve import learning_curve
 from jaxneuro.engine import run as engine
-from jaxneuro.fitting.td_cells import cell_rates, fit_cell
+from jaxneuro.fitting.papers.td_cells import cell_rates, fit_cell
 from jaxneuro.learning.td_cells import ChangingCells, LocationSceneSession
 from jaxneuro.plot import learning
 from jaxneuro.plot.style import legend, panels

@@ -11,8 +11,8 @@ from jaxneuro.engine import batch as batching
 from jaxneuro.engine.machine import one_ahead
 from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid
-from jaxneuro.fitting.gradient import Gradient
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.gradient import Gradient
+from jaxneuro.fitting.likelihood.problem import Problem
 
 
 @pytest.fixture

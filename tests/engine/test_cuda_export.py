@@ -9,8 +9,8 @@ from jaxneuro.attractor.simulation.recording import Recording
 from jaxneuro.engine.batch import Batch
 from jaxneuro.engine.run import Rollout
 from jaxneuro.engine.sweep import Grid
-from jaxneuro.fitting.gradient import Gradient
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.gradient import Gradient
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.learning.catalogue import LEARNERS
 
 MODELS = {

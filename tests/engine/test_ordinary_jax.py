@@ -8,8 +8,8 @@ import pytest
 
 import jaxneuro as jn
 from jaxneuro.engine.random import seed_key
-from jaxneuro.fitting.gradient import Gradient
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.gradient import Gradient
+from jaxneuro.fitting.likelihood.problem import Problem
 
 
 @jax.custom_vjp

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
 import jaxneuro as jn
-from jaxneuro.fitting.compare import protected_exceedance
-from jaxneuro.fitting.optimiser import minimise
+from jaxneuro.fitting.checks.compare import protected_exceedance
+from jaxneuro.fitting.optimise.optimiser import minimise
 
 TASK = jn.Bandit(reverse_every=40)
 

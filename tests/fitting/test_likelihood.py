@@ -8,8 +8,8 @@ import pytest
 from scipy.special import softmax
 
 import jaxneuro as jn
-from jaxneuro.fitting.gradient import Gradient
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.gradient import Gradient
+from jaxneuro.fitting.likelihood.problem import Problem
 
 
 def q_learning(p, block):

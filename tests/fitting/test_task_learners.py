@@ -9,8 +9,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxneuro as jn
-from jaxneuro.fitting.gradient import Gradient
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.gradient import Gradient
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.learning import wiener
 from jaxneuro.learning.catalogue import learner_named
 

@@ -29,7 +29,7 @@ from jaxneuro.fitting.circuit.scope import THRESHOLD
 from jaxneuro.fitting.circuit.stretch import COHORT
 from jaxneuro.fitting.circuit.training import MEMBERS, Examples, Trainer
 from jaxneuro.fitting.fit import fit
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.io.coded import Trials
 
 SIMULATIONS = 16_000  # by default, without a guide

@@ -10,7 +10,7 @@ from jaxneuro.fitting.circuit.builder import Columns
 from jaxneuro.fitting.circuit.race import families
 from jaxneuro.fitting.circuit.scope import THRESHOLD
 from jaxneuro.fitting.fit import Fit
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.problem import Problem
 
 FAMILY = 4  # trials that share a rest. With more, their likeness costs more than the rest saves.
 THRESHOLDS = 8  # at which each trial is read

@@ -25,7 +25,7 @@ from jaxneuro.fitting.circuit.responses import simulated
 from jaxneuro.fitting.circuit.source import Circuit, Source
 from jaxneuro.fitting.covariates import design_of
 from jaxneuro.fitting.fit import DEFAULT_STARTS, Fit, check_suits, fit
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.io.coded import Trials
 from jaxneuro.io.roles import choose
 from jaxneuro.io.trials import read_trials

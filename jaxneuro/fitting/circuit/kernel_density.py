@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxneuro.fitting.circuit.builder import Columns
 from jaxneuro.fitting.circuit.stretch import BIN
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.problem import Problem
 
 _OFFSETS = (np.arange(7) - 3) / 7  # across the spread of non-decision times
 _FEW = 10

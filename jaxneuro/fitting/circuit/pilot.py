@@ -7,7 +7,7 @@ import numpy as np
 from jaxneuro.errors import InputError, warn
 from jaxneuro.fitting.circuit.race import PREMATURE
 from jaxneuro.fitting.circuit.scope import THRESHOLD
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.problem import Problem
 
 PILOT = 128  # trials
 _RARE = 0.05

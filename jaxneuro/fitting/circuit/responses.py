@@ -13,8 +13,8 @@ from jaxneuro.fitting.circuit.design import values_at
 from jaxneuro.fitting.circuit.race import Race, families
 from jaxneuro.fitting.circuit.scope import THRESHOLD
 from jaxneuro.fitting.circuit.stretch import BIN, COHORT
-from jaxneuro.fitting.problem import Problem
-from jaxneuro.fitting.timed_trials import with_choices
+from jaxneuro.fitting.likelihood.problem import Problem
+from jaxneuro.fitting.likelihood.timed_trials import with_choices
 from jaxneuro.io.coded import Trials
 
 _FIRST_SUBJECT_TRIAL = 2**31  # far from the numbers of the training trials and of the check

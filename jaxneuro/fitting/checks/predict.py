@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import unknown
-from jaxneuro.fitting.best_action import chance_among_offered, chance_of_being_best
+from jaxneuro.fitting.checks.best_action import chance_among_offered, chance_of_being_best
 from jaxneuro.fitting.fit import Fit
-from jaxneuro.fitting.likelihood import by_trial, observe, replay
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.passes import by_trial, observe, replay
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.io.coded import Trials
 
 

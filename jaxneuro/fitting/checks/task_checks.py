@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.fitting.checks.predict import best_actions, credit_for, replayed
 from jaxneuro.fitting.fit import Fit
-from jaxneuro.fitting.likelihood import by_trial, observe
-from jaxneuro.fitting.predict import best_actions, credit_for, replayed
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.passes import by_trial, observe
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.learning.go_no_go import go_action
 from jaxneuro.learning.timed import NO_RESPONSE, TimedChoice
 

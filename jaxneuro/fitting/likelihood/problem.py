@@ -15,8 +15,8 @@ from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.labels import in_order
 from jaxneuro.engine.parameters import is_off
 from jaxneuro.errors import InputError
-from jaxneuro.fitting.further import answered_table, fitted_to
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.likelihood.further import answered_table, fitted_to
+from jaxneuro.fitting.optimise.space import Space
 from jaxneuro.io.cells import clean, find_column, labels_of
 from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner, Trial

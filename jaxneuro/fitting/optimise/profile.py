@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxneuro.fitting.optimiser import Objective, minimise
-from jaxneuro.fitting.search import Peaks
+from jaxneuro.fitting.optimise.optimiser import Objective, minimise
+from jaxneuro.fitting.optimise.search import Peaks
 
 Z = stats.norm.ppf(0.975)
 _CLOSE = 0.1  # to Z, after which the rest is scaled

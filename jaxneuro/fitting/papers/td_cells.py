@@ -16,7 +16,7 @@ from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.parameters import Free, check_all_set
 from jaxneuro.errors import InputError, warn
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.optimise.space import Space
 from jaxneuro.fitting.terms import fit_terms
 from jaxneuro.learning.td_cells import ChangingCells, cell_rewards, delay_counts
 from jaxneuro.tasks.location_scene import DELAY, STEP_MS, STEPS

@@ -10,13 +10,13 @@ import pandas as pd
 
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.fitting.checks.compare import check_comparable
+from jaxneuro.fitting.checks.predict import replayed
 from jaxneuro.fitting.circuit.fit import CircuitFit
 from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
-from jaxneuro.fitting.compare import check_comparable
 from jaxneuro.fitting.fit import Fit, fit
-from jaxneuro.fitting.predict import replayed
-from jaxneuro.fitting.problem import Problem
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.likelihood.problem import Problem
+from jaxneuro.fitting.optimise.space import Space
 from jaxneuro.io.coded import Trials
 from jaxneuro.io.trials import read_trials
 from jaxneuro.learning.catalogue import name_of

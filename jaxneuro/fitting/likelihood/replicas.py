@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxneuro.fitting.by_condition import ByCondition
-from jaxneuro.fitting.estimate import Estimate
-from jaxneuro.fitting.problem import Problem
-from jaxneuro.fitting.profile import Z
+from jaxneuro.fitting.likelihood.by_condition import ByCondition
+from jaxneuro.fitting.likelihood.problem import Problem
+from jaxneuro.fitting.optimise.estimate import Estimate
+from jaxneuro.fitting.optimise.profile import Z
 from jaxneuro.learning.timed import TimedChoice
 
 

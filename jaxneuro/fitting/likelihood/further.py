@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
-from jaxneuro.fitting.timed_trials import named_as_in, scoring_misses
+from jaxneuro.fitting.likelihood.timed_trials import named_as_in, scoring_misses
 from jaxneuro.io.cells import is_blank, labels_of, numbers_of, place
 from jaxneuro.io.coded import Trials
 from jaxneuro.io.roles import choose

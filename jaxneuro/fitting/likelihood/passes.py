@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from jaxneuro.engine.checks import is_traced
 from jaxneuro.engine.random import fold_in, pick, seed_key
 from jaxneuro.errors import InputError
-from jaxneuro.fitting.by_condition import visit_rows
-from jaxneuro.fitting.problem import Form, Problem, Row
+from jaxneuro.fitting.likelihood.by_condition import visit_rows
+from jaxneuro.fitting.likelihood.problem import Form, Problem, Row
 from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner, softmax
 from jaxneuro.learning.timed import TimedChoice

@@ -11,9 +11,9 @@ from scipy import integrate, special, stats
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.errors import InputError
-from jaxneuro.fitting.by_condition import evaluator
 from jaxneuro.fitting.fit import Fit, fit
-from jaxneuro.fitting.problem import Problem
+from jaxneuro.fitting.likelihood.by_condition import evaluator
+from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.io.coded import Trials
 from jaxneuro.learning.learner import Learner
 

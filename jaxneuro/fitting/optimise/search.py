@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxneuro.fitting.optimiser import Objective, minimise
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.optimise.optimiser import Objective, minimise
+from jaxneuro.fitting.optimise.space import Space
 
 SAME_PEAK = 0.05  # in log-likelihood
 _ROUNDS = 6

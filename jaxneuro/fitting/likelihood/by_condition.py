@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.machine import compiler_options, run_together
-from jaxneuro.fitting.gradient import Evaluation, Gradient
-from jaxneuro.fitting.problem import Form, Problem, Row, fixed_and_rest
-from jaxneuro.fitting.scores import summed_with_scores
+from jaxneuro.fitting.likelihood.gradient import Evaluation, Gradient
+from jaxneuro.fitting.likelihood.problem import Form, Problem, Row, fixed_and_rest
+from jaxneuro.fitting.optimise.scores import summed_with_scores
 from jaxneuro.learning.timed import TimedChoice
 
 _ROWS_AT_ONCE = 1024

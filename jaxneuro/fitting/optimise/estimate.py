@@ -11,9 +11,9 @@ from jaxneuro.engine.devices import gather_processes
 from jaxneuro.engine.machine import count_cores, map_on_cores
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import InputError, warn
-from jaxneuro.fitting.profile import Z, profile_intervals
-from jaxneuro.fitting.search import find_peaks
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.optimise.profile import Z, profile_intervals
+from jaxneuro.fitting.optimise.search import find_peaks
+from jaxneuro.fitting.optimise.space import Space
 
 # Subject numbers and parameter rows, to log-likelihoods, gradients and information matrices.
 Likelihood = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]

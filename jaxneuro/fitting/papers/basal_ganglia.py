@@ -20,7 +20,7 @@ from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.parameters import Free
 from jaxneuro.engine.run import run
 from jaxneuro.errors import InputError
-from jaxneuro.fitting.space import Space
+from jaxneuro.fitting.optimise.space import Space
 from jaxneuro.fitting.terms import fit_terms
 from jaxneuro.learning.basal_ganglia import BasalGanglia, DelayedResponseSession
 from jaxneuro.tasks.delayed_response import DelayedResponseTask

@@ -1,0 +1,1 @@
+"""A learner bound to data, and its likelihood."""

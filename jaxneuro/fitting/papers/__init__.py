@@ -1,0 +1,1 @@
+"""Fits that belong to one published model."""
