@@ -26,8 +26,8 @@ def learning_curve(
 ) -> None:
     """Estimate learning curves and learning trials (Smith et al. 2004)."""
     from jaxneuro.io.export import write_table
-    from jaxneuro.io.outcomes import outcome_sessions
-    from jaxneuro.io.preparation import Preparation
+    from jaxneuro.io.trials.outcomes import outcome_sessions
+    from jaxneuro.io.trials.preparation import Preparation
 
     columns = options.column(subject), options.column(block), options.column(stimulus) or False
     sessions, gathered = outcome_sessions(

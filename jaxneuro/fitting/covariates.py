@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.fitting.likelihood.problem import Problem
-from jaxneuro.io.cells import find_column, labels_of
+from jaxneuro.io.tables.cells import find_column, labels_of
 
 _MAX_LEVELS = 12
 

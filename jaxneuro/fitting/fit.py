@@ -18,8 +18,8 @@ from jaxneuro.fitting.likelihood.by_condition import evaluator
 from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.fitting.likelihood.replicas import widened
 from jaxneuro.fitting.optimise.estimate import estimate, summarise, warn_of_doubts
-from jaxneuro.io.coded import Trials
-from jaxneuro.io.trials import read_trials
+from jaxneuro.io.trials.coded import Trials
+from jaxneuro.io.trials.read import read_trials
 from jaxneuro.learning.catalogue import learner_named, name_of
 from jaxneuro.learning.learner import Learner
 from jaxneuro.learning.timed import TimedChoice

@@ -18,7 +18,7 @@ from jaxneuro.attractor.model.saved_mechanisms import Classes, with_classes
 from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic, check_format, check_readable, check_writable
-from jaxneuro.io.text import decode
+from jaxneuro.io.tables.text import decode
 
 FORMAT_VERSION = 3
 _MAX_BYTES = 50_000_000

@@ -20,7 +20,7 @@ from jaxneuro.fitting.checks.compare import by_name, comparable_groups, compare,
 from jaxneuro.fitting.circuit.fit import CircuitFit
 from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.fit import Fit
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.trials.coded import Trials
 from jaxneuro.plot import behaviour, fitting
 
 FORMAT_VERSION = 1

@@ -19,8 +19,8 @@ from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.fitting.fit import fit
-from jaxneuro.io.coded import Trials
-from jaxneuro.io.trials import read_trials
+from jaxneuro.io.trials.coded import Trials
+from jaxneuro.io.trials.read import read_trials
 from jaxneuro.learning.q_learning import QLearning
 from jaxneuro.learning.session import play
 from jaxneuro.plot.style import legend, panels

@@ -15,8 +15,8 @@ from jaxneuro.engine.parameters import Free
 from jaxneuro.files import PathLike
 from jaxneuro.fitting.circuit.fit import CircuitFit, fit_circuit
 from jaxneuro.fitting.fit import fit
-from jaxneuro.io.coded import Trials
-from jaxneuro.io.trials import read_trials
+from jaxneuro.io.trials.coded import Trials
+from jaxneuro.io.trials.read import read_trials
 from jaxneuro.learning.collapsing import CollapsingDDM
 from jaxneuro.plot.behaviour import circuit_fit
 from jaxneuro.studies.claims import Findings, Measure, Plate, broken, mean, ours, trend

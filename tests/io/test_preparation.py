@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxneuro as jn
-from jaxneuro.io.expressions import Expression
+from jaxneuro.io.trials.expressions import Expression
 
 RAW = """id,phase,key_resp.keys,left pic,right,gain,loss,RT
 7,intro,,,,see text,,n/a

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import jaxneuro as jn
-from jaxneuro.io.cells import numbers_of
+from jaxneuro.io.tables.cells import numbers_of
 
 CLEAN = """subject,block,cue,choice,reward,note
 10,1,é,left,1,

@@ -14,7 +14,7 @@ from jaxneuro.errors import InputError
 from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.fitting.likelihood.by_condition import evaluator
 from jaxneuro.fitting.likelihood.problem import Problem
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.trials.coded import Trials
 from jaxneuro.learning.learner import Learner
 
 

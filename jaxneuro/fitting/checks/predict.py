@@ -13,7 +13,7 @@ from jaxneuro.fitting.checks.best_action import chance_among_offered, chance_of_
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.fitting.likelihood.passes import by_trial, observe, replay
 from jaxneuro.fitting.likelihood.problem import Problem
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.trials.coded import Trials
 
 
 def regressors(fitted: Fit) -> pd.DataFrame:

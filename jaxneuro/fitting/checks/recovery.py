@@ -17,8 +17,8 @@ from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.fitting.optimise.space import Space
-from jaxneuro.io.coded import Trials
-from jaxneuro.io.trials import read_trials
+from jaxneuro.io.trials.coded import Trials
+from jaxneuro.io.trials.read import read_trials
 from jaxneuro.learning.catalogue import name_of
 from jaxneuro.learning.learner import Learner
 from jaxneuro.learning.session import play

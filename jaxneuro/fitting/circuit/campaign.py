@@ -30,7 +30,7 @@ from jaxneuro.fitting.circuit.stretch import COHORT
 from jaxneuro.fitting.circuit.training import MEMBERS, Examples, Trainer
 from jaxneuro.fitting.fit import fit
 from jaxneuro.fitting.likelihood.problem import Problem
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.trials.coded import Trials
 
 SIMULATIONS = 16_000  # by default, without a guide
 _GUIDED_SIMULATIONS, _MORE_A_SUBJECT = 3000, 3000  # with one, up to that

@@ -26,9 +26,9 @@ from jaxneuro.fitting.circuit.source import Circuit, Source
 from jaxneuro.fitting.covariates import design_of
 from jaxneuro.fitting.fit import DEFAULT_STARTS, Fit, check_suits, fit
 from jaxneuro.fitting.likelihood.problem import Problem
-from jaxneuro.io.coded import Trials
-from jaxneuro.io.roles import choose
-from jaxneuro.io.trials import read_trials
+from jaxneuro.io.trials.coded import Trials
+from jaxneuro.io.trials.read import read_trials
+from jaxneuro.io.trials.roles import choose
 
 _FRESH_IN_ALL, _FRESH_AT_LEAST, _FRESH_AT_MOST = 12_000, 600, 6000  # the last two for each subject
 _ATTEMPTS = 3  # at a fit that fresh trials bear out

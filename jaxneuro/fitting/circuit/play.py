@@ -16,7 +16,7 @@ from jaxneuro.fitting.circuit.race import Race
 from jaxneuro.fitting.circuit.request import Request, rule_of
 from jaxneuro.fitting.circuit.responses import answers
 from jaxneuro.fitting.circuit.source import Circuit, Source
-from jaxneuro.io.cells import find_column
+from jaxneuro.io.tables.cells import find_column
 
 _READING = {"threshold": 15.0, "non_decision": 0.0, "non_decision_spread": 0.0, "lapse": 0.0}
 

@@ -20,8 +20,8 @@ from jaxneuro.fitting.circuit.race import Rule
 from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
 from jaxneuro.fitting.circuit.source import Circuit
 from jaxneuro.fitting.likelihood.further import located
-from jaxneuro.io.cells import find_column, label_key, numbers_of
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.tables.cells import find_column, label_key, numbers_of
+from jaxneuro.io.trials.coded import Trials
 from jaxneuro.learning.timed import check_deadline, window_of
 
 SPIKING_DT = 0.25  # ms

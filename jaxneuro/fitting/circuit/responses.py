@@ -15,7 +15,7 @@ from jaxneuro.fitting.circuit.scope import THRESHOLD
 from jaxneuro.fitting.circuit.stretch import BIN, COHORT
 from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.fitting.likelihood.timed_trials import with_choices
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.trials.coded import Trials
 
 _FIRST_SUBJECT_TRIAL = 2**31  # far from the numbers of the training trials and of the check
 _SUBJECTS_A_REST = 16

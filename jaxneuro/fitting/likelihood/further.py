@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxneuro.errors import InputError, warn
 from jaxneuro.fitting.likelihood.timed_trials import named_as_in, scoring_misses
-from jaxneuro.io.cells import is_blank, labels_of, numbers_of, place
-from jaxneuro.io.coded import Trials
-from jaxneuro.io.roles import choose
-from jaxneuro.io.times import seconds_of
+from jaxneuro.io.tables.cells import is_blank, labels_of, numbers_of, place
+from jaxneuro.io.trials.coded import Trials
+from jaxneuro.io.trials.roles import choose
+from jaxneuro.io.trials.times import seconds_of
 from jaxneuro.learning.catalogue import name_of
 from jaxneuro.learning.learner import Learner
 from jaxneuro.learning.timed import TimedChoice

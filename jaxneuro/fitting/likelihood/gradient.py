@@ -23,7 +23,7 @@ from jaxneuro.engine.kernel import one_kernel, wants_one_kernel
 from jaxneuro.engine.lanes import lanes_last
 from jaxneuro.engine.machine import compiler_options, run_together, turn_taking
 from jaxneuro.fitting.likelihood.problem import Form, Problem, Row
-from jaxneuro.io.coded import Blocks
+from jaxneuro.io.trials.coded import Blocks
 
 _CPU_LAYOUT = (72, 32)  # groups in a call, and lanes in a group
 _ACCELERATOR_WIDTHS = (256, 2048, 16384)  # each is compiled apart

@@ -14,7 +14,7 @@ from jaxneuro.engine.random import fold_in, pick, seed_key
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.likelihood.by_condition import visit_rows
 from jaxneuro.fitting.likelihood.problem import Form, Problem, Row
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.trials.coded import Trials
 from jaxneuro.learning.learner import Learner, softmax
 from jaxneuro.learning.timed import TimedChoice
 

@@ -17,8 +17,8 @@ from jaxneuro.engine.parameters import is_off
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.likelihood.further import answered_table, fitted_to
 from jaxneuro.fitting.optimise.space import Space
-from jaxneuro.io.cells import clean, find_column, labels_of
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.tables.cells import clean, find_column, labels_of
+from jaxneuro.io.trials.coded import Trials
 from jaxneuro.learning.learner import Learner, Trial
 from jaxneuro.learning.timed import TimedChoice
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
-from jaxneuro.io.cells import find_column, is_blank
-from jaxneuro.io.coded import Trials
+from jaxneuro.io.tables.cells import find_column, is_blank
+from jaxneuro.io.trials.coded import Trials
 from jaxneuro.learning.timed import NO_RESPONSE, TimedChoice
 
 _FEW_MISSES = 0.02

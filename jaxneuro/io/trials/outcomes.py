@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxneuro.errors import InputError
-from jaxneuro.io.blocks import subjects_and_blocks
-from jaxneuro.io.cells import label_keys, labels_of, numbers_of, place
-from jaxneuro.io.columns import gather
-from jaxneuro.io.preparation import Preparation
-from jaxneuro.io.roles import Column
+from jaxneuro.io.tables.cells import label_keys, labels_of, numbers_of, place
+from jaxneuro.io.trials.blocks import subjects_and_blocks
+from jaxneuro.io.trials.columns import gather
+from jaxneuro.io.trials.preparation import Preparation
+from jaxneuro.io.trials.roles import Column
 
 
 def read_outcomes(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxneuro.io.cells import clean, labels_of
+from jaxneuro.io.tables.cells import clean, labels_of
 
 _WORDS = {
     "subject": "subject subj sub participant animal mouse rat monkey patient person worker ppt",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
-from jaxneuro.io.cells import labels_of, names_of, place
+from jaxneuro.io.tables.cells import labels_of, names_of, place
 
 
 def subjects_and_blocks(roles: pd.DataFrame, answered: np.ndarray) -> tuple[np.ndarray, list[Any], np.ndarray]:

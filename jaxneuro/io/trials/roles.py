@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
-from jaxneuro.io.cells import find_column, name_key
+from jaxneuro.io.tables.cells import find_column, name_key
 
 Column = str | Sequence[str] | bool | None  # a name, several that act together, False for none, None to look
 

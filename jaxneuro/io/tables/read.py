@@ -18,11 +18,11 @@ import python_calamine
 
 from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.files import check_readable
-from jaxneuro.io import eprime, formats
-from jaxneuro.io.cells import clean, label_key, name_key
-from jaxneuro.io.formats import Score
-from jaxneuro.io.matlab import read_matlab
-from jaxneuro.io.text import decode
+from jaxneuro.io.tables import eprime, formats
+from jaxneuro.io.tables.cells import clean, label_key, name_key
+from jaxneuro.io.tables.formats import Score
+from jaxneuro.io.tables.matlab import read_matlab
+from jaxneuro.io.tables.text import decode
 
 Rows = Iterable[tuple[int, Sequence[Any]]]
 

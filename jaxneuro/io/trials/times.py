@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, unknown, warn
-from jaxneuro.io.cells import numbers_of, place
-from jaxneuro.io.unused import words_of
+from jaxneuro.io.tables.cells import numbers_of, place
+from jaxneuro.io.trials.unused import words_of
 
 _UNITS = {"s": 1.0, "ms": 1e-3}
 _SPELLINGS = {"s": {"s", "sec", "secs", "seconds"}, "ms": {"ms", "msec", "milliseconds"}}

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError
-from jaxneuro.io.cells import name_key
-from jaxneuro.io.offers import Offers
+from jaxneuro.io.tables.cells import name_key
+from jaxneuro.io.trials.offers import Offers
 
 MAX_ACTIONS = 64
 MAX_TABLE = 4096  # stimuli in a block, times actions

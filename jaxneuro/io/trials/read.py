@@ -8,15 +8,25 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, noting_warnings, warn
-from jaxneuro.io import offers
-from jaxneuro.io.blocks import subjects_and_blocks
-from jaxneuro.io.cells import clean, is_blank, label_key, label_keys, labels_of, name_key, names_of, numbers_of, place
-from jaxneuro.io.coded import MAX_ACTIONS, Trials
-from jaxneuro.io.columns import Gathered, gather
-from jaxneuro.io.preparation import Preparation, as_pairs
-from jaxneuro.io.roles import Column
-from jaxneuro.io.times import seconds_of
-from jaxneuro.io.unused import hints
+from jaxneuro.io.tables.cells import (
+    clean,
+    is_blank,
+    label_key,
+    label_keys,
+    labels_of,
+    name_key,
+    names_of,
+    numbers_of,
+    place,
+)
+from jaxneuro.io.trials import offers
+from jaxneuro.io.trials.blocks import subjects_and_blocks
+from jaxneuro.io.trials.coded import MAX_ACTIONS, Trials
+from jaxneuro.io.trials.columns import Gathered, gather
+from jaxneuro.io.trials.preparation import Preparation, as_pairs
+from jaxneuro.io.trials.roles import Column
+from jaxneuro.io.trials.times import seconds_of
+from jaxneuro.io.trials.unused import hints
 
 _MISS_WORDS = {"miss", "missed", "missing", "timeout", "timedout", "tooslow", "late", "noresponse", "noresp", "nr"}
 _MISS_WORDS |= {"omission", "omitted", "invalid", "abort", "aborted", "nochoice", "skip"}

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError
-from jaxneuro.io.cells import clean, label_key, name_key
-from jaxneuro.io.expressions import Expression
+from jaxneuro.io.tables.cells import clean, label_key, name_key
+from jaxneuro.io.trials.expressions import Expression
 
 
 def as_pairs(option: str, given: Any) -> dict[str, Any]:

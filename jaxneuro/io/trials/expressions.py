@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError
-from jaxneuro.io.cells import find_column, label_key, labels_of, numbers_of, place
+from jaxneuro.io.tables.cells import find_column, label_key, labels_of, numbers_of, place
 
 _ARITHMETIC = {
     ast.Add: operator.add,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError
-from jaxneuro.io.cells import labels_of, numbers_of, place
+from jaxneuro.io.tables.cells import labels_of, numbers_of, place
 
 
 class Offers(NamedTuple):

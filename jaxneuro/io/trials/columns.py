@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
-from jaxneuro.io.cells import clean, is_number, label_key, labels_of, numbers_of
-from jaxneuro.io.preparation import Preparation, details_of, subject_key
-from jaxneuro.io.roles import NAMES, Column, choose, key_of, listed
-from jaxneuro.io.sources import entities, expand, participants_beside, subject_of
-from jaxneuro.io.tables import read_table
+from jaxneuro.io.tables.cells import clean, is_number, label_key, labels_of, numbers_of
+from jaxneuro.io.tables.read import read_table
+from jaxneuro.io.tables.sources import entities, expand, participants_beside, subject_of
+from jaxneuro.io.trials.preparation import Preparation, details_of, subject_key
+from jaxneuro.io.trials.roles import NAMES, Column, choose, key_of, listed
 
 _GAINS, _LOSSES = ("gain", "win", "gains", "wins"), ("loss", "losses", "lose")
 

@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.io
 
 from jaxneuro.errors import InputError, unknown
-from jaxneuro.io.formats import plain
+from jaxneuro.io.tables.formats import plain
 
 
 def read_matlab(path: Path, data: bytes, variable: str | None) -> pd.DataFrame:

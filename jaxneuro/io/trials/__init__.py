@@ -1,0 +1,1 @@
+"""From tables to trials: roles, subjects, blocks and codes."""
