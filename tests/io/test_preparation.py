@@ -115,3 +115,30 @@ def test_restarts_and_participants_in_a_bids_root(tmp_path, restart, blocks):
 def test_a_point_groups_thousands_only_beside_decimal_commas(other, expected):
     table = pd.DataFrame({"choice": [0, 1], "reward": ["1.068", other]})
     assert jn.read_trials(table).table["reward"].tolist() == expected
+
+
+SIDES = pd.DataFrame({"key": ["f", "j", None, "j"], "left": ["a", "b", "a", None], "right": ["b", "a", "b", "c"]})
+SIDES = SIDES.assign(on_left=[0.5, None, 1, None], on_right=[None, 0.25, None, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("left if key == 'f' else right", ["a", "a", None, "c"]),
+        ("fill(on_right, 0) - fill(on_left, 0)", [-0.5, 0.25, -1, 0]),
+        ("fill(left, right)", ["a", "b", "a", "c"]),
+        ("1 / on_right if fill(on_right, 0) > 0 else -1 if key == 'j' else ''", ["", 4, None, -1]),
+    ],
+)
+def test_conditionals_and_fills_look_only_at_their_own_rows(text, expected):
+    found = Expression(text).column(pd.concat({"file": SIDES}))
+    assert [None if pd.isna(value) else value for value in found] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [("on_right - on_left", "blank in every row"), ("(key == 'f') * on_left + 1", "even if the test beside it")],
+)
+def test_blanks_that_spread_through_a_definition_get_a_warning(text, doubt):
+    with pytest.warns(match=doubt):
+        jn.read_trials(SIDES, reward=False, define={"strength": text})

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.engine.checks import check_count
-from jaxneuro.errors import unknown
+from jaxneuro.errors import InputError, unknown
 from jaxneuro.fitting.checks.best_action import chance_among_offered, chance_of_being_best
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.fitting.likelihood.passes import by_trial, observe, replay
@@ -72,6 +72,7 @@ def replayed(problem: Problem, theta: np.ndarray, seed: int, runs: int = 1, phas
     """Simulated copies of the data: the same stimuli, offers and misses, with the model's own responses."""
     trials, order, payoffs = problem.trials, problem.blocks.rows, _payoffs(problem, phases)
     generator, copies = np.random.default_rng(check_count("seed", seed, at_least=0)), []
+    reading = {**trials._reading, "missing": set()}  # a model's choices are numbered from 0, whatever the file's were
     for _ in range(runs):
         played = by_trial(problem, theta, replay, (generator.random(len(order)), payoffs))
         choice, reward = trials._choice.copy(), trials._reward.copy()
@@ -83,13 +84,19 @@ def replayed(problem: Problem, theta: np.ndarray, seed: int, runs: int = 1, phas
         }
         table = trials.table.assign(choice=pd.Categorical.from_codes(choice, trials.actions), reward=reward)
         table = table.assign(**{name: own.reindex(range(len(table))).to_numpy() for name, own in further.items()})
-        copies.append(dataclasses.replace(trials, table=table, _choice=choice, _reward=reward))
+        copies.append(dataclasses.replace(trials, table=table, _choice=choice, _reward=reward, _reading=reading))
     return copies
 
 
 def best_actions(problem: Problem, column: str) -> np.ndarray:
     """The number of the action that a column names in each answered trial."""
     (codes, names), actions = problem.read_levels(column), list(map(str, problem.trials.actions))
+    if (by_block := problem.trials._names_by_block) is not None:
+        matches = by_block.astype(str)[problem.trials._block[problem.blocks.rows]] == np.array(names)[codes, None]
+        if not matches.any(1).all():
+            name = names[codes[matches.any(1).argmin()]]
+            raise InputError(f"The column {column!r} names {name!r} in a block where that was never chosen.")
+        return matches.argmax(1)
     for name in set(names) - set(actions):
         raise unknown(f"action in the column {column!r}:", name, actions)
     return np.array([actions.index(name) for name in names])[codes]
@@ -151,4 +158,5 @@ def predictive_curves(
     curves = groups.mean().assign(sem=groups["observed"].sem().fillna(0.5), trials=groups.size())
     chance = float((1 / problem.answered["on_offer"]).mean())
     curves.attrs |= {"chance": chance, "has_best": bool(np.ptp(credit[credit > 0]) > 0 or credit.max() == 1)}
+    curves.attrs["best_inferred"] = best is None
     return curves

@@ -1,9 +1,7 @@
-"""A table from the usual ways of keeping trials in a MATLAB file."""
+"""A table from a MATLAB file."""
 
-import collections
 import io
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,31 +9,19 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
-from jaxneuro.errors import InputError, unknown
-from jaxneuro.io.tables.formats import plain
+from jaxneuro.errors import InputError
+from jaxneuro.io.tables.nested import table_among
+from jaxneuro.io.tables.wanted import Wanted
 
 
-def read_matlab(path: Path, data: bytes, variable: str | None) -> pd.DataFrame:
-    """A matrix, with its column names if a list of the right length lies beside it; vectors of one length; a cell
-    array under a row of names; a table; or an array of structs, each of them a trial or a subject.
-    """
+def read_matlab(path: Path, data: bytes, wanted: Wanted, variable: str | None) -> pd.DataFrame:
     try:
         with warnings.catch_warnings(action="ignore"):
             contents = _load(path, data)
     except Exception as error:  # damaged files fail in many ways
         raise InputError(f"Cannot read {path} as a MATLAB file ({error}).") from None
-    tables = dict(_tables("", {name: value for name, value in contents.items() if not name.startswith("__")}))
-    if not tables:
-        raise InputError(f"{path} holds no table, matrix, vectors or structs of trials.")
-    if variable is None:
-        largest = max(table.size for table in tables.values())
-        rivals = [name for name, table in tables.items() if table.size > largest / 4]
-        if len(rivals) > 1:
-            raise InputError(f"{path} holds several tables ({', '.join(rivals)}). Name one with the sheet option.")
-        variable = rivals[0]
-    if variable not in tables:
-        raise unknown(f"variable in {path}:", variable, tables)
-    return tables[variable].set_axis(range(1, len(tables[variable]) + 1))
+    variables = {name: value for name, value in contents.items() if not name.startswith("__")}
+    return table_among(path, variables, wanted, variable)
 
 
 def _load(path: Path, data: bytes) -> dict[str, Any]:
@@ -64,43 +50,3 @@ def _simplified(value: Any) -> Any:
         if all(isinstance(item, dict) for item in value.flat):
             return list(value.flat)
     return value.squeeze()
-
-
-def _tables(name: str, value: Any, beside: Any = ()) -> Iterator[tuple[str, pd.DataFrame]]:
-    if isinstance(value, pd.DataFrame):
-        yield name, plain(value)
-    elif isinstance(value, dict):
-        lists = [item for item in value.values() if _is_vector(item) and all(isinstance(x, str) for x in item)]
-        for key, item in value.items():
-            yield from _tables(f"{name}.{key}".lstrip("."), item, lists)
-        if any(column.dtype.kind in "biuf" for column in _vectors(value).values()):
-            yield name or "vectors", pd.DataFrame(_vectors(value))
-    elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        if any(map(_vectors, value)):
-            parts = [{"subject": i + 1} | _scalars(item) | _vectors(item) for i, item in enumerate(value)]
-            yield name, pd.concat([pd.DataFrame(part) for part in parts if _vectors(part)])
-        else:
-            yield name, pd.DataFrame([_scalars(item) for item in value])
-    elif isinstance(value, np.ndarray) and value.ndim == 2 and value.size:
-        if value.dtype == object and all(isinstance(cell, str) for cell in value[0]):
-            yield name, pd.DataFrame(value[1:], columns=value[0]).map(lambda cell: cell if np.size(cell) == 1 else None)
-        elif value.dtype.kind in "biuf":
-            value = value.T if value.shape[1] > value.shape[0] and any(len(x) == len(value) for x in beside) else value
-            names = next((x for x in beside if len(x) == value.shape[1]), range(1, value.shape[1] + 1))
-            yield name, pd.DataFrame(value, columns=[str(column).strip() for column in names])
-
-
-def _is_vector(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 1 and value.dtype.kind in "biufUO"
-
-
-def _vectors(struct: dict[str, Any]) -> dict[str, np.ndarray]:
-    """The fields of the length that holds the most numbers."""
-    vectors = {name: value for name, value in struct.items() if _is_vector(value)}
-    lengths = collections.Counter(len(value) for value in vectors.values())
-    usual = max(lengths, key=lambda length: lengths[length] * length, default=0)
-    return {name: value for name, value in vectors.items() if len(value) == usual}
-
-
-def _scalars(struct: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in struct.items() if np.isscalar(value)}

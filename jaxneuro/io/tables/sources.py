@@ -10,11 +10,13 @@ from typing import Any
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
+from jaxneuro.io.tables.unreadable import refuse_zarr
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".mat"}
 # Looked for only in a folder without the kinds before, where they are less likely to be notes or copies.
 _OTHER_SUFFIXES = (
     {".xls", ".ods", ".parquet", ".feather", ".sav", ".dta", ".rds", ".rda", ".rdata", ".nwb", ".jsonl", ".gz"},
+    {".npz"},
     {".json"},
     {".txt"},
 )
@@ -50,6 +52,7 @@ def _natural_order(path: Path) -> list[Any]:
 
 
 def _in_folder(folder: Path) -> list[Path]:
+    refuse_zarr(folder)
     files = [p for p in folder.rglob("*") if p.name[0] not in ".~" and not p.name.endswith(".nii.gz")]
     by_kind = ([p for p in files if p.suffix.lower() in kinds] for kinds in (_TABLE_SUFFIXES, *_OTHER_SUFFIXES))
     inside = next(filter(None, by_kind), [])
@@ -58,6 +61,11 @@ def _in_folder(folder: Path) -> list[Path]:
     behaviour = [p for p in inside if p.stem.endswith("_beh")]
     events = [p for p in inside if p.stem.endswith("_events") and p.name.startswith("sub-")]
     chosen = sorted(behaviour or events or inside, key=_natural_order)
+    if not chosen:
+        kinds = ", ".join(sorted({path.suffix for path in files if path.suffix})[:10])
+        raise InputError(
+            f"{folder} holds no tables to read." + (f" It has only these kinds: {kinds}." if kinds else "")
+        )
     if behaviour and events:
         warn(f"{folder} has both _beh and _events tables. Only the first kind is read: give a pattern to choose.")
     tasks = sorted({entities(path).get("task", "") for path in chosen} - {""})
@@ -82,9 +90,8 @@ def participants_beside(path: Path) -> Path | None:
     return None
 
 
-def subject_of(path: Path, others: list[Any]) -> str:
-    """The label in a BIDS name, or else the file's name, with its folder if that tells files apart."""
+def subject_of(path: Path, has_twin: bool) -> str:
+    """The label in a BIDS name, or else the file's name, with its folder if another file has the same."""
     if "sub" in entities(path):
         return entities(path)["sub"]
-    twins = [other for other in others if isinstance(other, Path) and other.name == path.name]
-    return f"{path.resolve().parent.name}/{path.stem}" if len(twins) > 1 else Path(path.name.removesuffix(".gz")).stem
+    return f"{path.resolve().parent.name}/{path.stem}" if has_twin else Path(path.name.removesuffix(".gz")).stem

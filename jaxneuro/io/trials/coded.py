@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import textwrap
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ import pandas as pd
 from jaxneuro.errors import InputError
 from jaxneuro.io.tables.cells import name_key
 from jaxneuro.io.trials.offers import Offers
+
+Cells = TypeVar("Cells", pd.Series, pd.DataFrame)
 
 MAX_ACTIONS = 64
 MAX_TABLE = 4096  # stimuli in a block, times actions
@@ -39,7 +41,8 @@ class Trials:
         source: The same rows with all their original columns.
         columns: Which column played each role.
         unused: The columns that played none.
-        subjects, actions: Their names, in the order of every result.
+        subjects, actions: Their names, in the order of every result. Where each block has options of its own, an
+            action is a place in their sorted order, and is named as in "1 (anchor, cactus)".
 
     >>> jn.read_trials(jn.example_trials()).columns["choice"]
     'choice'
@@ -58,6 +61,8 @@ class Trials:
     _scored: np.ndarray  # whether the choice enters the likelihood
     unused: tuple[Any, ...] = ()
     _offers: Offers = Offers(None, None)
+    _names_by_block: np.ndarray | None = None  # (blocks, actions): their labels, if those differ between blocks
+    _time_limits: np.ndarray | None = None  # (rows, 2): the times, in seconds, between which each would have been kept
     _reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # the filters, definitions and warnings
 
     def __post_init__(self) -> None:
@@ -74,6 +79,9 @@ class Trials:
         roles = ", ".join(f"{role} = {name or '(none)'}" for role, name in self.columns.items())
         subjects, blocks = len(self.subjects), len(self._blocks.start)
         left_out = f", {self._reading['left_out']:,} more rows left out" if self._reading.get("left_out") else ""
+        left_out += (
+            f", {self._reading['joined']:,} rows of other screens joined to them" if self._reading.get("joined") else ""
+        )
         return (
             f"{len(self):,} trials ({(self._choice < 0).sum():,} missed{left_out}), "
             f"{subjects:,} subject{'s' * (subjects > 1)}, "
@@ -85,10 +93,17 @@ class Trials:
         keys = set(map(name_key, columns))
         return dataclasses.replace(self, unused=tuple(name for name in self.unused if name_key(name) not in keys))
 
+    def _located(self, cells: Cells) -> Cells:
+        """Some columns, with the (file, row) index that error messages need."""
+        if self.table.index.names == ["file", "row"]:
+            return cells
+        return pd.concat({"the table": cells.set_axis(cells.index.to_flat_index())})
+
     def _only(self, rows: np.ndarray) -> "Trials":
         """These rows, with the subjects and actions numbered as before. What was on offer is dropped."""
         coded: dict[str, Any] = {name: getattr(self, name)[rows] for name in _BY_ROW}
         tables: dict[str, Any] = {name: getattr(self, name).iloc[rows] for name in ("table", "source")}
+        coded["_time_limits"] = None if self._time_limits is None else self._time_limits[rows]
         return dataclasses.replace(self, _offers=Offers(None, None), **coded, **tables)
 
     @property

@@ -1,5 +1,6 @@
 """Rows from one or many sources, with a column for each role."""
 
+import collections
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -9,21 +10,39 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
-from jaxneuro.io.tables.cells import clean, is_number, label_key, labels_of, numbers_of
+from jaxneuro.io.tables.cells import clean, labels_of, numbers_of
 from jaxneuro.io.tables.read import read_table
-from jaxneuro.io.tables.sources import entities, expand, participants_beside, subject_of
-from jaxneuro.io.trials.preparation import Preparation, details_of, subject_key
-from jaxneuro.io.trials.roles import NAMES, Column, choose, key_of, listed
+from jaxneuro.io.tables.sources import expand, participants_beside, subject_of
+from jaxneuro.io.tables.wanted import Wanted, key_of
+from jaxneuro.io.trials.layout import flat, long_form, subjects_by_position
+from jaxneuro.io.trials.participants import added_columns, read_participants
+from jaxneuro.io.trials.preparation import Preparation
+from jaxneuro.io.trials.roles import NAMES, Column, choose, listed
+from jaxneuro.io.trials.screens import joined_by_trial
 
+BY_FILE, BY_POSITION = "(file name)", "(place in the file)"  # in place of a column, for the subject
 _GAINS, _LOSSES = ("gain", "win", "gains", "wins"), ("loss", "losses", "lose")
 
 
 class Gathered(NamedTuple):
     source: pd.DataFrame  # indexed by (file, row)
-    roles: pd.DataFrame  # the same rows, with a column for each role that was found, their `file` and their `place`
+    roles: pd.DataFrame  # the same rows, with a column for each role that was found, and for
+    # their `file` (a number for each file, or each session within one) and their `place` in its table
     columns: dict[str, Any]  # what each role's column is called
     unused: list[Any]  # the columns that have no role
     left_out: int  # rows, by the filters
+    joined: int  # rows that were other screens of a trial
+
+
+class _Table(NamedTuple):
+    """One source, as far as it can be read alone."""
+
+    cells: pd.DataFrame
+    roles: pd.DataFrame
+    chosen: dict[str, list[Any]]  # each role's columns
+    used: set[Any]
+    left_out: int
+    joined: int
 
 
 def gather(
@@ -31,61 +50,104 @@ def gather(
     given: Mapping[str, Column],
     required: Sequence[str],
     sheet: str | None,
-    preparation: Preparation | None = None,
+    preparation: Preparation,
     exclusive: Collection[str] = (),
     participants: Any = None,
 ) -> Gathered:
-    """Read the sources, and find the columns for the roles in `given`. Those of `exclusive` roles take no other."""
-    preparation = preparation or Preparation()
-    wanted = {key_of(name) for column in given.values() for name in listed(column)} | preparation.names
-    wanted |= {name for role in [*given, "trial"] for name in NAMES.get(role, [key_of(role)]) if len(name) > 1}
+    """Read the sources, and find the columns for the roles in `given`. Those of `exclusive` roles take no other.
 
-    def score(row: Sequence[Any]) -> int:
-        return len({key_of(cell) for cell in row if isinstance(cell, str)} & wanted)
+    The first `required` role is the response, which makes a row a trial.
+    """
+    wanted, items = _wanted(given, required, preparation), expand(sources)
+    details = None if participants is None else read_participants(participants)
+    details_in = functools.cache(read_participants)
 
-    tables, parts, emptied, left_out = {}, {}, [], 0
-    found: dict[str, dict[str | None, str]] = {}
-    items, used, read_details = expand(sources), set(), functools.cache(_read_participants)
-    details = None if participants is None else _read_participants(participants)
-    for number, item in enumerate(items):
+    def read(item: Path | pd.DataFrame, label: str, name: str) -> _Table:
         is_file = isinstance(item, Path)
-        label = str(item) if is_file else "the table" if len(items) == 1 else f"table {number + 1}"
-        name = subject_of(item, items) if is_file else str(number + 1)
         if sheet is not None and not is_file:
             warn("The sheet option has no effect on a DataFrame.")
-        whole = read_table(item, score, sheet) if is_file else _flat(item)
-        table, beside = _without_units(whole), participants_beside(item) if is_file and details is None else None
-        added = _added_columns(table, item, name, given["subject"], read_details(beside) if beside else details)
-        before, (table, kept) = len(table), preparation.apply(table.assign(**added), label)
-        left_out += before - len(table)
+        table, origin = long_form(read_table(item, wanted, sheet) if is_file else flat(item), wanted, label)
+        numbered = subjects_by_position(table, origin, given["subject"], name if len(items) > 1 else None)
+        table = table.assign(**numbered)
+        beside = participants_beside(item) if is_file and details is None else None
+        added = added_columns(table, item, name, given["subject"], details_in(beside) if beside else details)
+        table, kept = preparation.apply(table.assign(**added), label)
+        left_out = len(origin) - len(kept)
         if table.empty and preparation.filters:
-            emptied.append(label)
-            continue
-        roles, chosen, spent = _roles(table, label, given, required, exclusive, list(added))
-        if is_file and "subject" in roles:
-            roles["subject"] = roles["subject"].map(functools.cache(clean))
+            return _Table(table, table, {}, set(), left_out, 0)
+
+        origin = origin.iloc[kept]
+        roles, chosen, used = _roles(table, label, given, required, exclusive, list(added))
+        rewards = [*chosen.get("reward", []), *(column for column in used if key_of(column) in (*_GAINS, *_LOSSES))]
+        in_parts = roles.assign(file=origin["part"].to_numpy())
+        if required and (by_trial := joined_by_trial(table, in_parts, required[0], rewards, label)):
+            table, origin = by_trial.table, origin.iloc[by_trial.rows]
+            roles = _roles(table, label, given, required, exclusive, list(added))[0]
+
         if "subject" not in roles:
-            roles["subject"] = name
-        used |= spent | {column for column in table if key_of(column) in preparation.names}
-        for role, names in chosen.items():
-            shown = " + ".join(map(str, names)) or ("(file name)" if role == "subject" and is_file else None)
-            found.setdefault(role, {})[shown] = label
-        tables[label] = table.loc[:, ~table.columns.duplicated()]
-        parts[label] = roles.assign(file=number, place=len(whole) - before + kept)
-    if emptied:
-        filters = " and ".join(repr(own.text) for own in preparation.filters)
-        problem = (
-            f"{emptied[0]}{f' and {len(emptied) - 1:,} more' * (len(emptied) > 1)}: no rows are left by {filters}."
-        )
-        if not tables:
+            roles["subject"], chosen["subject"] = name, [BY_FILE] if is_file else []
+        elif is_file:
+            roles["subject"] = _as_text(roles["subject"])
+        if numbered and chosen["subject"] == ["subject"]:
+            chosen["subject"] = [BY_POSITION]
+        roles = roles.assign(file=pd.factorize(origin["part"])[0], place=origin["place"].to_numpy())
+        used |= {*numbered} | {column for column in table if key_of(column) in preparation.names}
+        return _Table(table.loc[:, ~table.columns.duplicated()], roles, chosen, used, left_out, len(kept) - len(table))
+
+    tables, file_names = {}, collections.Counter(item.name for item in items if isinstance(item, Path))
+    for number, item in enumerate(items, 1):
+        if isinstance(item, Path):
+            tables[str(item)] = read(item, str(item), subject_of(item, file_names[item.name] > 1))
+        else:
+            label = "the table" if len(items) == 1 else f"table {number}"
+            tables[label] = read(item, label, str(number))
+    return _together(tables, preparation)
+
+
+def _together(tables: dict[str, _Table], preparation: Preparation) -> Gathered:
+    left_out = sum(table.left_out for table in tables.values())
+    if emptied := [label for label, table in tables.items() if not table.chosen]:
+        filters = " and ".join(repr(condition.text) for condition in preparation.filters)
+        others = f" and {len(emptied) - 1:,} more" if len(emptied) > 1 else ""
+        problem = f"{emptied[0]}{others}: no rows are left by {filters}."
+        if len(emptied) == len(tables):
             raise InputError(problem)
         warn(problem)
-    for role, where in found.items():
-        if None in where and len(where) > 1 and role != "subject":
-            raise InputError(f"{where[None]} has no {role} column, though other files do.")
-    columns = {role: " or ".join(filter(None, where)) or None for role, where in found.items()}
-    source = pd.concat(tables)
-    return Gathered(source, pd.concat(parts), columns, [name for name in source if name not in used], left_out)
+    tables = {label: table for label, table in tables.items() if table.chosen}
+
+    columns = {}
+    for role in next(iter(tables.values())).chosen:
+        shown = {label: " + ".join(map(str, table.chosen[role])) for label, table in tables.items()}
+        lacking = [label for label, name in shown.items() if not name]
+        if 0 < len(lacking) < len(tables) and role != "subject":
+            raise InputError(f"{lacking[-1]} has no {role} column, though other files do.")
+        columns[role] = " or ".join(filter(None, dict.fromkeys(shown.values()))) or None
+
+    roles, files = {}, 0
+    for label, table in tables.items():
+        roles[label] = table.roles.assign(file=files + table.roles["file"].to_numpy())
+        files += table.roles["file"].to_numpy().max(initial=0) + 1
+    source = pd.concat({label: table.cells for label, table in tables.items()})
+    used = set().union(*(table.used for table in tables.values()))
+    unused = [name for name in source if name not in used]
+    joined = sum(table.joined for table in tables.values())
+    return Gathered(source, pd.concat(roles), columns, unused, left_out, joined)
+
+
+def _as_text(cells: pd.Series) -> np.ndarray:
+    codes, values = pd.factorize(cells, use_na_sentinel=False)
+    return np.array([clean(value) for value in values], object)[codes]
+
+
+def _wanted(given: Mapping[str, Column], required: Sequence[str], preparation: Preparation) -> Wanted:
+    def keys_for(role: str) -> list[str]:
+        return [key_of(name) for name in listed(given.get(role))] or NAMES.get(role, [key_of(role)])
+
+    names = {key_of(name) for column in given.values() for name in listed(column)} | preparation.names
+    names |= {name for role in [*given, "trial"] for name in NAMES.get(role, [key_of(role)]) if len(name) > 1}
+    responses = keys_for(required[0]) if required else []
+    responses = [*responses, *preparation.inputs_of(responses)]
+    return Wanted(frozenset(names), tuple(responses), frozenset(keys_for("subject")) - {"id"})
 
 
 def _roles(
@@ -115,49 +177,6 @@ def _roles(
     return roles, chosen, used
 
 
-def _read_participants(source: Any) -> pd.DataFrame:
-    """A row for each subject, indexed by `subject_key`."""
-    (item,) = expand(source)
-    names = NAMES["subject"]
-    table = (
-        read_table(item, lambda row: sum(key_of(c) in names for c in row)) if isinstance(item, Path) else _flat(item)
-    )
-    column = next((name for key in names for name in table if key_of(name) == key), table.columns[0])
-    table = table.set_axis(pd.Index([subject_key(name) for name in table[column]], object)).drop(columns=column)
-    table = table[table.index.notna()]
-    if table.index.has_duplicates:
-        raise InputError(f"The table of participants lists {table.index[table.index.duplicated()][0]!r} twice.")
-    return table
-
-
-def _added_columns(table: pd.DataFrame, item: Any, name: str, subject: Column, details: Any) -> dict[str, Any]:
-    """What a BIDS name says of the file, and `details` of its subjects, unless the table has such columns."""
-    added: dict[str, Any] = entities(item) if isinstance(item, Path) and "sub" in entities(item) else {}
-    if details is not None:
-        named = [c for c in table if key_of(c) in map(key_of, listed(subject))]
-        columns = named if subject is not None else choose(table, "subject", None, False)
-        subjects = table[columns[0]] if columns else pd.Series(name, table.index)
-        added |= {str(column): own.to_numpy() for column, own in details_of(subjects, details).items()}
-    present = set(map(key_of, table.columns))
-    return {column: own for column, own in added.items() if key_of(column) not in present}
-
-
-def _without_units(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop rows of units or descriptions under the header: words that no later row has, over columns of numbers."""
-    for _ in range(3):
-        first, rest = [clean(cell) for cell in table.iloc[0]] if len(table) > 3 else [], table.iloc[3:200]
-        filled = [i for i, cell in enumerate(first) if label_key(cell) is not None]
-        if not filled or any(is_number(first[i]) for i in filled):
-            break
-        below = [[cell for cell in map(clean, rest.iloc[:, i]) if label_key(cell) is not None] for i in filled]
-        over_numbers = any(cells and all(map(is_number, cells)) for cells in below)
-        in_brackets = all(first[i][0] in "([" for i in filled)
-        if not (over_numbers or in_brackets) or any(first[i] in cells for i, cells in zip(filled, below, strict=True)):
-            break
-        table = table.iloc[1:]
-    return table
-
-
 def _loss_beside(table: pd.DataFrame, reward: Any) -> Any:
     return next((name for name in table if key_of(name) in _LOSSES), None) if key_of(reward) in _GAINS else None
 
@@ -167,12 +186,6 @@ def _net_outcome(table: pd.DataFrame, gain: Any, loss: Any, label: str) -> pd.Se
     gains, losses = (numbers_of(pd.concat({label: table[name]})) for name in (gain, loss))
     net = np.nan_to_num(gains) - np.abs(np.nan_to_num(losses))
     return pd.Series(np.where(np.isnan(gains) & np.isnan(losses), np.nan, net), table.index)
-
-
-def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    levels = [name for name in table.index.names if name is not None and name not in table.columns]
-    table = table.reset_index(levels) if levels else table
-    return table.set_axis(table.index.to_flat_index()) if table.index.nlevels > 1 else table
 
 
 def _joined(table: pd.DataFrame, names: list[Any]) -> pd.Series:

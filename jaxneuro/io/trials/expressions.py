@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxneuro.errors import InputError
-from jaxneuro.io.tables.cells import find_column, label_key, labels_of, numbers_of, place
+from jaxneuro.errors import InputError, warn
+from jaxneuro.io.tables.cells import find_column, is_blank, label_key, labels_of, numbers_of, place
 
 _ARITHMETIC = {
     ast.Add: operator.add,
@@ -21,13 +21,13 @@ _ARITHMETIC = {
     ast.Pow: operator.pow,
 }
 _ORDER = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
-_STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Name, ast.Load, ast.And, ast.Or, ast.Not)
+_STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Name, ast.Load, ast.And, ast.Or, ast.Not)
 _ALLOWED = (*_STRUCTURE, *_ARITHMETIC, *_ORDER, ast.Eq, ast.NotEq, ast.In, ast.NotIn, ast.USub, ast.UAdd)
 _TRUTH = {"true": 1, "false": 0}
 _MAX_LENGTH, _MAX_DEPTH = 2000, 100
 _GRAMMAR = (
-    "Use column names, numbers, 'text', + - * / // % **, == != < <= > >=, in (...), and, or, not. "
-    "Put a name with spaces between `backticks`."
+    "Use column names, numbers, 'text', + - * / // % **, == != < <= > >=, in (...), and, or, not, "
+    "A if TEST else B, and fill(NAME, VALUE) for blanks. Put a name with spaces between `backticks`."
 )
 
 
@@ -37,14 +37,16 @@ class Expression:
     def __init__(self, text: str) -> None:
         if not isinstance(text, str) or len(text) > _MAX_LENGTH:
             raise InputError(f"An expression must be text of at most {_MAX_LENGTH:,} characters.")
-        self.text, self.names, self._quoted = text, list[str](), dict[str, str]()
+        self.text = text
+        self._quoted: dict[str, str] = {}
         plain = re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", self._set_aside, " ".join(text.splitlines()).strip())
         try:
-            self._tree = ast.parse(plain, mode="eval").body
+            self.tree = ast.parse(plain, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             hint = "To compare, write ==." if re.search(r"(?<![=!<>])=(?!=)", plain) else _GRAMMAR
             raise InputError(f"Cannot read the expression {text!r}. {hint}") from None
-        self._check(self._tree, 0)
+        self._check(self.tree, 0)
+        self.names = self.names_in(self.tree)
 
     def _set_aside(self, match: re.Match[str]) -> str:
         if match[1] is None:
@@ -59,33 +61,45 @@ class Expression:
         return self._quoted.get(node.id, node.id) if isinstance(node, ast.Name) else None
 
     def _check(self, node: ast.AST, depth: int, listed: bool = False) -> None:
-        if (name := self._name(node)) is not None:
-            self.names.append(name)
+        if self._name(node) is not None:
             return
         is_value = isinstance(node, ast.Constant) and isinstance(node.value, str | int | float)
         is_list = isinstance(node, ast.Tuple | ast.List) and listed
-        if depth > _MAX_DEPTH or not (is_value or is_list or isinstance(node, _ALLOWED)):
+        if depth > _MAX_DEPTH or not (is_value or is_list or _is_fill(node) or isinstance(node, _ALLOWED)):
             raise InputError(f"The expression {self.text!r} holds something that is not allowed. {_GRAMMAR}")
         lists = isinstance(node, ast.Compare) and isinstance(node.ops[-1], ast.In | ast.NotIn)
         for child in ast.iter_child_nodes(node):
             self._check(child, depth + 1, lists and child is node.comparators[-1])  # type: ignore[attr-defined]
 
+    def names_in(self, node: ast.AST) -> list[str]:
+        """The columns that this part reads."""
+        if (name := self._name(node)) is not None:
+            return [name]
+        parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+        return [name for part in parts for name in self.names_in(part)]
+
     def keeps(self, table: pd.DataFrame) -> np.ndarray:
         """The rows where it is true. A blank is equal to nothing, and neither above nor below anything."""
-        return self._truth(self._tree, table, True) == 1
+        return self.truth(self.tree, table, True) == 1
 
     def column(self, table: pd.DataFrame) -> pd.Series:
         """Its value in each row. What depends on a blank is blank, so that a miss stays one."""
-        return self._value(self._tree, table, False)
+        return self.value(self.tree, table, False)
 
-    def _value(self, node: Any, table: pd.DataFrame, filtering: bool) -> pd.Series:
+    def value(self, node: Any, table: pd.DataFrame, filtering: bool) -> pd.Series:
         if (name := self._name(node)) is not None:
             return self._column_named(name, table)
         if isinstance(node, ast.Constant):
             return pd.Series(node.value, table.index, object, name=repr(node.value))
+        if isinstance(node, ast.IfExp):
+            test = self.truth(node.test, table, filtering)
+            return self._by_rows([(test == 1, node.body), (test == 0, node.orelse)], table, filtering)
+        if isinstance(node, ast.Call):
+            blank = is_blank(self.value(node.args[0], table, filtering))
+            return self._by_rows([(~blank, node.args[0]), (blank, node.args[1])], table, filtering)
 
         def number(part: ast.AST) -> np.ndarray:
-            return numbers_of(self._value(part, table, filtering))
+            return numbers_of(self.value(part, table, filtering))
 
         if isinstance(node, ast.BinOp):
             left, right = number(node.left), number(node.right)
@@ -93,8 +107,11 @@ class Expression:
                 result = np.where(np.isnan(left + right), np.nan, _ARITHMETIC[type(node.op)](left, right))
             if (lost := ~np.isfinite(result) & ~np.isnan(left + right)).any():
                 raise InputError(f"{place(table, lost)}: {self.text!r} is not a finite number. Is a divisor 0?")
+            if isinstance(node.op, ast.Mult):
+                self._warn_if_switched_off(node.left, left, node.right, right, table)
+                self._warn_if_switched_off(node.right, right, node.left, left, table)
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            result = 1 - self._truth(node.operand, table, filtering)
+            result = 1 - self.truth(node.operand, table, filtering)
         elif isinstance(node, ast.UnaryOp):
             result = number(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
         elif isinstance(node, ast.BoolOp):
@@ -104,6 +121,24 @@ class Expression:
             result = np.prod([self._compared(*side, table, filtering) for side in sides], 0)
         return pd.Series(result + 0.0, table.index, name=self.text)
 
+    def _by_rows(self, parts: list[tuple[np.ndarray, ast.expr]], table: pd.DataFrame, filtering: bool) -> pd.Series:
+        """Each part gives the values of its own rows, and sees no others. The rest are blank."""
+        values = np.full(len(table), None, object)
+        for rows, part in parts:
+            if rows.any():
+                values[rows] = self.value(part, table[rows], filtering).to_numpy(object)
+        return pd.Series(values, table.index, object, name=self.text).infer_objects()
+
+    def _warn_if_switched_off(
+        self, test: ast.expr, passed: np.ndarray, term: ast.expr, values: np.ndarray, table: pd.DataFrame
+    ) -> None:
+        """A false test times a blank is blank, though whoever wrote it surely meant to leave the term out."""
+        if isinstance(test, ast.Compare | ast.BoolOp) and (lost := (passed == 0) & np.isnan(values)).any():
+            warn(
+                f"{place(table, lost)}: {self.text!r} is blank wherever {' or '.join(self.names_in(term))} is, even "
+                f"if the test beside it is false ({lost.sum():,} rows). To pick a column, write A if TEST else B."
+            )
+
     def _column_named(self, name: str, table: pd.DataFrame) -> pd.Series:
         try:
             return table[find_column(table.columns, name)]
@@ -112,8 +147,8 @@ class Expression:
                 return pd.Series(float(_TRUTH[name.casefold()]), table.index)
             raise InputError(f"{table.index[0][0]}: in {self.text!r}: {error} Text needs 'quotes'.") from None
 
-    def _truth(self, node: ast.AST, table: pd.DataFrame, filtering: bool) -> np.ndarray:
-        values = numbers_of(self._value(node, table, filtering))
+    def truth(self, node: ast.AST, table: pd.DataFrame, filtering: bool) -> np.ndarray:
+        values = numbers_of(self.value(node, table, filtering))
         if (odd := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
             raise InputError(f"{place(table, odd)}: in {self.text!r}, {values[odd][0]:g} is neither true nor false.")
         return np.nan_to_num(values) if filtering else values
@@ -124,26 +159,32 @@ class Expression:
         result = np.full(len(table), 1 - decisive)
         for part in node.values:
             if (rows := result != decisive).any():
-                own = self._truth(part, table[rows], filtering)
+                own = self.truth(part, table[rows], filtering)
                 result[rows] = np.where(own == 1 - decisive, result[rows], own)
         return result
 
     def _compared(self, left: Any, op: ast.cmpop, right: Any, table: pd.DataFrame, filtering: bool) -> np.ndarray:
-        first = self._value(left, table, filtering)
+        first = self.value(left, table, filtering)
         if type(op) in _ORDER:
-            a, b = numbers_of(first), numbers_of(self._value(right, table, filtering))
+            a, b = numbers_of(first), numbers_of(self.value(right, table, filtering))
             result, blank = _ORDER[type(op)](a, b), np.isnan(a + b)
         else:
             others = right.elts if isinstance(right, ast.Tuple | ast.List) else [right]
             keys, result = _keys(first), np.zeros(len(table), bool)
             blank, asks_for_blank = pd.isna(keys), False
             for other in others:
-                theirs = _keys(self._value(other, table, filtering))
-                is_blank = any(isinstance(n, ast.Constant) and label_key(n.value) is None for n in (left, other))
-                result |= (keys == theirs) & (is_blank | pd.notna(keys))
-                blank, asks_for_blank = blank | pd.isna(theirs), asks_for_blank or is_blank
+                theirs = _keys(self.value(other, table, filtering))
+                of_blank = any(isinstance(n, ast.Constant) and label_key(n.value) is None for n in (left, other))
+                result |= (keys == theirs) & (of_blank | pd.notna(keys))
+                blank, asks_for_blank = blank | pd.isna(theirs), asks_for_blank or of_blank
             result, blank = result ^ isinstance(op, ast.NotEq | ast.NotIn), blank & (not asks_for_blank)
         return np.where(blank & (not filtering), np.nan, result)
+
+
+def _is_fill(node: ast.AST) -> bool:
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+        return False
+    return node.func.id == "fill" and len(node.args) == 2 and not node.keywords
 
 
 def _keys(cells: pd.Series) -> np.ndarray:

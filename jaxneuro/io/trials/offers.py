@@ -21,10 +21,10 @@ def labels_on_offer(columns: list[pd.Series]) -> list[Any]:
 def read_options(columns: list[pd.Series], actions: list[Any], chosen: np.ndarray) -> np.ndarray | None:
     if not columns:
         return None
-    places = []
+    places, numbers = [], {action: number for number, action in enumerate(actions)}
     for cells in columns:
         codes, labels = labels_of(cells)
-        places.append(np.array([*(actions.index(own) if own in actions else -1 for own in labels), -1])[codes])
+        places.append(np.array([*(numbers.get(label, -1) for label in labels), -1])[codes])
     options = np.column_stack(places)
     if (absent := (chosen >= 0) & (options != chosen[:, None]).all(1)).any():
         row = absent.argmax()

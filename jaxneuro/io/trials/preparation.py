@@ -1,14 +1,15 @@
-"""What is done to a table before its columns get roles: subjects' details added, columns derived, rows kept."""
+"""What is done to a table before its columns get roles: columns derived, rows kept."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxneuro.errors import InputError
-from jaxneuro.io.tables.cells import clean, label_key, name_key
+from jaxneuro.errors import InputError, warn
+from jaxneuro.io.tables.cells import name_key
 from jaxneuro.io.trials.expressions import Expression
+from jaxneuro.io.trials.roles import is_all_blank
 
 
 def as_pairs(option: str, given: Any) -> dict[str, Any]:
@@ -35,6 +36,15 @@ class Preparation:
         """The keys of the columns that the expressions read."""
         return {name_key(name) for own in (*self.filters, *self.derived.values()) for name in own.names}
 
+    def inputs_of(self, keys: Iterable[str]) -> list[str]:
+        """The keys of the columns from which columns with these keys are derived."""
+        keys = set(keys)
+        inputs: list[str] = []
+        for name, expression in reversed(self.derived.items()):
+            if name_key(name) in keys or name_key(name) in inputs:
+                inputs += map(name_key, expression.names)
+        return inputs
+
     def apply(self, table: pd.DataFrame, label: str) -> tuple[pd.DataFrame, np.ndarray]:
         """The new table, and the places of its rows. A column is derived after the filters that do not need it."""
         if not (self.filters or self.derived):
@@ -53,15 +63,11 @@ class Preparation:
 
     def _with(self, table: pd.DataFrame, name: str) -> pd.DataFrame:
         others = table.loc[:, [name_key(column) != name_key(name) for column in table.columns]]
-        return pd.concat([others, self.derived[name].column(table).rename(name)], axis=1)
-
-
-def subject_key(name: Any) -> Any:
-    """Equal for "sub-01", "01" and 1."""
-    return label_key(clean(name).removeprefix("sub-"))
-
-
-def details_of(subjects: pd.Series, participants: pd.DataFrame) -> pd.DataFrame:
-    """For each row, its subject's row of `participants`, which is indexed by `subject_key`."""
-    codes, names = pd.factorize(subjects, use_na_sentinel=False)
-    return participants.reindex([subject_key(name) for name in names]).iloc[codes].set_axis(subjects.index)
+        expression = self.derived[name]
+        derived = expression.column(table).rename(name)
+        if is_all_blank(derived):
+            warn(
+                f"{table.index[0][0]}: {name} = {expression.text} is blank in every row, since whatever depends on a "
+                "blank is blank. To count a blank as 0, write fill(COLUMN, 0)."
+            )
+        return pd.concat([others, derived], axis=1)

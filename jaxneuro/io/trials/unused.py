@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.io.tables.cells import clean, labels_of
+from jaxneuro.io.trials.roles import ENDINGS
 
 _WORDS = {
     "subject": "subject subj sub participant animal mouse rat monkey patient person worker ppt",
     "block": "block blk session sess run game episode day date phase",
     "stimulus": "stimulus stim cue cond condition pair context state trialtype type",
 }
+_OF_AN_IDENTIFIER = {*_WORDS["subject"].split(), *ENDINGS, "ids", "names", "private", "public", "tag", "initials"}
 _LOSS = {"loss", "losses", "penalty", "punishment", "cost", "lost"}
 _MOST_LEVELS, _SHORTEST_RUN = 64, 15
 
@@ -38,7 +40,7 @@ def hints(unused: pd.DataFrame, choice: pd.Series, block: np.ndarray, open_roles
             continue
         codes, labels = labels_of(cells)
         if role := _likely_role(name, codes, labels, block, open_roles):
-            yield f"The column {name!r} is not used, but may mark the {role}. If so, give it as the {role} option."
+            yield _may_mark(name, role)
         if len(actions) > 2 and len(labels) > 1:
             offers[name] = np.array([*(actions.index(x) if x in actions else -1 for x in labels), -1])[codes] == chosen
     if "options" in open_roles and (pair := _covering(offers)):
@@ -48,10 +50,44 @@ def hints(unused: pd.DataFrame, choice: pd.Series, block: np.ndarray, open_roles
         )
 
 
-def _has_few_levels(cells: pd.Series) -> bool:
+def subject_hints(
+    unused: pd.DataFrame, subject: np.ndarray, has_column: bool, blocks: pd.Series | None
+) -> Iterator[str]:
+    """A sentence for each column that seems to say better than `subject` whose the trials are.
+
+    Unless subjects have a column, they are files or places in one. `blocks` are the labels of those, if there are any.
+    """
+    same_subject = np.diff(subject) == 0
+    numbers = (
+        np.zeros(len(subject))
+        if blocks is None
+        else pd.to_numeric(blocks, errors="coerce").to_numpy(float, na_value=np.nan)
+    )
+    starts_again = (np.diff(numbers) < 0) & same_subject
+    for name, cells in unused.items():
+        words = words_of(name)
+        is_named = bool(words & set(_WORDS["subject"].split()))
+        is_identifier = words <= _OF_AN_IDENTIFIER and (is_named or words == {"name"})
+        if not (is_named or is_identifier or starts_again.any()) or not _has_few_levels(cells, fewest=1):
+            continue
+        codes = labels_of(cells)[0]
+        changes = (np.diff(codes) != 0) & same_subject
+        divides = changes.any() and (is_named or np.array_equal(changes, starts_again))
+        unites = (
+            is_identifier and not has_column and not changes.any() and codes.max() < subject.max() and codes.min() >= 0
+        )
+        if divides or unites:
+            yield _may_mark(name, "subject")
+
+
+def _may_mark(name: object, role: str) -> str:
+    return f"The column {name!r} is not used, but may mark the {role}. If so, give it as the {role} option."
+
+
+def _has_few_levels(cells: pd.Series, fewest: int = 2) -> bool:
     """Unlike a time or a counter of trials."""
     try:
-        return 1 < cells.nunique() <= max(len(cells) / 8, 2)
+        return fewest <= cells.nunique() <= max(len(cells) / 8, 2)
     except TypeError:  # lists
         return False
 
@@ -66,8 +102,7 @@ def _likely_role(name: Any, codes: np.ndarray, labels: list[Any], block: np.ndar
     never_returns = len(set(zip(block.tolist(), codes.tolist(), strict=True))) == changes.sum() + (~within).sum() + 1
     is_label = all(isinstance(label, str) or (isinstance(label, int) and label >= 0) for label in labels)
     likely = {
-        "subject": "subject" in named,
-        "block": in_runs and (bool(named) or (never_returns and is_label)),
+        "block": in_runs and "subject" not in named and (bool(named) or (never_returns and is_label)),
         "stimulus": "stimulus" in named and not in_runs and len(labels) <= _MOST_LEVELS,
     }
     return next((role for role, holds in likely.items() if holds and role in roles), "")
