@@ -124,8 +124,9 @@ def subject_estimates(likelihood: Likelihood, space: Space, group: Group, first:
     low, high = (space.from_logit(group.modes + sign * Z * spread)[0] for sign in (-1, 1))
     value = likelihood(np.arange(len(theta)), theta)[0]
     unflagged, settled = np.zeros_like(first.open_ends), group.found & group.settled
-    rest = first.starts, first.agreed, group.covariance * slope[:, None] * slope[:, :, None]
-    return Estimate(theta, value, settled, spread * slope, low, high, unflagged, unflagged, *rest)
+    searches = first.starts, first.agreed, first.lone, first.rivalled
+    covariance = group.covariance * slope[:, None] * slope[:, :, None]
+    return Estimate(theta, value, settled, spread * slope, low, high, unflagged, unflagged, *searches, covariance)
 
 
 def log_evidence(likelihood: Likelihood, space: Space, group: Group, seed: int) -> np.ndarray:

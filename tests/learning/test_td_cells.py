@@ -52,6 +52,16 @@ def test_the_cell_fit_beats_the_papers_grid(sessions):
     assert jn.fit_cell(times, outcomes).equals(table)
 
 
+@pytest.mark.filterwarnings("ignore:.*one start alone")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_falling_cell_is_not_left_on_the_plateau_of_a_constant_rate(sessions, seed):
+    counts, outcomes = sessions["count"].values[0, :, 1, 5:12].sum(-1), sessions["correct"].values[0]
+    shape = np.exp(-1.4 * values(outcomes, 0.8, 1.0)[:, 5:12].mean(-1))
+    falling = stats.poisson.logpmf(counts, shape * counts.sum() / shape.sum()).sum()
+    assert falling > stats.poisson.logpmf(counts, counts.mean()).sum() + 10
+    assert jn.fit_cell(counts, outcomes, seed=seed)["log_likelihood"]["outcome"] >= falling
+
+
 def test_the_link_is_logistic_regression():
     random = np.random.default_rng(0)
     rates = random.uniform(5, 30, 400)

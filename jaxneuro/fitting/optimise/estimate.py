@@ -33,6 +33,8 @@ class Estimate(NamedTuple):
     rough_ends: np.ndarray  # the search for that end gave up
     starts: np.ndarray
     agreed: np.ndarray
+    lone: np.ndarray  # this and the next are as in `Peaks`: signs that a better peak may have been missed
+    rivalled: np.ndarray
     covariance: np.ndarray  # from the curvature
 
 
@@ -123,7 +125,7 @@ def _estimate_share(
         rough = np.zeros(ends.shape, bool)
     open_ends, rough = np.stack([ends[0] <= 0, ends[1] >= 1], 1), rough.swapaxes(0, 1)
     low, high = from_unit(slice(None), ends)[0]
-    searches = found.starts, found.agreed
+    searches = found.starts, found.agreed, found.lone, found.rivalled
     return Estimate(theta, value, found.converged, error, low, high, open_ends, rough, *searches, covariance)
 
 
@@ -151,8 +153,8 @@ def warn_of_doubts(found: Estimate, name: str) -> None:
     doubts = {
         "did not converge. See the column `converged`.": ~found.converged,
         "have an interval whose end was not found, and is too wide. See `rough_ends`.": found.rough_ends.any((1, 2)),
-        "reached their best peak from one start alone, so there may be a better. Raise `starts`.": (
-            (found.agreed < 2) & (found.starts > 2)
+        "reached their best peak from one start alone, so there may be a better. See `doubtful`, and raise `starts`.": (
+            found.lone
         ),
     }
     for doubt, marked in doubts.items():
@@ -178,6 +180,7 @@ def summarise(found: Estimate, space: Space, sizes: np.ndarray, subjects: pd.Ind
         "rough_ends": _names(ends, found.rough_ends.reshape(len(sizes), -1)),
         "starts": found.starts,
         "starts_agreed": found.agreed,
+        "doubtful": found.lone | found.rivalled,
     }
     for name in columns.keys() & {*scores, "subject", "model"}:
         raise InputError(f"A parameter cannot be called {name!r}: the table of results uses that name.")

@@ -12,11 +12,11 @@ import numpy as np
 
 # Problem numbers and their points, to values, gradients and a guess at the Hessians.
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
-Rivals = Callable[[np.ndarray], np.ndarray]  # from the values of all runs to the value that each has to beat
 
 TOLERANCE = 1e-8  # the gain, in log-likelihood, that a further step may still promise
 _FAST_PROGRESS = 1.0
 _LONGEST_STEP = 0.4
+_WITHIN_REACH, _MISFIT = 1.0, 0.2  # above a rival's value; and the share of that by which a bowl may be off
 _PATIENCE = 30  # steps at its present pace
 
 
@@ -24,6 +24,9 @@ class Minimum(NamedTuple):
     point: np.ndarray
     value: np.ndarray  # infinite where the start could not be evaluated
     converged: np.ndarray
+
+
+Rivals = Callable[[Minimum, np.ndarray], Minimum]  # from all runs and the numbers of the active, to what each must beat
 
 
 @np.errstate(all="ignore")  # a step to a non-finite value is simply rejected
@@ -34,7 +37,10 @@ def minimise(
     tolerance: float = TOLERANCE,
     rivals: Rivals | None = None,
 ) -> Minimum:
-    """With `rivals`, a run is also retired, unconverged, once it has no hope of reaching its rival's value."""
+    """With `rivals`, a run is also retired, unconverged, once it has no hope of reaching its rival's value.
+
+    One that is plainly in the same bowl as its rival is spared the last steps, and ends where the rival did.
+    """
     which, x = np.arange(len(start)), start.copy()
     f, g, curvature = objective(which, x)
     usable = _finite(f, g, curvature)
@@ -47,7 +53,11 @@ def minimise(
         done = (promise < tolerance) | (radius < 1e-7)  # no step however short helps: a kink
         best.point[which], best.value[which], best.converged[which] = x, f, done
         if rivals is not None:
-            done = done | (f - rivals(best.value)[which] > _PATIENCE * np.maximum(pace, promise))
+            rival = rivals(best, which)
+            caught = ~done & rival.converged & _heads_for(rival, x, f, g)
+            best.point[which[caught]], best.value[which[caught]] = rival.point[caught], rival.value[caught]
+            best.converged[which[caught]] = True
+            done = done | caught | (f - rival.value > _PATIENCE * np.maximum(pace, promise))
         if done.all() or not remaining:
             break
         if done.any():
@@ -69,6 +79,13 @@ def minimise(
         curvature[fresh] = guess[fresh]
         x[accepted], f[accepted], g[accepted] = tried[accepted], new_f[accepted], new_g[accepted]
     return best
+
+
+def _heads_for(rival: Minimum, x: np.ndarray, f: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """In a quadratic bowl, the height above the bottom is half the slope towards it times the distance."""
+    height = f - rival.value
+    as_in_a_bowl = np.einsum("ni,ni->n", g, x - rival.point) / 2
+    return (height < _WITHIN_REACH) & (np.abs(as_in_a_bowl - height) < _MISFIT * height)
 
 
 def _finite(f: np.ndarray, g: np.ndarray, curvature: np.ndarray) -> np.ndarray:

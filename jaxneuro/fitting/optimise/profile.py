@@ -4,8 +4,6 @@ An end is where the best fit with that parameter held has lost 1.92 in log-likel
 curvature, this follows skewed likelihoods and bent ridges, which learning models often have.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
 
@@ -13,6 +11,7 @@ from jaxneuro.fitting.optimise.optimiser import Objective, minimise
 from jaxneuro.fitting.optimise.search import Peaks
 
 Z = stats.norm.ppf(0.975)
+_OUTWARDS = np.array([[-1], [1]])  # from the low and the high end
 _CLOSE = 0.1  # to Z, after which the rest is scaled
 _ROUNDS, _STEPS, _GAIN = 24, 30, 0.03  # of the search for an end; and of each fit, with the gain that it may leave
 
@@ -20,19 +19,30 @@ _ROUNDS, _STEPS, _GAIN = 24, 30, 0.03  # of the search for an end; and of each f
 def profile_intervals(objective: Objective, peaks: Peaks, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `_ends_around` the best peak, widened to take in any lesser peak that fits nearly as well."""
     ends, rough = _ends_around(objective, peaks.point, peaks.value, covariance)
-    who, point, value = (field[np.argsort(peaks.ends.value)] for field in peaks.ends)
-    near = value < peaks.value[who] + Z**2 / 2
-    while (left_out := np.flatnonzero(near & ((point < ends[0, who]) | (point > ends[1, who])).any(1))).size:
-        own, first = np.unique(who[left_out], return_index=True)
-
-        def of_these(i: np.ndarray, x: np.ndarray, own: np.ndarray = own) -> Any:
-            return objective(own[i], x)
-
-        more, doubtful = _ends_around(of_these, point[left_out[first]], peaks.value[own], covariance[own])
-        wider = np.stack([more[0] < ends[0, own], more[1] > ends[1, own]])
-        ends[:, own], rough[:, own] = np.where(wider, more, ends[:, own]), np.where(wider, doubtful, rough[:, own])
-        near[left_out[first]] = False
+    who, points = _left_out(peaks, ends)
+    if not len(who):
+        return ends, rough
+    further, also_rough = _ends_around(lambda i, x: objective(who[i], x), points, peaks.value[who], covariance[who])
+    for peak, subject in enumerate(who):
+        wider = _OUTWARDS * (further[:, peak] - ends[:, subject]) > 0
+        ends[:, subject] = np.where(wider, further[:, peak], ends[:, subject])
+        rough[:, subject] = np.where(wider, also_rough[:, peak], rough[:, subject])
     return ends, rough
+
+
+def _left_out(peaks: Peaks, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The subjects and points of good runs that ended outside the intervals: the best and the farthest at each end."""
+    who, point, value = peaks.ends
+    fits_well = value < peaks.value[who] + Z**2 / 2
+    beyond = _OUTWARDS[:, None] * (point - ends[:, who])
+    side, run, parameter = np.nonzero((beyond > 0) & fits_well[:, None])
+    end = np.ravel_multi_index((side, who[run], parameter), ends.shape)
+    chosen = []
+    for rank in (value[run], -beyond[side, run, parameter]):
+        order = np.argsort(rank, kind="stable")
+        chosen.append(run[order][np.unique(end[order], return_index=True)[1]])
+    runs = np.union1d(*chosen)
+    return who[runs], point[runs]
 
 
 def _ends_around(

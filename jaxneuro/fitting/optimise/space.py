@@ -25,6 +25,7 @@ class Space:
     names: tuple[str, ...]
     fields: tuple[str, ...]
     free: tuple[Free, ...]
+    hidden_peaks: tuple[Mapping[str, float], ...] = ()  # some values at each, by field. The search then tries harder.
 
     @classmethod
     def of(cls, free: Mapping[str, Free], levels: Mapping[str, list[str]] | None = None) -> "Space":

@@ -25,6 +25,8 @@ SCHEDULES = pd.Index(["outcome", "always", "never"], name="schedule")
 _CELL = ("alpha", "gamma", "beta0", "beta1")
 _HISTORY = dict.fromkeys(["own_history", "rival_history"], Free(-5, 2, plausible=(-0.3, 0.1)))
 _MOST_RECENT_SPIKES = 30
+# Most starts end on a plateau, where the value is too small to move the rate. These lie off it.
+_CELL_PEAKS = tuple({"alpha": 0.8, "gamma": 1.0, "beta1": gain} for gain in (-1.0, 1.0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,6 +114,7 @@ def fit_cell(
     if isinstance(model.initial, Free) or np.any(model.initial):
         warn("initial has no effect in fit_cell, because each reward schedule has its own starting weights.")
     space = Space.of({name: spec for name, spec in model._free().items() if name in _CELL})
+    space = dataclasses.replace(space, hidden_peaks=_CELL_PEAKS)
     terms, sizes = _CellTerms(space.fields, steps=steps), np.full(3, len(counts))
     table = fit_terms(
         terms, space, (_without_free(model), counts), _schedule_inputs(outcomes), sizes, SCHEDULES, starts, seed
