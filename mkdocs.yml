@@ -46,6 +46,7 @@ nav:
       - Fitting learners: fitting.md
       - Fitting circuits: circuit-fitting.md
       - Learners and tasks: learners.md
+      - Diffusions: diffusions.md
       - Your own model: own-model.md
   - Published models:
       - Claims: claims.md

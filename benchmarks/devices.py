@@ -25,7 +25,6 @@ from jaxneuro.fitting.likelihood.by_condition import ByCondition
 from jaxneuro.fitting.likelihood.gradient import Gradient
 from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.learning.catalogue import LEARNERS
-from jaxneuro.learning.timed import TimedChoice
 
 LANES = 4096
 MECHANISMS = [jn.AdaptiveThreshold("E"), jn.GabaB("E", 0.01, sources="IH")]
@@ -73,7 +72,7 @@ def fitted(name: str) -> str:
     with jax.enable_x64(True):
         problem = Problem(model, jn.read_trials(table | {"rt": [1.0] * 20}, _for=[model]))
         theta = np.zeros((1, len(problem.space)))
-        if isinstance(model, TimedChoice):
+        if model._by_condition:
             whole = ByCondition(problem, "gpu")
             return compiled_text(whole.program, *whole.arguments(0, theta[0]))
         gradient = Gradient(problem, "gpu")

@@ -103,6 +103,7 @@ from .learning.go_no_go import GoNoGo as GoNoGo
 from .learning.kalman import Kalman as Kalman
 from .learning.learner import Learner as Learner
 from .learning.pearce_hall import PearceHall as PearceHall
+from .learning.psychometric import PsychometricCurve as PsychometricCurve
 from .learning.pvl_delta import PVLDelta as PVLDelta
 from .learning.q_learning import QLearning as QLearning
 from .learning.q_learning import QLearningDual as QLearningDual

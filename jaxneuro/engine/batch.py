@@ -30,6 +30,7 @@ from jaxneuro.engine.devices import (
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.lanes import lanes_last
 from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores, one_ahead, turn_taking
+from jaxneuro.engine.parameters import numbers_in
 from jaxneuro.engine.parts import Part
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.random import fold_in, seed_key
@@ -65,7 +66,7 @@ def byte_size(shapes: PyTree) -> int:
 
 def split_model(model: PyTree) -> tuple[PyTree, PyTree]:
     """Floats and arrays, which may change without a new compilation; and the rest, which may not."""
-    numbers, rest = eqx.partition(model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
+    numbers, rest = eqx.partition(model, numbers_in(model))
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, numbers), rest
 
 

@@ -25,7 +25,7 @@ _INLINE = ELEMENTWISE.union(
     REDUCTIONS,
     "argmax argmin bitcast_convert_type broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice".split(),
     "custom_jvp_call gather iota jit pad random_unwrap random_wrap reshape scan slice split squeeze stack".split(),
-    "ceil cond cos polynomial rev sin tile transpose unstack while".split(),
+    "ceil cond polynomial rev tile transpose unstack while".split(),
     "asinh atan atan2 cbrt cosh erf erfc exp2 le_to lt_to rsqrt sinh tan".split(),  # for users' equations
 )
 

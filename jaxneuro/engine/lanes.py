@@ -20,13 +20,14 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from jaxneuro.engine import elementary
+from jaxneuro.engine.checks import is_traced
 from jaxneuro.engine.jaxprs import alone, reached_in_scan, scan_carry
 
 _SMALL = 32  # most entries that a reduction or a lookup is unrolled over
 ELEMENTWISE = frozenset(
-    "abs add add_any and clamp convert_element_type div eq erf_inv exp expm1 floor ge gt integer_pow is_finite le "
+    "abs add add_any and clamp convert_element_type cos div eq erf_inv exp expm1 floor ge gt integer_pow is_finite le "
     "log log1p logistic lt max min mul ne neg not or pow rem round select_n shift_left shift_right_arithmetic "
-    "shift_right_logical sign sqrt square stop_gradient sub tanh xor".split()
+    "shift_right_logical sign sin sqrt square stop_gradient sub tanh xor".split()
 )
 REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": jnp.add,
@@ -64,7 +65,8 @@ def _spread(value: Any, shape: tuple[int, ...], lanes: int) -> Array:
 def _evaluate(traced: Any, arguments: list[Any], lanes: int, known: dict[Any, Any] | None = None) -> list[Any]:
     """Repeated work is done once, through `known`. XLA misses repeats whose inputs it has moved out of a loop."""
     jaxpr, known = traced.jaxpr, {} if known is None else known
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+    constants = [_shared(constant, known) for constant in traced.consts]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(var: Any) -> Any:
         if not isinstance(var, Literal):
@@ -85,6 +87,13 @@ def _evaluate(traced: Any, arguments: list[Any], lanes: int, known: dict[Any, An
             result = known[work][0]
         values.update(zip(equation.outvars, result if primitive.multiple_results else [result], strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def _shared(constant: Any, known: dict[Any, Any]) -> Any:
+    """One object for small constants that are equal, so that the work on them is seen to be repeated."""
+    if is_traced(constant) or np.size(constant) > _SMALL or not isinstance(constant.dtype, np.dtype):
+        return constant
+    return known.setdefault((constant.dtype, constant.shape, np.asarray(constant).tobytes()), constant)
 
 
 def _apply(jaxpr: Any, equation: Any, inputs: list[Any], lanes: int) -> Any:

@@ -6,15 +6,19 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from jaxneuro.engine.checks import as_real, check_number, check_order
+from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
 
 
 @dataclasses.dataclass(frozen=True)
 class Free:
-    """A parameter to be fitted. What is left out comes from the model's own default.
+    """A parameter to be fitted. What is left out comes from the model's own default, or in `replace` from its bounds.
 
     Args:
         low, high: Its bounds.
@@ -37,6 +41,9 @@ class Free:
     plausible: tuple[float, float] | None = None
 
 
+Parameter = float | Free
+
+
 def parameter(
     default: Free | float,
     free: Free | None = None,
@@ -47,6 +54,12 @@ def parameter(
     """A field with a default, the bounds it gets when freed, and the limits that no value may pass."""
     metadata = {"free": free, "limits": {"at_least": low, "at_most": high}, "usual": usual}
     return eqx.field(default=default, converter=as_real, metadata=metadata)
+
+
+def term(off: float | None, free: Free, low: float = -math.inf, high: float = math.inf) -> Any:
+    """A field for an optional part of a model. While it holds its default, `off`, that part is not compiled."""
+    metadata = {"free": free, "limits": {"at_least": low, "at_most": high}, "off": off}
+    return eqx.field(default=off, converter=as_real, metadata=metadata)
 
 
 def fraction(default: Free | float, free: Free | None = None) -> Any:
@@ -71,7 +84,7 @@ def check_fields(
         if limits is None or (value is None and field.default is None):
             continue
         if isinstance(value, Free) and isinstance(module, Parameters):
-            free = completed(field.name, value, _usual(field))
+            free = completed(field.name, value, module._usual(field.name))
             check_number(f"Each bound of {field.name}", [free.low, free.high], **limits)
             continue
         check_number(field.name + of, value, scalar=scalar, **limits)
@@ -91,27 +104,69 @@ class Parameters(eqx.Module):
 
     def _free(self) -> dict[str, Free]:
         """The parameters to be fitted, with everything filled in."""
-        fields = (field for field in dataclasses.fields(self) if isinstance(getattr(self, field.name), Free))
-        return {field.name: completed(field.name, getattr(self, field.name), _usual(field)) for field in fields}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        names = [name for name in self._names() if isinstance(fields.get(name), Free)]
+        return {name: completed(name, fields[name], self._usual(name)) for name in names}
+
+    def _usual(self, name: str) -> Free:
+        """What a `Free` in this field gets for whatever it leaves out."""
+        field = self.__dataclass_fields__[name]
+        return field.default if isinstance(field.default, Free) else field.metadata.get("free") or Free()
 
     def _names(self) -> list[str]:
-        return [field.name for field in dataclasses.fields(self)]
+        """With the optional terms last."""
+        return [field.name for field in sorted(dataclasses.fields(self), key=lambda field: "off" in field.metadata)]
+
+    def _is_on(self, name: str) -> bool:
+        """Whether an optional `term` is in use. A subclass that declares a field of that name has its own use of it."""
+        field = self.__dataclass_fields__.get(name)
+        return field is not None and "off" in field.metadata and name not in self._terms_off()
+
+    def _terms_off(self) -> list[str]:
+        terms = [field for field in dataclasses.fields(self) if "off" in field.metadata]
+        known = [field for field in terms if isinstance(getattr(self, field.name), float | None)]  # not traced
+        return [field.name for field in known if getattr(self, field.name) == field.metadata["off"]]
+
+    def _number(self, name: str) -> Array:
+        """A parameter's value, in a model that runs and so has none that is `Free`."""
+        return jnp.asarray(getattr(self, name), float)
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
         for name in changes.keys() - self._names():
             raise unknown(f"parameter of {type(self).__name__}:", name, self._names())
+        changes = {name: keeping_bounds(new, getattr(self, name, None)) for name, new in changes.items()}
         return dataclasses.replace(self, **changes)
+
+
+def keeping_bounds(new: Parameter, old: Parameter | None) -> Parameter:
+    """`new`, with the bounds that it leaves out taken from `old`. So a split or a prior moves no bound."""
+    if not (isinstance(new, Free) and isinstance(old, Free)):
+        return new
+    low = old.low if new.low is None else new.low
+    high = old.high if new.high is None else new.high
+    same_bounds = (low, high) == (old.low, old.high)
+    plausible = new.plausible or (old.plausible if same_bounds else None)
+    return dataclasses.replace(new, low=low, high=high, plausible=plausible)
+
+
+def numbers_in(tree: PyTree) -> PyTree:
+    """True at each float or array that may change without a new compilation: all but the terms that are off."""
+
+    def marks(node: PyTree) -> PyTree:
+        if not isinstance(node, Parameters):
+            return eqx.is_array(node) or isinstance(node, float)
+        parts, structure = eqx.tree_flatten_one_level(node)
+        marked = jax.tree.unflatten(structure, numbers_in(parts))
+        return set_fields(marked, {name: False for name in node._terms_off() if getattr(node, name) is not None})
+
+    return jax.tree.map(marks, tree, is_leaf=lambda node: isinstance(node, Parameters))
 
 
 def check_all_set(model: Any) -> None:
     free = list(model._free()) if isinstance(model, Parameters) else []
     if free:
         raise InputError(f"To simulate {type(model).__name__}, give numbers for: {', '.join(free)}.")
-
-
-def _usual(field: dataclasses.Field[Any]) -> Free:
-    return field.default if isinstance(field.default, Free) else field.metadata.get("free") or Free()
 
 
 def completed(name: str, given: Free, usual: Free) -> Free:

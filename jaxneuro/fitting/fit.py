@@ -18,11 +18,11 @@ from jaxneuro.fitting.likelihood.by_condition import evaluator
 from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.fitting.likelihood.replicas import widened
 from jaxneuro.fitting.optimise.estimate import estimate, summarise, warn_of_doubts
+from jaxneuro.fitting.sides import warn_if_sideless
 from jaxneuro.io.trials.coded import Trials
 from jaxneuro.io.trials.read import read_trials
 from jaxneuro.learning.catalogue import learner_named, name_of
 from jaxneuro.learning.learner import Learner
-from jaxneuro.learning.timed import TimedChoice
 
 DEFAULT_STARTS = 10
 _FEW_SEARCHES = 2000
@@ -36,8 +36,8 @@ class Fit:
 
     Attributes:
         table: A row for each subject: the parameters, `log_likelihood`, `aic`, `bic`, `trials`, the flags
-            `converged`, `at_bound`, `unidentified`, `open_ends` and `rough_ends`, the number of `starts` and of
-            `starts_agreed` on the best peak, and each parameter's `_se`, `_low` and `_high` (95%).
+            `converged`, `at_bound`, `unidentified`, `open_ends`, `rough_ends` and `doubtful`, the number of `starts`
+            and of `starts_agreed` on the best peak, and each parameter's `_se`, `_low` and `_high` (95%).
         parameters: The names of the fitted parameters.
         group: For a hierarchical fit, each parameter's distribution across subjects.
         ibic: For a hierarchical fit, the integrated BIC.
@@ -122,7 +122,7 @@ def fit(
         problem = Problem(model, trials)
         check_suits(problem, name or name_of(model), hierarchical)
         ceilings = problem.ceilings()
-    is_small = len(problem.blocks.start) * starts < _LANES_FOR_A_GPU or isinstance(model, TimedChoice)
+    is_small = len(problem.blocks.start) * starts < _LANES_FOR_A_GPU or model._by_condition
     with noting_warnings() as late, jax.enable_x64(True), use_device(unless_told(device, is_small)):
         fitted = _fitted(problem, name or name_of(model), ceilings, options)
     return dataclasses.replace(fitted, _warnings=(*early, *late))
@@ -136,6 +136,7 @@ def check_suits(problem: Problem, name: str, hierarchical: bool) -> None:
         raise InputError("A hierarchical fit learns its priors from the group. Remove those on the parameters.")
     if trials.columns["choice"] is None and not model._scores_more:
         raise InputError(f"{name} explains choices, but these trials were read without any.")
+    warn_if_sideless(model, trials, name)
     lowest, highest = np.nanmin(trials._reward), np.nanmax(trials._reward)
     if advice := model.reward_advice(lowest, highest):
         warn(f"{name}: rewards run from {lowest:g} to {highest:g}. {advice}")
@@ -163,5 +164,6 @@ def _fitted(problem: Problem, name: str, ceilings: np.ndarray, options: dict[str
         evidence = {"log_evidence": hierarchy.log_evidence(likelihood, space, pooled, seed)}
         ibic = float((2 * len(space) + len(design.terms)) * np.log(sizes.sum()) - 2 * evidence["log_evidence"].sum())
     warn_of_doubts(found, name)
+    problem.check_ranges(found.theta.T)
     table = summarise(found, space, sizes, trials.subjects).assign(**evidence)
     return Fit(name, problem.model, trials, table, space.names, group, ibic, options, effects, (), found.covariance)

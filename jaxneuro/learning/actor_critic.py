@@ -1,12 +1,14 @@
 """A tabular TD(λ) actor-critic (Sutton & Barto 1998), which takes a block as one continuing episode."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxneuro.engine.parameters import Free, fraction, parameter
-from jaxneuro.learning.learner import RATE, Learner, Trial
+from jaxneuro.engine.parameters import Free, Parameter, fraction, parameter, term
+from jaxneuro.learning.learner import RATE, Trial
+from jaxneuro.learning.softmax import SoftmaxLearner, WithHabits, negative_rate
 
 
 class Tables(NamedTuple):
@@ -17,7 +19,7 @@ class Tables(NamedTuple):
     pending: Array  # r - V(s) of the last trial; its TD error is complete once the next stimulus is seen
 
 
-class ActorCritic(Learner):
+class ActorCritic(SoftmaxLearner):
     """δ = r + gamma V(s') - V(s) teaches values and action preferences through replacing traces.
 
     Args:
@@ -25,6 +27,8 @@ class ActorCritic(Learner):
         alpha_actor: That of preferences, which includes the inverse temperature.
         gamma: The discount a step.
         trace_decay: λ.
+        alpha_critic_negative, alpha_actor_negative: The rates after a negative δ, if they differ.
+        side_bias, choice_trace, choice_decay: As in `QLearning`.
 
     Raises:
         InputError: For a value past its limits.
@@ -36,20 +40,28 @@ class ActorCritic(Learner):
     alpha_actor: Any = parameter(Free(0, 20, plausible=(0.2, 3)), low=0)
     gamma: Any = fraction(Free(0, 0.99, plausible=(0.1, 0.9)))
     trace_decay: Any = fraction(Free(0, 1, plausible=(0.1, 0.9)))
+    _: dataclasses.KW_ONLY
+    alpha_critic_negative: Parameter | None = negative_rate()
+    alpha_actor_negative: Parameter | None = term(None, Free(0, 20, plausible=(0.2, 3)), low=0)
+
+    # A critic that learns at once, through whole traces, is barely stable. Runs from elsewhere turn back before it.
+    _hidden_peaks: ClassVar[tuple[dict[str, float], ...]] = tuple(
+        {"alpha_critic": 1, "alpha_actor": 1, "gamma": gamma, "trace_decay": 1} for gamma in (0.5, 0.9, 0.98)
+    )
 
     def reward_advice(self, low: float, high: float) -> str | None:
         return (
             None if 0.25 <= high - low <= 4 else "The bounds of alpha_actor suit a range near 1. Rescale the rewards."
         )
 
-    def init(self, stimuli: int, actions: int) -> Tables:
+    def _start(self, stimuli: int, actions: int) -> Tables:
         states, pairs = jnp.zeros(stimuli), jnp.zeros((stimuli, actions))
         return Tables(states, pairs, states, pairs, jnp.zeros(()))
 
-    def policy(self, state: Tables, trial: Trial) -> Array:
-        return self._on_stimulus(state, trial)[1][trial.stimulus]
+    def _choose(self, state: Tables, trial: Trial, with_habits: WithHabits) -> Array:
+        return with_habits(self._on_stimulus(state, trial)[1][trial.stimulus])
 
-    def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
+    def _learn(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
         value, preference, previous_error = self._on_stimulus(state, trial)
         fade, expected = self.gamma * self.trace_decay, value[trial.stimulus]
         value_trace = (fade * state.value_trace).at[trial.stimulus].set(1.0)
@@ -60,5 +72,7 @@ class ActorCritic(Learner):
 
     def _on_stimulus(self, state: Tables, trial: Trial) -> tuple[Array, Array, Array]:
         error = state.pending + self.gamma * state.value[trial.stimulus]
-        value = state.value + self.alpha_critic * error * state.value_trace
-        return value, state.preference + self.alpha_actor * error * state.preference_trace, error
+        critic_rate = self._rate_for(error, self.alpha_critic, "alpha_critic_negative")
+        actor_rate = self._rate_for(error, self.alpha_actor, "alpha_actor_negative")
+        value = state.value + critic_rate * error * state.value_trace
+        return value, state.preference + actor_rate * error * state.preference_trace, error

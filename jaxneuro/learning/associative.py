@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxneuro.engine.parameters import Free, fraction, is_off, parameter
-from jaxneuro.learning.learner import RATE, Learner, Trial, advice_on_wins, no_index, one_hot
+from jaxneuro.learning.learner import RATE, Trial, advice_on_wins, no_index, one_hot
+from jaxneuro.learning.softmax import SoftmaxLearner, WithHabits
 
 
 class Associations(NamedTuple):
@@ -16,7 +17,7 @@ class Associations(NamedTuple):
     correct: Array
 
 
-class Associative(Learner):
+class Associative(SoftmaxLearner):
     """Reward learning, Hebbian learning, a reset after errors and forgetting, with an optional strategy.
 
     A reward above zero counts as correct. Only lc / tau and sc / tau reach the choices, so keep one of them fixed.
@@ -27,6 +28,7 @@ class Associative(Learner):
         alpha_forg: The share of all strengths lost in a trial.
         sc, lc: The weights of the strategy, and of learning.
         tau: The temperature (5.1).
+        side_bias, choice_trace, choice_decay: As in `QLearning`.
 
     Raises:
         InputError: For a value past its limits.
@@ -54,19 +56,19 @@ class Associative(Learner):
     def _unit_gain(self) -> dict[str, float]:
         return {"tau": 1.0}
 
-    def init(self, stimuli: int, actions: int) -> Associations:
+    def _start(self, stimuli: int, actions: int) -> Associations:
         return Associations(jnp.zeros((stimuli, actions)), no_index(), no_index(), jnp.array(False))
 
-    def policy(self, state: Associations, trial: Trial) -> Array:
+    def _choose(self, state: Associations, trial: Trial, with_habits: WithHabits) -> Array:
         drive = self.lc * state.strength[trial.stimulus]
         if not is_off(self.sc):
             last, repeat = one_hot(state.choice, len(drive)), trial.stimulus == state.stimulus
             # Repeat-stay; change-shift or lose-shift; and nothing to go on after an error on another stimulus.
             strategy = jnp.where(repeat & state.correct, last, jnp.where(repeat | state.correct, 1 - last, 0))
             drive = drive + self.sc * strategy
-        return drive / self.tau  # equation 5.1 misprints this as a product
+        return with_habits(drive / self.tau)  # equation 5.1 misprints this as a product
 
-    def update(self, state: Associations, trial: Trial) -> tuple[Associations, dict[str, Array]]:
+    def _learn(self, state: Associations, trial: Trial) -> tuple[Associations, dict[str, Array]]:
         v, correct = state.strength[trial.stimulus], trial.reward > 0
         growth = one_hot(trial.choice, len(v)) * (1 - v)
         change = self.alpha_hebb * growth + jnp.where(correct, self.alpha_corr * growth, -self.alpha_res * v)

@@ -7,11 +7,13 @@ from jaxneuro.learning.actor_critic import ActorCritic
 from jaxneuro.learning.associative import Associative
 from jaxneuro.learning.baselines import BiasedRandom, WinStayLoseShift
 from jaxneuro.learning.collapsing import CollapsingDDM
-from jaxneuro.learning.diffusion import DDM, RLDDM, DriftDiffusion, Evidence
+from jaxneuro.learning.diffusion import DDM, RLDDM, DriftDiffusion
+from jaxneuro.learning.evidence import Evidence
 from jaxneuro.learning.go_no_go import GoNoGo
 from jaxneuro.learning.kalman import Kalman
 from jaxneuro.learning.learner import Learner
 from jaxneuro.learning.pearce_hall import PearceHall
+from jaxneuro.learning.psychometric import PsychometricCurve
 from jaxneuro.learning.pvl_delta import PVLDelta
 from jaxneuro.learning.q_learning import QLearning, QLearningDual
 from jaxneuro.learning.rlwm import RLWM
@@ -33,6 +35,7 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "rl-ddm": RLDDM,
     "ddm": DDM,
     "ddm-collapsing": CollapsingDDM,
+    "psychometric": PsychometricCurve,
 }
 _WITH_TIMES = "+ddm"  # after any name
 
@@ -47,5 +50,7 @@ def learner_named(name: str) -> Learner:
 def name_of(model: object) -> str:
     if type(model) is DriftDiffusion:
         return {QLearning: "rl-ddm", Evidence: "ddm"}.get(type(model.learner), name_of(model.learner) + _WITH_TIMES)
+    if type(model) is CollapsingDDM and not isinstance(model.learner, Evidence):
+        return f"{name_of(model.learner)}+ddm-collapsing"
     unlisted = getattr(model, "_title", type(model).__name__)
     return next((name for name, kind in LEARNERS.items() if type(model) is kind), unlisted)

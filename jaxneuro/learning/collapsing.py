@@ -1,33 +1,39 @@
 """A diffusion with a leak and collapsing bounds."""
 
 import dataclasses
-from typing import Any
 
-import jax.numpy as jnp
-import pandas as pd
-from jaxtyping import Array
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from jaxneuro.engine.parameters import Free, parameter
-from jaxneuro.errors import InputError
+from jaxneuro.engine.checks import is_traced
+from jaxneuro.engine.parameters import Free, Parameter, fraction, parameter
+from jaxneuro.engine.units import Plausible
+from jaxneuro.errors import warn
+from jaxneuro.learning import variation
+from jaxneuro.learning.diffusion import DriftDiffusion
+from jaxneuro.learning.evidence import Evidence
 from jaxneuro.learning.first_passage import Passage, first_passage
-from jaxneuro.learning.timed import TimedChoice
+from jaxneuro.learning.learner import Learner
 from jaxneuro.learning.trial import Trial
 
+_WIDEST_SOLVED = 4.5  # the boundary up to which the density is within about 1%
 
-class CollapsingDDM(TimedChoice):
+
+class CollapsingDDM(DriftDiffusion):
     """`DDM` with urgency: dx = (drift_scale × drift - leak x) dt + dW, between bounds that close in.
 
     It reads the roles `drift`, which favours the second action, and `rt`.
 
     Args:
         drift_scale: Turns the column `drift` into a drift, in 1/s at unit noise.
-        boundary: The distance between the bounds at first. It shrinks as exp(-collapse t).
-        collapse, leak: In 1/s. A negative leak makes the evidence feed on itself.
+        boundary: The distance between the bounds at first. It shrinks as exp(-collapse t). Past 4.5 the solver can
+            fail, and there is a warning.
+        collapse, leak: In 1/s. The leak is towards midway. A negative one makes the evidence feed on itself.
         urgency: In 1/s². The rate of collapse grows by so much each second, which ends slow responses more abruptly.
-        non_decision: In seconds.
-        lapse: The share of responses that are spread evenly over both choices and the response window.
-        deadline: The end of that window in seconds, after which a trial is missed. Missed trials are then scored.
-            Without it, the window is each subject's longest time rounded up to half a second, or 5 s in `play`.
+        non_decision, non_decision_spread, start_bias, start_spread, drift_bias, drift_sd, lapse, deadline: As in
+            `DriftDiffusion`.
+        learner: Whose values take the place of the column `drift`. Every trial is then solved apart, which is slow.
 
     Raises:
         InputError: For a value past its limits.
@@ -36,31 +42,44 @@ class CollapsingDDM(TimedChoice):
     0.02
     """
 
-    drift_scale: Any = parameter(Free(-50, 50, plausible=(5, 14)))
-    boundary: Any = parameter(Free(0.3, 8, plausible=(1.5, 3.5)), low=0.1, high=20)
-    collapse: Any = parameter(Free(0, 4, plausible=(0.3, 1.5)), low=0, high=10)
-    leak: Any = parameter(Free(-10, 10, plausible=(-2, 2)), low=-20, high=20)
+    drift_scale: Parameter = parameter(Free(-50, 50, plausible=(5, 14)))
+    boundary: Parameter = parameter(Free(0.3, 8, plausible=(1.5, 3.5)), low=0.1, high=20)
+    collapse: Parameter = parameter(Free(0, 4, plausible=(0.3, 1.5)), low=0, high=10)
+    leak: Parameter = parameter(Free(-10, 10, plausible=(-2, 2)), low=-20, high=20)
     _: dataclasses.KW_ONLY
-    urgency: float | Free = parameter(0.0, Free(0, 8, plausible=(0.5, 3)), low=0, high=20)
+    urgency: Parameter = parameter(0.0, Free(0, 8, plausible=(0.5, 3)), low=0, high=20)
+    non_decision: Parameter = parameter(Free(0, 1, plausible=(0.1, 0.5)), low=0, usual=Plausible(0, 5, "s"))
+    lapse: Parameter = fraction(0.02, Free(0, 0.5, plausible=(0.005, 0.1)))
+    learner: Learner = eqx.field(default_factory=Evidence)
 
-    def _conditions(self) -> dict[str, str | None]:
-        return {"drift": None}
+    def _check_values(self) -> None:
+        super()._check_values()
+        if not isinstance(self.boundary, Free):
+            self._check_range("boundary", self.boundary)
 
-    def _derived(self, table: pd.DataFrame) -> dict[str, Any]:
-        self.init(1, len(table["choice"].cat.categories))
-        return super()._derived(table)
+    def _check_range(self, name: str, values: ArrayLike) -> None:
+        if name == "boundary" and not is_traced(values) and (widest := np.max(values)) > _WIDEST_SOLVED:
+            warn(
+                f"A boundary of {widest:.3g} is past {_WIDEST_SOLVED:g}, where the solver for collapsing bounds can "
+                "fail: with a fast collapse or a negative leak, its densities may be far off."
+            )
 
-    def init(self, stimuli: int, actions: int) -> None:
-        if actions != 2 + (self.deadline is not None):
-            more = "" if self.deadline is None else " With a deadline, it can replay trials but not play a task."
-            raise InputError(f"A diffusion chooses between two options.{more}")
+    def _own_names(self) -> list[str]:
+        return list(dict.fromkeys(["non_decision", "lapse", *super()._own_names()]))
 
-    def _decision(self, trial: Trial, window: Array) -> Passage:
-        drift, urgency = self.drift_scale * trial.drift, jnp.asarray(self.urgency)
-        return first_passage(drift, self.leak, self.boundary / 2, self.collapse, window, urgency)
+    @property
+    def _ends_with_window(self) -> bool:
+        return True
 
-    def _density(self, decision: Passage, choice: Array, time: Array) -> Array:
-        return decision.density(choice, time)
+    def _walk(self, drift: Array, trial: Trial) -> Passage:
+        leak, collapse, urgency = (self._number(name) for name in ("leak", "collapse", "urgency"))
+        height = self._number("boundary") / 2
+        horizon = self._window(trial)
 
-    def _reached(self, decision: Passage, time: Array) -> Array:
-        return decision.reached(time)
+        def at_drift(drift: Array) -> Passage:
+            return first_passage(drift, leak, height, collapse, horizon, urgency, self._starts())
+
+        if not self._is_on("drift_sd"):
+            return at_drift(drift)
+        drifts = variation.normal(drift, self._number("drift_sd"))
+        return Passage(variation.log_mean(lambda drift: at_drift(drift).logs, drifts), horizon)

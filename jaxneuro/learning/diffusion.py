@@ -1,35 +1,62 @@
 """Drift and diffusion as a choice rule, which explains a choice together with its time."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+import functools
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxneuro.engine.parameters import Free, parameter
+from jaxneuro.engine.checks import is_traced
+from jaxneuro.engine.parameters import Free, Parameter, is_off, keeping_bounds, parameter, term
 from jaxneuro.engine.random import uniforms
 from jaxneuro.errors import InputError, unknown, warn
-from jaxneuro.learning import wiener
-from jaxneuro.learning.learner import Learner
+from jaxneuro.learning import variation, wiener
+from jaxneuro.learning.evidence import Evidence
+from jaxneuro.learning.first_passage import Passage
+from jaxneuro.learning.learner import Learner, one_hot
 from jaxneuro.learning.q_learning import QLearning
+from jaxneuro.learning.timed import DRAW_BINS, NO_RESPONSE, Forecast, TimedChoice
 from jaxneuro.learning.trial import Column, Trial
 
-_OWN = ("drift_scale", "boundary", "non_decision")
+_MARGIN = 0.02  # the nearest that a walk starts to a bound, as a share of the boundary
+_START_NODES, _TIME_NODES = 7, 12
+_LEARNERS_LAPSE = "learner.lapse"
+_PER_EVIDENCE = Free(-50, 50, plausible=(2, 12))
 
 
-class DriftDiffusion(Learner):
+class Race(NamedTuple):
+    """A trial's walk, and the actions that its two bounds stand for."""
+
+    walk: wiener.Walk | Passage
+    drift: Array  # towards the upper bound
+    upper: Array  # that bound's action
+    offered: Float[Array, " choices"]  # 1 for both bounds' actions, and 0 for the others
+
+
+class DriftDiffusion(TimedChoice):
     """Any learner of two options, with a diffusion in place of its softmax (Pedersen, Frank & Biele 2017).
 
-    The drift is `drift_scale` times the difference in value, so the learner's own `beta` is set to 1. The walk starts
-    midway between bounds that lie `boundary` apart. `non_decision` is in seconds, and is fitted below each subject's
-    shortest time. It needs the role `rt`. `replace` reaches the learner's parameters too.
+    The drift is `drift_scale` times the difference in value, so the learner's own `beta` is set to 1. The noise is 1.
+    The upper bound stands for the last of the `options`, or without them for the second action in sorted order.
+    It needs the role `rt`. `replace` reaches the learner's parameters too.
 
     Args:
         learner: Whose values give the drift.
-        drift_scale: In 1/s at unit noise.
+        drift_scale: In 1/s for each unit of value.
         boundary: The distance between the bounds.
-        non_decision: In seconds.
+        non_decision: In seconds. Without lapses, it is fitted below each subject's shortest time.
+        start_bias: Where the walk starts, as a share of the way from the lower bound to the upper.
+        drift_bias: Added to the drift towards the upper bound, in 1/s.
+        drift_sd: The SD of the drift across trials, in 1/s.
+        start_spread: The full width of a uniform start, as a share of the boundary.
+        non_decision_spread: The full width of a uniform non-decision time, in seconds.
+        lapse: The share of responses that are spread evenly over both choices and the response window.
+        deadline: The end of that window in seconds, after which a trial is missed. Missed trials are then scored.
+            Without it, the window is each subject's longest time rounded up to half a second, or 5 s in `play`.
 
     Raises:
         InputError: For a value past its limits.
@@ -39,11 +66,16 @@ class DriftDiffusion(Learner):
     """
 
     learner: Learner
-    drift_scale: Any = parameter(Free(0, 20, plausible=(1, 5)))
-    boundary: Any = parameter(Free(0.1, 10, plausible=(1, 2.5)), low=1e-3)
-    non_decision: Any = parameter(Free(0, 3, plausible=(0.15, 0.5)), low=0)
-
-    _usual_check: ClassVar[str] = "times"
+    drift_scale: Parameter = parameter(Free(0, 20, plausible=(1, 5)))
+    boundary: Parameter = parameter(Free(0.1, 10, plausible=(1, 2.5)), low=1e-3)
+    non_decision: Parameter = parameter(Free(0, 3, plausible=(0.15, 0.5)), low=0)
+    _: dataclasses.KW_ONLY
+    start_bias: Parameter = term(0.5, Free(0.1, 0.9, plausible=(0.35, 0.65)), low=_MARGIN, high=1 - _MARGIN)
+    drift_bias: Parameter = term(0.0, Free(-10, 10, plausible=(-0.8, 0.8)))
+    drift_sd: Parameter = term(0.0, Free(0, 5, plausible=(0.3, 1.5)), low=0)
+    start_spread: Parameter = term(0.0, Free(0, 0.8, plausible=(0.1, 0.5)), low=0, high=1 - 2 * _MARGIN)
+    non_decision_spread: Parameter = term(0.0, Free(0, 0.6, plausible=(0.05, 0.3)), low=0, high=5)
+    lapse: Parameter = term(0.0, Free(0, 0.5, plausible=(0.005, 0.1)), low=0, high=1)
 
     def __post_init__(self) -> None:
         if not isinstance(self.learner, Learner) or self.learner._scores_more:
@@ -55,6 +87,60 @@ class DriftDiffusion(Learner):
                 raise InputError(f"Under a diffusion, drift_scale takes the place of {name}. Leave {name} out.")
         self.learner = self.learner.replace(**self.learner._unit_gain())
 
+    def _check_values(self) -> None:
+        super()._check_values()
+        if self._lapse_is_learners and not is_off(self.lapse) and not is_traced(self.lapse):
+            raise InputError(f"The learner has a lapse of its own. To use the diffusion's, set {_LEARNERS_LAPSE} to 0.")
+        self._check_spread("start_spread", "start_bias", _MARGIN, 1 - _MARGIN)
+        self._check_spread("non_decision_spread", "non_decision", 0, np.inf)
+
+    def _check_spread(self, spread: str, centre: str, low: float, high: float) -> None:
+        width, middle = getattr(self, spread), getattr(self, centre)
+        if isinstance(width, float) and isinstance(middle, float) and width / 2 > min(middle - low, high - middle):
+            warn(f"{spread} reaches past what {centre} can be ({low:g} to {high:g}), and is cut off there.")
+
+    # Its parameters are its own and the learner's.
+
+    @property
+    def _lapse_is_learners(self) -> bool:
+        """Some learners mix guesses into their values. While one does, the name `lapse` stands for that."""
+        lapse = getattr(self.learner, "lapse", 0.0)
+        return not is_off(lapse) and not is_traced(lapse)
+
+    def _own_names(self) -> list[str]:
+        return [name for name in super()._names() if name not in ("learner", "deadline")]
+
+    def _names(self) -> list[str]:
+        inherited = [name for name in self.learner._names() if name not in self.learner._unit_gain()]
+        return list(dict.fromkeys([*inherited, *self._own_names()]))
+
+    def _owner(self, name: str) -> Learner:
+        is_learners = name not in self._own_names() or (name == "lapse" and self._lapse_is_learners)
+        return self.learner if is_learners else self
+
+    def _free(self) -> dict[str, Free]:
+        own = super()._free()
+        return self.learner._free() | {name: own[name] for name in self._own_names() if name in own}
+
+    def _usual(self, name: str) -> Free:
+        if name == "drift_scale" and type(self) is DriftDiffusion and isinstance(self.learner, Evidence):
+            return _PER_EVIDENCE
+        return super()._usual(name)
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some parameters, or the deadline, changed."""
+        deadline = changes.pop("deadline", self.deadline)
+        if _LEARNERS_LAPSE in changes:  # first, since it decides whose `lapse` is meant
+            learner = self.learner.replace(lapse=changes.pop(_LEARNERS_LAPSE))
+            return dataclasses.replace(self, learner=learner).replace(deadline=deadline, **changes)
+        for name in changes.keys() - self._names():
+            raise unknown(f"parameter of {type(self).__name__}:", name, self._names())
+        own = {name: changes.pop(name) for name in list(changes) if self._owner(name) is self}
+        own = {name: keeping_bounds(new, getattr(self, name)) for name, new in own.items()}
+        return dataclasses.replace(self, learner=self.learner.replace(**changes), deadline=deadline, **own)
+
+    # What it asks of the data.
+
     @property
     def needs_reward(self) -> bool:  # type: ignore[override]
         return self.learner.needs_reward
@@ -63,91 +149,171 @@ class DriftDiffusion(Learner):
     def learns_forgone(self) -> bool:  # type: ignore[override]
         return self.learner.learns_forgone
 
-    def _columns(self) -> dict[str, Column]:
-        return self.learner._columns() | {"rt": Column(response=True)}
+    @property
+    def _by_condition(self) -> bool:  # type: ignore[override]
+        averages = self._is_on("start_spread") or self._is_on("non_decision_spread")
+        return isinstance(self.learner, Evidence) and (averages or self._ends_with_window)
 
-    def _names(self) -> list[str]:
-        return [*(name for name in self.learner._names() if name not in self.learner._unit_gain()), *_OWN]
+    @property
+    def _ends_with_window(self) -> bool:
+        return False
 
-    def _free(self) -> dict[str, Free]:
-        return self.learner._free() | super()._free()
-
-    def replace(self, **changes: Any) -> Self:
-        for name in changes.keys() - self._names():
-            raise unknown("parameter of DriftDiffusion:", name, self._names())
-        own = {name: changes.pop(name) for name in _OWN if name in changes}
-        return dataclasses.replace(self, learner=self.learner.replace(**changes), **own)
+    @property
+    def _alternatives(self) -> int:
+        return 2
 
     def reward_advice(self, low: float, high: float) -> str | None:
         return self.learner.reward_advice(low, high)
 
-    def _derived(self, table: pd.DataFrame) -> dict[str, Any]:
+    def _conditions(self) -> dict[str, str | None]:
+        return dict.fromkeys(self.learner._columns())
+
+    def _columns(self) -> dict[str, Column]:
+        return self.learner._columns() | {"rt": Column(response=True)}
+
+    def _derived(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
         if (odd := table["on_offer"] != 2).any():
-            raise InputError(
-                f"A diffusion chooses between two options, but a trial has {table['on_offer'][odd].iloc[0]}."
-            )
-        return self.learner._derived(table)
+            count = table["on_offer"][odd].iloc[0]
+            raise InputError(f"A diffusion chooses between two options, but a trial has {count}.")
+        derived = super()._derived(table)
+        if "last_offered" in table and (self._is_on("start_bias") or self._is_on("drift_bias")):
+            derived["upper"] = table["last_offered"].to_numpy()
+        if self.deadline is not None:
+            table = table.assign(choice=table["choice"].cat.remove_categories(NO_RESPONSE))
+        return derived | self.learner._derived(table)
 
     def _ceilings(self, table: pd.DataFrame) -> dict[str, pd.Series]:
+        if not is_off(self.lapse):
+            return {}
         times = table.groupby("subject")["rt"]
         if (hasty := times.min() < times.quantile(0.05) / 2).any():
             warn(
                 f"{hasty.sum():,} of {len(hasty):,} subjects have a time far below their others (down to "
                 f"{times.min()[hasty].min():.3g} s). It caps non_decision and distorts the rest of their fit. "
-                "Leave out fast guesses with where."
+                "Leave out fast guesses with where, or allow for them with lapse."
             )
-        return {"non_decision": table["rt"]}
+        spread = self._free().get("non_decision_spread")
+        widest = self.non_decision_spread if spread is None else spread.high
+        return {"non_decision": table["rt"] + np.asarray(widest) / 2}
 
-    def init(self, stimuli: int, actions: int) -> Any:
-        return self.learner.init(stimuli, actions)
+    # How it decides.
 
-    def policy(self, state: Any, trial: Trial) -> Array:
-        return self.boundary * self.drift_scale * self.learner.policy(state, trial)  # P = σ(drift × boundary)
-
-    def _drift(self, state: Any, trial: Trial) -> Array:
-        """Towards the option that was chosen."""
+    def _drift(self, state: PyTree, trial: Trial) -> tuple[Array, Array, Array]:
+        """As the fields of a `Race`."""
+        trial = self._without_miss(trial)
         values = self.learner._logits(state, trial)
         if trial.offered is None and len(values) != 2:
-            raise InputError(f"A diffusion chooses between two options, but there are {len(values)}.")
-        both = (values if trial.offered is None else jnp.where(trial.offered, values, 0)).sum()
-        return self.drift_scale * (2 * values[trial.choice] - both)
+            more = "" if self.deadline is None else " With a deadline, it can replay trials but not play a task."
+            raise InputError(f"A diffusion chooses between two options, but there are {len(values)}.{more}")
+        if trial.offered is None:
+            upper, offered = jnp.asarray(1), jnp.ones(2)
+        else:
+            upper = trial.columns.get("upper", (jnp.arange(len(values)) * trial.offered).max())
+            offered, values = trial.offered.astype(float), jnp.where(trial.offered, values, 0)
+        drift = self._number("drift_scale") * (2 * values[upper] - values.sum())
+        return drift + self._number("drift_bias") if self._is_on("drift_bias") else drift, upper, offered
 
-    def log_probability(self, state: Any, trial: Trial) -> Array:
-        return wiener.log_density(trial.rt - self.non_decision, self._drift(state, trial), self.boundary)
+    def _starts(self) -> variation.Nodes | None:
+        middle = self._number("start_bias")
+        if not self._is_on("start_spread"):
+            return variation.single(middle) if self._is_on("start_bias") else None
+        half = self._number("start_spread") / 2
+        lowest = jnp.maximum(middle - half, _MARGIN)
+        highest = jnp.minimum(middle + half, 1 - _MARGIN)
+        return variation.uniform(lowest, highest, _START_NODES)
 
-    def draw_responses(self, state: Any, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:
-        return {
-            "rt": self.non_decision + wiener.draw_time(self._drift(state, trial), self.boundary, uniforms(key, 1)[0])
-        }
+    def _walk(self, drift: Array, trial: Trial) -> wiener.Walk | Passage:
+        drift_sd = self._number("drift_sd") if self._is_on("drift_sd") else None
+        return wiener.Walk(drift, self._number("boundary"), drift_sd, self._starts())
 
-    def update(self, state: Any, trial: Trial) -> tuple[Any, dict[str, Array]]:
-        after, seen = self.learner.update(state, trial)
-        return after, seen | {"drift_rate": self._drift(state, trial)}
+    def _decision(self, state: PyTree, trial: Trial) -> Race:
+        drift, upper, offered = self._drift(state, trial)
+        return Race(self._walk(drift, trial), drift, upper, offered)
+
+    def _early_by(self) -> Array:
+        """How far the shortest non-decision time lies below the usual one."""
+        return jnp.minimum(self._number("non_decision_spread") / 2, self._number("non_decision"))
+
+    def _decision_times(self, time: Array) -> variation.Nodes:
+        """How long the walk may have taken, given the spread of non-decision times."""
+        return variation.positive_part(
+            time - self._number("non_decision_spread") / 2, time + self._early_by(), _TIME_NODES
+        )
+
+    def _log_density(self, decision: Race, choice: Array, time: Array) -> Array:
+        at_bound = functools.partial(decision.walk.log_density, (choice == decision.upper).astype(int))
+        if self._is_on("non_decision_spread"):
+            return variation.log_mean(at_bound, self._decision_times(time))
+        return at_bound(time)
+
+    def _reached(self, decision: Race, time: Array) -> Float[Array, " choices"]:
+        if self._is_on("non_decision_spread"):
+            lower, upper = variation.mean(decision.walk.reached, self._decision_times(time))
+        else:
+            lower, upper = decision.walk.reached(time)
+        is_upper = one_hot(decision.upper, len(decision.offered))
+        return is_upper * upper + (decision.offered - is_upper) * lower
+
+    def _end(self, decision: Race, trial: Trial) -> Array:
+        if self.deadline is not None or self._ends_with_window:
+            return self._window(trial)
+        slowest = self._number("non_decision") + self._number("non_decision_spread") / 2
+        return jnp.maximum(slowest + wiener.ALL_ENDED * self._number("boundary") ** 2, self._window(trial))
+
+    def _draw_edges(self, decision: Race, trial: Trial) -> Float[Array, " edges"]:
+        if self._ends_with_window:
+            return super()._draw_edges(decision, trial)
+        # Only lapses come before the earliest decision. After it, the bins grow with the time.
+        earliest = self._number("non_decision") - self._early_by()
+        first = 1e-4 * self._number("boundary") ** 2
+        last = jnp.maximum(self._end(decision, trial) - earliest, 2 * first)
+        waits = first * (last / first) ** jnp.linspace(0, 1, DRAW_BINS)
+        return jnp.concatenate([jnp.zeros(1), earliest[None], earliest + waits])
+
+    def _is_plain(self, trial: Trial) -> bool:
+        """With nothing added, choices follow a softmax, and the time does not depend on the choice."""
+        terms = ("start_bias", "drift_bias", "drift_sd", "start_spread", "non_decision_spread")
+        unchanged = is_off(self.lapse) and not any(map(self._is_on, terms))
+        return unchanged and self._takes_all_times(trial) and not self._ends_with_window
+
+    # The learner.
+
+    def init(self, stimuli: int, actions: int) -> PyTree:
+        choices = actions - (self.deadline is not None)
+        if choices < 2:
+            raise InputError("With a deadline, a diffusion can replay trials but not play a task.")
+        return self.learner.init(stimuli, choices)
+
+    def policy(self, state: PyTree, trial: Trial) -> Array:
+        if self._is_plain(trial):  # P = σ(drift × boundary)
+            return self._number("boundary") * self._number("drift_scale") * self.learner.policy(state, trial)
+        return super().policy(state, trial)
+
+    def draw_responses(self, state: PyTree, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:
+        if not self._is_plain(trial):
+            return super().draw_responses(state, trial, key)
+        time = wiener.draw_time(self._drift(state, trial)[0], self._number("boundary"), uniforms(key, 1)[0])
+        return {"rt": self._number("non_decision") + time}
+
+    def update(self, state: PyTree, trial: Trial) -> tuple[PyTree, dict[str, Array]]:
+        drift, upper, offered = state.decision[1:] if isinstance(state, Forecast) else self._drift(state, trial)
+        towards_choice = {"drift_rate": jnp.where(trial.choice == upper, drift, -drift)}
+        if isinstance(state, Forecast):
+            return state, towards_choice
+        after, seen = self.learner.update(state, self._without_miss(trial))
+        if self.deadline is not None:  # a miss teaches nothing
+            after = jax.tree.map(functools.partial(jnp.where, trial.choice == len(offered)), state, after)
+        return after, seen | towards_choice
+
+    def _without_feedback(self, before: PyTree, after: PyTree) -> PyTree:
+        return self.learner._without_feedback(before, after)
 
 
-class Evidence(Learner):
-    """No learning: the column `drift` favours the second of the two actions."""
-
-    extra_columns: ClassVar[tuple[str, ...]] = ("drift",)
-    needs_reward: ClassVar[bool] = False
-
-    def init(self, stimuli: int, actions: int) -> Array:
-        if actions != 2:
-            raise InputError(f"ddm needs two actions, but there are {actions}.")
-        return jnp.zeros(())
-
-    def policy(self, state: Array, trial: Trial) -> Array:
-        return trial.drift * jnp.arange(2.0)
-
-    def update(self, state: Array, trial: Trial) -> tuple[Array, dict[str, Array]]:
-        return state, {}
-
-
-def RLDDM(**parameters: Any) -> DriftDiffusion:
-    """Q-learning under `DriftDiffusion`, with `alpha`, `drift_scale`, `boundary` and `non_decision`.
+def RLDDM(**parameters: Parameter | None) -> DriftDiffusion:
+    """Q-learning under `DriftDiffusion`. By default it fits `alpha`, `drift_scale`, `boundary` and `non_decision`.
 
     Args:
-        parameters: Each a number or a `Free`. `non_decision` is in seconds.
+        parameters: Any of `DriftDiffusion` or of `QLearning`, each a number or a `Free`. Times are in seconds.
 
     Returns:
         A `DriftDiffusion`.
@@ -161,13 +327,13 @@ def RLDDM(**parameters: Any) -> DriftDiffusion:
     return DriftDiffusion(QLearning()).replace(**parameters)
 
 
-def DDM(**parameters: Any) -> DriftDiffusion:
-    """A plain diffusion, whose drift is `drift_scale` times the role `drift`, towards the second action.
+def DDM(**parameters: Parameter | None) -> DriftDiffusion:
+    """A diffusion without learning, whose drift is `drift_scale` times the role `drift`, towards the second action.
 
     The actions are in sorted order, so with the choices 0 and 1 a positive drift favours 1.
 
     Args:
-        parameters: `drift_scale`, `boundary` and `non_decision` (s), each a number or a `Free`.
+        parameters: Any of `DriftDiffusion`, each a number or a `Free`. Times are in seconds.
 
     Returns:
         A `DriftDiffusion`.
@@ -175,7 +341,7 @@ def DDM(**parameters: Any) -> DriftDiffusion:
     Raises:
         InputError: For a value past its limits.
 
-    >>> jn.DDM(non_decision=0.3).non_decision
+    >>> jn.DDM(non_decision=0.3, start_bias=jn.Free(), lapse=0.02).non_decision
     0.3
     """
-    return DriftDiffusion(Evidence(), Free(-50, 50, plausible=(2, 12))).replace(**parameters)
+    return DriftDiffusion(Evidence(), _PER_EVIDENCE).replace(**parameters)

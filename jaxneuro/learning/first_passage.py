@@ -1,4 +1,4 @@
-"""When a leaky diffusion, started midway, first meets one of two bounds that collapse.
+"""When a leaky diffusion first meets one of two bounds that collapse.
 
     dx = (drift - leak x) dt + dW,    bounds at ± height exp(-collapse t - urgency t² / 2)
 
@@ -6,7 +6,7 @@ Scaling x by the bound, and the density by a Gaussian factor, leaves a heat equa
 walls. That is solved in sine modes, by splitting, which is stable at any step. At first, while too little has reached
 a bound for the modes to resolve, the flux comes from the bound's tangent (Durbin 1985).
 
-With fixed bounds and no leak it is exact. Otherwise the density is within about 1% for ordinary parameters, and is
+With fixed bounds and no leak it is exact. Otherwise the density is within about 1% for heights up to 2.25, and is
 scaled so that no probability is gained or lost, which a fit would exploit.
 """
 
@@ -19,6 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxneuro.learning.learner import safe_log
+from jaxneuro.learning.variation import Nodes, log_mean, mean, single
+
 _STEPS, _MODES = 96, 40
 _DEEPEST = 12.0  # e-folds by which a bound falls
 _FLOOR = -300.0  # of log densities
@@ -28,16 +31,19 @@ _product = functools.partial(jnp.matmul, precision="highest")  # a GPU would rou
 class Passage(NamedTuple):
     """At times horizon (k / steps)², which are closest where the density changes fastest."""
 
-    log_density: Float[Array, "2 steps"]  # at the lower and the upper bound
+    logs: Float[Array, "2 steps"]  # of the density at the lower and the upper bound
     horizon: Array
 
     def density(self, bound: Array, time: Array) -> Array:
         place = _STEPS * jnp.sqrt(jnp.clip(time / self.horizon, 1e-12, 1))
         index = jnp.clip(place.astype(int), 2, _STEPS - 1)
-        before, left, right, after = (self.log_density[bound, index + step] for step in (-1, 0, 1, 2))
+        before, left, right, after = (self.logs[bound, index + step] for step in (-1, 0, 1, 2))
         x = jnp.maximum(place - index, 0)
         bend = 2 * before - 5 * left + 4 * right - after + x * (3 * (left - right) + after - before)
         return jnp.where(place > 2, jnp.exp(left + 0.5 * x * (right - before + x * bend)), 0)  # Catmull-Rom
+
+    def log_density(self, bound: Array, time: Array) -> Array:
+        return safe_log(self.density(bound, time))
 
     def reached(self, time: Array) -> Float[Array, "2"]:
         """By the midpoint rule in the root of time."""
@@ -48,26 +54,38 @@ class Passage(NamedTuple):
 
 
 def first_passage(
-    drift: Array, leak: Array, height: Array, collapse: Array, horizon: Array, urgency: Array | float = 0.0
+    drift: Array,
+    leak: Array,
+    height: Array,
+    collapse: Array,
+    horizon: Array,
+    urgency: Array | float = 0.0,
+    starts: Nodes | None = None,
 ) -> Passage:
+    """`starts` are shares of the way from the lower bound to the upper. None is midway."""
+    starts = single(0.5) if starts is None else starts
+    origins = Nodes(height * (2 * starts.values - 1), starts.weights)
     times = horizon * (jnp.arange(_STEPS + 2) / _STEPS) ** 2
     fallen = jnp.minimum((collapse + urgency * times / 2) * times, _DEEPEST)
     heights, closing = height * jnp.exp(-fallen), collapse + urgency * times  # the second in 1/s
     turns = jnp.diff(times) * _expm1_ratio(2 * jnp.diff(fallen)) / heights[:-1] ** 2
     clock = jnp.append(0, jnp.cumsum(turns))  # the integral of 1 / height²
-    late, left = _by_modes(drift, leak, closing, times, heights, clock)
-    early = _by_tangent(drift, leak, closing[1:, None], times[1:], heights[1:])
+    late, left = _by_modes(drift, leak, closing, times, heights, clock, origins)
+    by_tangent = functools.partial(_by_tangent, drift, leak, closing[1:, None], times[1:], heights[1:])
+    early = log_mean(by_tangent, origins)
     switch = 0.03 if times.dtype == jnp.float64 else 0.07  # where the modes rise above their rounding error
-    share = jnp.clip(2 * (clock[1:, None] / switch - 1), 0, 1)
+    # That takes longer at a far bound. At a near one, the highest modes must still have died away.
+    gaps = 2 * jnp.stack([starts.values.min(), 1 - starts.values.max()])
+    share = jnp.clip(2 * (clock[1:, None] / (switch * jnp.maximum(gaps**2, 0.4)[None]) - 1), 0, 1)
     share = share**2 * (3 - 2 * share)
     blended = jnp.maximum(share * late + (1 - share) * early, _FLOOR)
     rough = Passage(jnp.concatenate([jnp.full((1, 2), _FLOOR), blended]).T, horizon)
-    surplus = share[_STEPS - 1, 0] * (rough.reached(horizon).sum() + left[_STEPS - 1] - 1)
-    return rough._replace(log_density=rough.log_density - jnp.log1p(surplus))
+    surplus = share[_STEPS - 1].min() * (rough.reached(horizon).sum() + left[_STEPS - 1] - 1)
+    return rough._replace(logs=rough.logs - jnp.log1p(surplus))
 
 
 def _by_modes(
-    drift: Array, leak: Array, closing: Array, times: Array, heights: Array, clock: Array
+    drift: Array, leak: Array, closing: Array, times: Array, heights: Array, clock: Array, origins: Nodes
 ) -> tuple[Array, Array]:
     """After each step: the log flux at both bounds, and the chance of being undecided."""
     modes, sides = np.arange(1, _MODES + 1), jnp.array([-1.0, 1.0])
@@ -87,7 +105,11 @@ def _by_modes(
         half, grown = factors
         return (half * _product(grown * _product(half * shape, sines), sines),) * 2
 
-    shapes = jax.lax.scan(step, jnp.asarray(np.sin(waves), float), (halves, jnp.exp(growth - most)))[1]
+    def first_shape(origin: Array) -> Array:
+        ungauged = jnp.exp(-drift * origin - 0.5 * (closing[0] - leak) * origin**2)
+        return ungauged * jnp.sin(jnp.asarray(waves, float) * (1 + origin / heights[0]))
+
+    shapes = jax.lax.scan(step, mean(first_shape, origins), (halves, jnp.exp(growth - most)))[1]
     size = jnp.cumsum(most - 0.5 * turns * waves[0] ** 2, 0) - 0.5 * jnp.log(heights[0])
 
     def gauge(x: Array) -> Array:
@@ -99,9 +121,10 @@ def _by_modes(
     return jnp.log(slopes) + gauge(ends * sides[None]) - 1.5 * jnp.log(ends), jnp.clip(left, 0, 1)
 
 
-def _by_tangent(drift: Array, leak: Array, closing: Array, times: Array, heights: Array) -> Array:
-    towards, times, heights = drift * jnp.array([[-1.0, 1.0]]), times[:, None], heights[:, None]
-    gap = heights - towards * times * _expm1_ratio(-leak * times)
+def _by_tangent(drift: Array, leak: Array, closing: Array, times: Array, heights: Array, origin: Array) -> Array:
+    sides, times, heights = jnp.array([[-1.0, 1.0]]), times[:, None], heights[:, None]
+    towards = drift * sides
+    gap = heights - towards * times * _expm1_ratio(-leak * times) - origin * sides * jnp.exp(-leak * times)
     variance = times * _expm1_ratio(-2 * leak * times)
     speed = gap / variance + towards + (closing - leak) * heights
     return jnp.log(jnp.maximum(speed, 1e-30)) - 0.5 * (gap**2 / variance + jnp.log(2 * math.pi * variance))

@@ -1,16 +1,18 @@
 """Instrumental learning under a Pavlovian bias (Guitart-Masip et al. 2012)."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxneuro.engine.parameters import Free, fraction, is_off, parameter
+from jaxneuro.engine.parameters import Free, Parameter, fraction, is_off, parameter
 from jaxneuro.errors import InputError
-from jaxneuro.learning.learner import Learner, Trial, one_hot, safe_log, with_lapse
+from jaxneuro.learning.learner import Trial, one_hot, safe_log, with_lapse
+from jaxneuro.learning.softmax import SoftmaxLearner, WithHabits, learned_in, negative_rate
 
 _GO = {"1", "go", "true", "yes", "press", "pressed"}
 _NO_GO = {"0", "nogo", "false", "no", "withhold", "none", "nopress"}
@@ -33,7 +35,7 @@ def go_action(actions: Any) -> int:
     return go[0]
 
 
-class GoNoGo(Learner):
+class GoNoGo(SoftmaxLearner):
     """The weight of going is Q(go) - Q(no-go) + go_bias + pavlovian V. Choice 1 is go, and outcomes are -1, 0 or 1.
 
     Q and V learn the outcome times `rho_reward` or `rho_punishment`, at the rate `alpha`.
@@ -44,6 +46,8 @@ class GoNoGo(Learner):
         go_bias: Added to the weight of going.
         pavlovian: How much the cue's value adds to it.
         lapse: The share of choices made at random.
+        alpha_negative: The rate after a negative prediction error, if that is not `alpha`.
+        side_bias, choice_trace, choice_decay: As in `QLearning`.
 
     Raises:
         InputError: For a value past its limits.
@@ -58,17 +62,23 @@ class GoNoGo(Learner):
     go_bias: Any = parameter(Free(-10, 10, plausible=(-0.5, 1.5)))
     pavlovian: Any = parameter(Free(-10, 10, plausible=(-0.2, 1)))
     lapse: Any = fraction(Free(0, 1, plausible=(0.01, 0.25)))
+    _: dataclasses.KW_ONLY
+    alpha_negative: Parameter | None = negative_rate()
 
-    _stimuli_apart: ClassVar[bool] = True
     _usual_check: ClassVar[str] = "go"
+
+    @property
+    def _stimuli_apart(self) -> bool:  # type: ignore[override]
+        return not self._is_on("choice_trace")
 
     def reward_advice(self, low: float, high: float) -> str | None:
         return None if (low, high) == (-1, 1) else "It expects -1 for a loss, 0 for nothing and 1 for a win."
 
     def _derived(self, table: pd.DataFrame) -> dict[str, Any]:
-        return {"go_action": np.full(len(table), go_action(table["choice"].cat.categories), np.int32)}
+        go = go_action(table["choice"].cat.categories)
+        return super()._derived(table) | {"go_action": np.full(len(table), go, np.int32)}
 
-    def init(self, stimuli: int, actions: int) -> Tables:
+    def _start(self, stimuli: int, actions: int) -> Tables:
         if actions != 2:
             raise InputError(f"go-no-go needs two actions, but there are {actions}.")
         return Tables(jnp.zeros((stimuli, actions)), jnp.zeros(stimuli))
@@ -77,22 +87,24 @@ class GoNoGo(Learner):
         urge = self.go_bias + self.pavlovian * state.value[trial.stimulus]
         return state.q[trial.stimulus] + urge * one_hot(trial.columns.get("go_action", 1), 2)
 
-    def policy(self, state: Tables, trial: Trial) -> Array:
-        return with_lapse(self._weights(state, trial), self.lapse, trial)
+    def _choose(self, state: Tables, trial: Trial, with_habits: WithHabits) -> Array:
+        return with_lapse(with_habits(self._weights(state, trial)), self.lapse, trial)
 
-    def _log_chance(self, state: Tables, trial: Trial) -> Array:
+    def _log_chance(self, state: PyTree, trial: Trial) -> Array:
         """The same as from `policy`, with a third of the exponentials and logarithms."""
         if trial.offered is not None or is_off(self.lapse):
             return super()._log_chance(state, trial)
-        weights = self._weights(state, trial)
+        weights = self._with_habits(state, trial, self._weights(learned_in(state), trial))
         lead = jnp.where(trial.choice == 1, 1, -1) * (weights[1] - weights[0])
         return safe_log((1 - self.lapse) * jax.nn.sigmoid(lead) + self.lapse / 2)
 
-    def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
+    def _learn(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
         felt = trial.reward * jnp.where(trial.reward >= 0, self.rho_reward, self.rho_punishment)
         q, value = state.q[trial.stimulus, trial.choice], state.value[trial.stimulus]
+        q_rate = self._rate_for(felt - q, self.alpha, "alpha_negative")
+        value_rate = self._rate_for(felt - value, self.alpha, "alpha_negative")
         after = Tables(
-            state.q.at[trial.stimulus, trial.choice].add(self.alpha * (felt - q)),
-            state.value.at[trial.stimulus].add(self.alpha * (felt - value)),
+            state.q.at[trial.stimulus, trial.choice].add(q_rate * (felt - q)),
+            state.value.at[trial.stimulus].add(value_rate * (felt - value)),
         )
         return after, {"value": q, "prediction_error": felt - q, "pavlovian_value": value}

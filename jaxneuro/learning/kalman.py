@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxneuro.engine.parameters import Free, fraction, parameter
-from jaxneuro.learning.learner import Learner, Trial, forgone_weight
+from jaxneuro.learning.learner import Trial, forgone_weight
+from jaxneuro.learning.softmax import SoftmaxLearner, WithHabits
 
 
 class Beliefs(NamedTuple):
@@ -14,7 +15,7 @@ class Beliefs(NamedTuple):
     variance: Float[Array, "stimuli actions"]
 
 
-class Kalman(Learner):
+class Kalman(SoftmaxLearner):
     """Each arm's mean is believed to decay to `centre` and to diffuse. Choices follow softmax(beta mean).
 
     Rewards and the SDs are in points, from 0 to 100. Only the SDs' ratios reach the choices, so keep one fixed.
@@ -25,6 +26,7 @@ class Kalman(Learner):
         centre, initial_mean: In points.
         diffusion_sd, initial_sd, noise_sd: Of a mean's step, of the first belief, and of a reward, in points.
         forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+        side_bias, choice_trace, choice_decay: As in `QLearning`.
 
     Raises:
         InputError: For a value past its limits.
@@ -48,13 +50,13 @@ class Kalman(Learner):
         suits = (low >= -10 and high <= 150 and high - low >= 10) or self.noise_sd != 4
         return None if suits else "Its bounds and noise_sd suit points from 0 to 100. Rescale the rewards."
 
-    def init(self, stimuli: int, actions: int) -> Beliefs:
+    def _start(self, stimuli: int, actions: int) -> Beliefs:
         return Beliefs(*(jnp.full((stimuli, actions), x, float) for x in (self.initial_mean, self.initial_sd**2)))
 
-    def policy(self, state: Beliefs, trial: Trial) -> Array:
-        return self.beta * state.mean[trial.stimulus]
+    def _choose(self, state: Beliefs, trial: Trial, with_habits: WithHabits) -> Array:
+        return with_habits(self.beta * state.mean[trial.stimulus])
 
-    def update(self, state: Beliefs, trial: Trial) -> tuple[Beliefs, dict[str, Array]]:
+    def _learn(self, state: Beliefs, trial: Trial) -> tuple[Beliefs, dict[str, Array]]:
         mean, variance = state.mean[trial.stimulus], state.variance[trial.stimulus]
         share, outcomes = trial.lesson(len(mean), self.forgone_weight)
         own = variance[trial.choice]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.elementary import log_softmax_at
 from jaxneuro.engine.parameters import Free, Parameters, fraction, is_off
@@ -36,6 +36,8 @@ class Learner(Parameters):
     needs_reward: ClassVar[bool] = True
     learns_forgone: ClassVar[bool] = False  # whether `update` uses the outcomes of options that were not chosen
     _stimuli_apart: ClassVar[bool] = False  # whether no trial affects those of another stimulus
+    _by_condition: ClassVar[bool] = False  # whether trials are better scored from one forecast for each condition
+    _hidden_peaks: ClassVar[tuple[dict[str, float], ...]] = ()  # where a best fit may lie that few starts lead to
     _usual_check: ClassVar[str | None] = None
 
     def reward_advice(self, low: float, high: float) -> str | None:
@@ -98,6 +100,10 @@ class Learner(Parameters):
         """Columns that follow from the data as a whole."""
         return {}
 
+    def _without_feedback(self, before: PyTree, after: PyTree) -> PyTree:
+        """The state after a choice whose reward is blank. `after` is what a reward of 0 would have made of it."""
+        return before
+
     def _ceilings(self, table: pd.DataFrame) -> dict[str, pd.Series]:
         """For each trial, the values that parameters must stay below."""
         return {}
@@ -109,6 +115,14 @@ class Learner(Parameters):
     def _payer(self, choice: Any, columns: Mapping[str, Any]) -> Any:
         """The number of the option that the reward came from."""
         return choice
+
+    def _owner(self, name: str) -> "Learner":
+        """Itself, or the part of it that has the parameter of this name."""
+        return self
+
+    def _path(self, name: str) -> str:
+        """Where the parameter of this name lies, for `set_fields`."""
+        return name if self._owner(name) is self else f"learner.{name}"
 
     def _unit_gain(self) -> dict[str, float]:
         """The parameters that make `policy` return plain values."""
@@ -128,7 +142,7 @@ def no_index() -> Array:
     return jnp.array(-1, jnp.int32)
 
 
-def one_hot(index: Array, count: int) -> Float[Array, " count"]:
+def one_hot(index: ArrayLike, count: int) -> Float[Array, " count"]:
     return (jnp.arange(count) == index).astype(float)
 
 

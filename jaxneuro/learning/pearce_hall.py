@@ -1,12 +1,14 @@
 """Learning whose rate follows recent surprise (Pearce & Hall 1980; the hybrid form of Li et al. 2011)."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxneuro.engine.parameters import Free, fraction, parameter
-from jaxneuro.learning.learner import Learner, Trial, forgone_weight, suits_unit_range
+from jaxneuro.engine.parameters import Free, Parameter, fraction, parameter
+from jaxneuro.learning.learner import Trial, forgone_weight, suits_unit_range
+from jaxneuro.learning.softmax import SoftmaxLearner, WithHabits, negative_rate
 
 
 class Tables(NamedTuple):
@@ -14,7 +16,7 @@ class Tables(NamedTuple):
     associability: Float[Array, "stimuli actions"]
 
 
-class PearceHall(Learner):
+class PearceHall(SoftmaxLearner):
     """Q += alpha A δ and A += eta (|δ| - A), for each option apart. Choices follow softmax(beta Q).
 
     Args:
@@ -24,6 +26,8 @@ class PearceHall(Learner):
         initial: Every option's value at the start.
         initial_associability: A at the start.
         forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+        alpha_negative: The rate after a negative prediction error, if that is not `alpha`.
+        side_bias, choice_trace, choice_decay: As in `QLearning`.
 
     Raises:
         InputError: For a value past its limits.
@@ -38,24 +42,27 @@ class PearceHall(Learner):
     initial: Any = parameter(0.5, Free(0, 1))
     initial_associability: Any = fraction(1.0)
     forgone_weight: Any = forgone_weight()
+    _: dataclasses.KW_ONLY
+    alpha_negative: Parameter | None = negative_rate()
 
     learns_forgone: ClassVar[bool] = True
 
     def reward_advice(self, low: float, high: float) -> str | None:
         return None if suits_unit_range(low, high) else "Its rate grows with the error, and suits 0 to 1. Rescale them."
 
-    def init(self, stimuli: int, actions: int) -> Tables:
+    def _start(self, stimuli: int, actions: int) -> Tables:
         return Tables(*(jnp.full((stimuli, actions), x, float) for x in (self.initial, self.initial_associability)))
 
-    def policy(self, state: Tables, trial: Trial) -> Array:
-        return self.beta * state.q[trial.stimulus]
+    def _choose(self, state: Tables, trial: Trial, with_habits: WithHabits) -> Array:
+        return with_habits(self.beta * state.q[trial.stimulus])
 
-    def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
+    def _learn(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
         q, attention = state.q[trial.stimulus], state.associability[trial.stimulus]
         share, outcomes = trial.lesson(len(q), self.forgone_weight)
         errors = outcomes - q
+        rates = self._rate_for(errors, self.alpha, "alpha_negative")
         after = Tables(
-            state.q.at[trial.stimulus].add(share * self.alpha * attention * errors),
+            state.q.at[trial.stimulus].add(share * rates * attention * errors),
             state.associability.at[trial.stimulus].add(share * self.eta * (abs(errors) - attention)),
         )
         seen = {"value": q, "prediction_error": errors, "associability": attention}

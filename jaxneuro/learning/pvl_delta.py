@@ -1,18 +1,20 @@
 """Prospect-valence learning with the delta rule (Ahn et al. 2008), for the Iowa gambling task."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxneuro.engine.parameters import Free, fraction, parameter
-from jaxneuro.learning.learner import Learner, Trial, forgone_weight
+from jaxneuro.engine.parameters import Free, Parameter, fraction, parameter
+from jaxneuro.learning.learner import Trial, forgone_weight
+from jaxneuro.learning.softmax import SoftmaxLearner, WithHabits, negative_rate
 
 Expected = Float[Array, "stimuli actions"]
 
 
-class PVLDelta(Learner):
+class PVLDelta(SoftmaxLearner):
     """A net outcome r has the utility r^shape, or -loss_aversion |r|^shape. E moves towards it at the rate `alpha`.
 
     Choices follow softmax((3^consistency - 1) E).
@@ -23,6 +25,8 @@ class PVLDelta(Learner):
         loss_aversion: The weight of a loss against a gain.
         consistency: Sets the inverse temperature.
         forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+        alpha_negative: The rate after a negative prediction error, if that is not `alpha`.
+        side_bias, choice_trace, choice_decay: As in `QLearning`.
 
     Raises:
         InputError: For a value past its limits.
@@ -36,6 +40,8 @@ class PVLDelta(Learner):
     loss_aversion: Any = parameter(Free(0, 10, plausible=(0.3, 3)), low=0)
     consistency: Any = parameter(Free(0, 5, plausible=(0.5, 2)), low=0)
     forgone_weight: Any = forgone_weight()
+    _: dataclasses.KW_ONLY
+    alpha_negative: Parameter | None = negative_rate()
 
     learns_forgone: ClassVar[bool] = True
     _usual_check: ClassVar[str] = "decks"
@@ -50,16 +56,18 @@ class PVLDelta(Learner):
     def _unit_gain(self) -> dict[str, float]:
         return {"consistency": math.log(2, 3)}
 
-    def init(self, stimuli: int, actions: int) -> Expected:
+    def _start(self, stimuli: int, actions: int) -> Expected:
         return jnp.zeros((stimuli, actions))
 
-    def policy(self, state: Expected, trial: Trial) -> Array:
-        return (jnp.exp(math.log(3) * self.consistency) - 1) * state[trial.stimulus]
+    def _choose(self, state: Expected, trial: Trial, with_habits: WithHabits) -> Array:
+        return with_habits((jnp.exp(math.log(3) * self.consistency) - 1) * state[trial.stimulus])
 
-    def update(self, state: Expected, trial: Trial) -> tuple[Expected, dict[str, Array]]:
+    def _learn(self, state: Expected, trial: Trial) -> tuple[Expected, dict[str, Array]]:
         expected = state[trial.stimulus]
         share, outcomes = trial.lesson(len(expected), self.forgone_weight)
-        after = state.at[trial.stimulus].add(share * self.alpha * (self._utility(outcomes) - expected))
+        errors = self._utility(outcomes) - expected
+        rates = self._rate_for(errors, self.alpha, "alpha_negative")
+        after = state.at[trial.stimulus].add(share * rates * errors)
         utility, value = self._utility(trial.reward), expected[trial.choice]
         return after, {"value": value, "utility": utility, "prediction_error": utility - value}
 

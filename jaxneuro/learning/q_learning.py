@@ -5,12 +5,11 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxneuro.engine.parameters import Free, fraction, is_off, parameter
+from jaxneuro.engine.parameters import Free, Parameter, fraction, is_off, parameter
 from jaxneuro.learning.learner import (
     RATE,
-    Learner,
     Trial,
     advice_on_wins,
     forgone_weight,
@@ -19,6 +18,7 @@ from jaxneuro.learning.learner import (
     suits_unit_range,
     with_lapse,
 )
+from jaxneuro.learning.softmax import SoftmaxLearner, WithHabits, negative_rate
 
 _BETA = Free(0, 100, plausible=(1, 12))
 
@@ -28,7 +28,7 @@ class Values(NamedTuple):
     previous: Array  # the last choice
 
 
-class _ValueLearner(Learner):
+class _ValueLearner(SoftmaxLearner):
     beta: Any = parameter(_BETA, low=0)  # inverse temperature
     forget: Any = fraction(0.0, Free(0, 1, plausible=(0.01, 0.3)))  # a trial, of unused values towards `initial`
     stickiness: Any = parameter(0.0, Free(-10, 10, plausible=(-1, 1)))  # added to the last choice's logit
@@ -40,7 +40,7 @@ class _ValueLearner(Learner):
     learns_forgone: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _rate(self, reward: Array) -> Any: ...
+    def _rate(self, reward: Array, error: Array) -> ArrayLike: ...
 
     def reward_advice(self, low: float, high: float) -> str | None:
         adapted = self.initial != 0.5 and (0.25 <= high - low <= 4 or self.beta != _BETA)
@@ -51,24 +51,24 @@ class _ValueLearner(Learner):
             f"{(low + high) / 2:g} and give beta the bounds 0 and {100 / (high - low):.3g}."
         )
 
-    def init(self, stimuli: int, actions: int) -> Values:
+    def _start(self, stimuli: int, actions: int) -> Values:
         return Values(jnp.full((stimuli, actions), self.initial, float), no_index())
 
-    def policy(self, state: Values, trial: Trial) -> Array:
+    def _choose(self, state: Values, trial: Trial, with_habits: WithHabits) -> Array:
         logits = self.beta * state.q[trial.stimulus]
         if not is_off(self.stickiness):
             logits = logits + self.stickiness * one_hot(state.previous, len(logits))
-        return with_lapse(logits, self.lapse, trial)
+        return with_lapse(with_habits(logits), self.lapse, trial)
 
-    def update(self, state: Values, trial: Trial) -> tuple[Values, dict[str, Array]]:
+    def _learn(self, state: Values, trial: Trial) -> tuple[Values, dict[str, Array]]:
         value = state.q[trial.stimulus, trial.choice]
         error = trial.reward - value
         q = state.q if is_off(self.forget) else state.q + self.forget * (self.initial - state.q)
         if trial.shown is None:
-            q = q.at[trial.stimulus, trial.choice].set(value + self._rate(trial.reward) * error)
+            q = q.at[trial.stimulus, trial.choice].set(value + self._rate(trial.reward, error) * error)
         else:
             (share, outcomes), old = trial.lesson(q.shape[1], self.forgone_weight), state.q[trial.stimulus]
-            learned = old + share * self._rate(outcomes) * (outcomes - old)
+            learned = old + share * self._rate(outcomes, outcomes - old) * (outcomes - old)
             q = q.at[trial.stimulus].set(jnp.where(trial.shown, learned, q[trial.stimulus]))
         return Values(q, trial.choice), {"value": value, "prediction_error": error}
 
@@ -84,6 +84,11 @@ class QLearning(_ValueLearner):
         initial: Every option's value at the start.
         alpha: The learning rate, from 0 to 1.
         forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+        alpha_negative: The rate after a negative prediction error, if that is not `alpha`.
+        side_bias: Added to the logit of the option in the last place: the last column of `options`, or without them
+            the last action in sorted order.
+        choice_trace: The weight in the logits of a running average of the choices, which starts at 0.
+        choice_decay: The share of that average that each choice replaces. At 1 the trace is `stickiness`.
 
     Raises:
         InputError: For a value past its limits.
@@ -93,9 +98,11 @@ class QLearning(_ValueLearner):
     """
 
     alpha: Any = fraction(RATE)
+    _: dataclasses.KW_ONLY
+    alpha_negative: Parameter | None = negative_rate()
 
-    def _rate(self, reward: Array) -> Any:
-        return self.alpha
+    def _rate(self, reward: Array, error: Array) -> ArrayLike:
+        return self._rate_for(error, self.alpha, "alpha_negative")
 
 
 class QLearningDual(_ValueLearner):
@@ -109,6 +116,7 @@ class QLearningDual(_ValueLearner):
         initial: Every option's value at the start.
         alpha_reward, alpha_no_reward: The two learning rates, from 0 to 1.
         forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+        side_bias, choice_trace, choice_decay: As in `QLearning`.
 
     Raises:
         InputError: For a value past its limits.
@@ -122,5 +130,5 @@ class QLearningDual(_ValueLearner):
     def reward_advice(self, low: float, high: float) -> str | None:
         return advice_on_wins(low, high) or super().reward_advice(low, high)
 
-    def _rate(self, reward: Array) -> Any:
+    def _rate(self, reward: Array, error: Array) -> ArrayLike:
         return jnp.where(reward > 0, self.alpha_reward, self.alpha_no_reward)

@@ -6,9 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxneuro.engine.parameters import Free, fraction, parameter
+from jaxneuro.engine.parameters import Free, Parameter, fraction, parameter
 from jaxneuro.learning.learner import (
-    Learner,
     Trial,
     forgone_weight,
     guessing,
@@ -18,6 +17,7 @@ from jaxneuro.learning.learner import (
     softmax,
     suits_unit_range,
 )
+from jaxneuro.learning.softmax import SoftmaxLearner, WithHabits, negative_rate
 
 
 class Tables(NamedTuple):
@@ -26,7 +26,7 @@ class Tables(NamedTuple):
     previous: Array
 
 
-class RLWM(Learner):
+class RLWM(SoftmaxLearner):
     """A slow Q-learner mixed with a one-shot memory that decays and holds only `capacity` stimuli.
 
     Args:
@@ -38,6 +38,8 @@ class RLWM(Learner):
         capacity: In stimuli. It need not be whole.
         beta: The inverse temperature.
         forgone_weight: The share of the learning rate at which it learns from outcomes that it only sees.
+        alpha_negative: The rate after a negative prediction error, if that is not `alpha`.
+        side_bias, choice_trace, choice_decay: As in `QLearning`.
 
     Raises:
         InputError: For a value past its limits.
@@ -54,37 +56,51 @@ class RLWM(Learner):
     beta: Any = parameter(25.0, Free(0, 100, plausible=(5, 50)), low=0)
     _: dataclasses.KW_ONLY
     forgone_weight: Any = forgone_weight()
+    alpha_negative: Parameter | None = negative_rate(plausible=(0.01, 0.2))
 
     learns_forgone: ClassVar[bool] = True
+    # One who seems to learn little may be a keen learner who nearly always lapses, or whose memory lasts one trial.
+    _hidden_peaks: ClassVar[tuple[dict[str, float], ...]] = (
+        {"alpha": 0.3, "stickiness": -0.7, "rho": 0.1, "lapse": 0.97},
+        {"alpha": 0.3, "stickiness": 0.7, "rho": 0.1, "lapse": 0.97},
+        {"alpha": 0.4, "stickiness": 0.55, "rho": 0.9, "forget": 1},
+        {"alpha": 0.4, "stickiness": 0.4, "rho": 0.4, "forget": 1},
+    )
 
     def reward_advice(self, low: float, high: float) -> str | None:
         return (
             None if suits_unit_range(low, high) else "Its starting values and bounds suit 0 to 1. Rescale the rewards."
         )
 
-    def init(self, stimuli: int, actions: int) -> Tables:
+    def _start(self, stimuli: int, actions: int) -> Tables:
         even = jnp.full((stimuli, actions), 1 / actions)
         return Tables(even, even, no_index())
 
-    def policy(self, state: Tables, trial: Trial) -> Array:
+    def _choose(self, state: Tables, trial: Trial, with_habits: WithHabits) -> Array:
         actions = state.q.shape[1]
         stick = self.stickiness * one_hot(state.previous, actions)
-        slow, fast = (softmax(trial.among_offered(self.beta * (own[trial.stimulus] + stick))) for own in state[:2])
+
+        def chances(values: Array) -> Array:
+            return softmax(trial.among_offered(with_habits(self.beta * (values[trial.stimulus] + stick))))
+
+        slow = chances(state.q)
+        fast = chances(state.memory)
         mixed = slow + self._memory_weight(trial) * (fast - slow)
         return safe_log((1 - self.lapse) * mixed + self.lapse * guessing(trial, actions))
 
-    def update(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
+    def _learn(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
         place = (trial.stimulus, trial.choice)
         error = trial.reward - state.q[place]
         memory = state.memory + self.forget * (1 / state.q.shape[1] - state.memory)
-        after = Tables(state.q.at[place].add(self.alpha * error), memory.at[place].set(trial.reward), trial.choice)
-        if trial.shown is not None:
+        if trial.shown is None:
+            q = state.q.at[place].add(self._rate_for(error, self.alpha, "alpha_negative") * error)
+            memory = memory.at[place].set(trial.reward)
+        else:
             share, outcomes = trial.lesson(state.q.shape[1], self.forgone_weight)
-            q, memory = (
-                own.at[trial.stimulus].add(rate * share * (outcomes - own[trial.stimulus]))
-                for own, rate in ((state.q, self.alpha), (memory, 1))
-            )
-            after = Tables(q, memory, trial.choice)
+            errors = outcomes - state.q[trial.stimulus]
+            q = state.q.at[trial.stimulus].add(self._rate_for(errors, self.alpha, "alpha_negative") * share * errors)
+            memory = memory.at[trial.stimulus].add(share * (outcomes - memory[trial.stimulus]))
+        after = Tables(q, memory, trial.choice)
         seen = {"value": state.q[place], "prediction_error": error, "memory_value": state.memory[place]}
         return after, seen | {"memory_weight": self._memory_weight(trial)}
 

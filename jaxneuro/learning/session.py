@@ -117,7 +117,7 @@ def play(
             raise InputError(f"values[{name!r}] needs one number for each of the {subjects} subjects.")
     if columns:
         learner = learner.replace(**{name: float(column[0]) for name, column in columns.items()})
-    each = {f"learner.{name}": np.repeat(column, blocks) for name, column in columns.items()}
+    each = {f"learner.{learner._path(name)}": np.repeat(column, blocks) for name, column in columns.items()}
     with jax.enable_x64(True):
         result = run(Session(learner, task), steps, trials=subjects * blocks, seed=seed, each=each, progress=progress)
     subject, block = np.divmod(np.repeat(np.arange(subjects * blocks), steps), blocks)

@@ -1,48 +1,52 @@
-"""Models that learn nothing: a trial's choice and time depend on its condition alone.
+"""Models of a choice together with its time: diffusions and circuits.
 
-What is costly in such a model is worked out once for each condition, as a `Forecast`, which then takes the place
-of a learner's state. Lapses, deadlines and simulation are the same for all of them, and live here.
+Each says how it decides. Lapses, deadlines, filters on the times and simulation are the same for all, and live here.
+Where nothing is learned, what is costly can be worked out once for each condition, as a `Forecast`, which then takes
+the place of the state.
 """
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxneuro.engine.checks import check_number
-from jaxneuro.engine.parameters import Free, fraction, is_off, parameter
+from jaxneuro.engine.parameters import Free, Parameter, fraction, is_off
 from jaxneuro.engine.random import uniforms
-from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError
-from jaxneuro.learning.learner import Learner, safe_log
+from jaxneuro.learning.learner import Learner, guessing, safe_log
 from jaxneuro.learning.trial import Column, Trial
 
 NO_RESPONSE = "(no response)"  # the last action of a model with a deadline
+DRAW_BINS = 250
 _WINDOW_STEP, _WINDOW_IN_TASKS = 0.5, 5.0  # s
-_DRAW_BINS = 250
+LEAST_KEPT = 1e-3  # of trials, by a filter. A smaller share would be mostly rounding, which a fit would exploit.
 
 
 class Forecast(NamedTuple):
-    decision: Any  # the model's own account of how it decides
-    window: Array  # s
-    chances: Float[Array, " actions"]  # within the window, with lapses
+    decision: PyTree  # the model's own account of how it decides
+    chances: Float[Array, " actions"]  # with lapses, among the trials that a filter keeps
+    kept: Array  # their share of all trials
 
 
 class TimedChoice(Learner):
     """A decision, a non-decision time, and lapses that are spread evenly over the choices and the response window.
 
     The window is the `deadline`. Without one it is the subject's longest time, rounded up to half a second.
-    With one, missed trials are scored too.
+    With one, missed trials are scored too. If trials were kept for their times, the columns `rt_above` and `rt_below`
+    hold those limits, and all chances and densities are of the trials within them.
+
+    A subclass has the field `non_decision`, in seconds.
     """
 
     _: dataclasses.KW_ONLY
-    non_decision: Any = parameter(Free(0, 1, plausible=(0.1, 0.5)), low=0, usual=Plausible(0, 5, "s"))
-    lapse: Any = fraction(0.02, Free(0, 0.5, plausible=(0.005, 0.1)))
+    lapse: Parameter = fraction(0.02, Free(0, 0.5, plausible=(0.005, 0.1)))
     deadline: float | None = eqx.field(static=True, default=None)
 
     needs_reward: ClassVar[bool] = False
@@ -51,27 +55,32 @@ class TimedChoice(Learner):
         check_deadline(self.deadline)
 
     @abc.abstractmethod
-    def _decision(self, trial: Trial, window: Array) -> Any:
-        """All that the two methods below need to know of this condition."""
+    def _decision(self, state: PyTree, trial: Trial) -> PyTree:
+        """All that the two methods below need to know of this trial."""
 
     @abc.abstractmethod
-    def _density(self, decision: Any, choice: Array, time: Array) -> Array:
-        """Of making this choice after `time` seconds of deciding, which may be negative."""
+    def _log_density(self, decision: PyTree, choice: Array, time: Array) -> Array:
+        """Of making this choice `time` seconds after the mean non-decision time. That may be negative."""
 
     @abc.abstractmethod
-    def _reached(self, decision: Any, time: Array) -> Float[Array, " choices"]:
+    def _reached(self, decision: PyTree, time: Array) -> Float[Array, " choices"]:
         """The chance of having made each choice by then."""
 
     @abc.abstractmethod
     def _conditions(self) -> dict[str, str | None]:
         """The role of each condition, and its column if that is known."""
 
-    def _labels(self) -> tuple[Any, ...] | None:
+    @property
+    @abc.abstractmethod
+    def _alternatives(self) -> int:
+        """How many choices a trial offers."""
+
+    def _labels(self) -> tuple[str | float, ...] | None:
         """The choices in order, if the model knows them by name."""
         return None
 
-    def _check_range(self, name: str, values: Any) -> None:
-        """Refuse values of a parameter for which the model has no answer."""
+    def _check_range(self, name: str, values: ArrayLike) -> None:
+        """Refuse values of a parameter for which the model has no answer, or warn of a poor one."""
 
     def _replicas(self) -> list["TimedChoice"]:
         """Versions whose differences show how far an approximate likelihood can be trusted."""
@@ -79,6 +88,11 @@ class TimedChoice(Learner):
 
     @property
     def _has_times(self) -> bool:
+        return True
+
+    @property
+    def _ends_with_window(self) -> bool:
+        """Whether its decisions are known only as far as the response window."""
         return True
 
     @property
@@ -91,78 +105,138 @@ class TimedChoice(Learner):
     def _responses(self) -> list[str]:
         return ["rt"] * self._has_times
 
-    def _names(self) -> list[str]:
-        return [name for name in super()._names() if name != "deadline" and not name.startswith("_")]
+    def _derived(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
+        if not self._has_times:
+            return {}
+        limits = {name: table[name].to_numpy() for name in ("rt_above", "rt_below") if name in table}
+        if self.deadline is not None:
+            self._check_in_time(table["rt"], self.deadline)
+            if not limits:
+                return {}
+            # A filter on times drops the misses too, unless it was written to keep them.
+            misses_kept = np.full(len(table), (table["choice"] == NO_RESPONSE).any())
+            below = np.minimum(limits.get("rt_below", np.full(len(table), np.inf)), self.deadline)
+            return limits | {"rt_below": below, "misses_kept": misses_kept}
+        if is_off(self.lapse) and not self._ends_with_window:
+            return limits
+        window = window_of(table.groupby("subject")["rt"].transform("max").to_numpy())
+        if "rt_below" in limits and self._ends_with_window:  # a limit that no time came near removes next to nothing
+            limits["rt_below"] = np.where(limits["rt_below"] > window, np.inf, limits["rt_below"])
+        return limits | {"window": window}
 
-    def replace(self, **changes: Any) -> Any:
-        """A checked copy with some parameters, or the deadline, changed."""
-        deadline = changes.pop("deadline", self.deadline)
-        return dataclasses.replace(super().replace(**changes), deadline=deadline)
-
-    def _derived(self, table: pd.DataFrame) -> dict[str, Any]:
-        if self.deadline is None:
-            return {"window": window_of(table.groupby("subject")["rt"].transform("max"))} if self._has_times else {}
-        if self._has_times and (late := table["rt"] > self.deadline * (1 + 1e-9)).any():
+    def _check_in_time(self, times: pd.Series, deadline: float) -> None:
+        if (late := times > deadline * (1 + 1e-9)).any():
             raise InputError(
-                f"{late.sum():,} responses came after the deadline of {self.deadline:g} s, the last at "
-                f"{table['rt'].max():g} s. Both are in seconds."
+                f"{late.sum():,} responses came after the deadline of {deadline:g} s, the last at "
+                f"{times.max():g} s. Both are in seconds."
             )
-        return {}
 
     def _ceilings(self, table: pd.DataFrame) -> dict[str, pd.Series]:
         return {"non_decision": table["rt"]} if self._has_times and is_off(self.lapse) else {}
 
-    def _window(self, trial: Trial) -> Any:
-        return self.deadline or trial.columns.get("window", _WINDOW_IN_TASKS)
+    def _window(self, trial: Trial) -> Array:
+        return jnp.asarray(self.deadline or trial.columns.get("window", _WINDOW_IN_TASKS), float)
 
-    def _forecast(self, trial: Trial) -> Forecast:
-        window = jnp.asarray(self._window(trial), float)
-        decision = self._decision(trial, window)
-        reached = self._reached(decision, window - self.non_decision)
-        undecided, count = jnp.maximum(1 - reached.sum(), 0), len(reached)
+    def _end(self, decision: PyTree, trial: Trial) -> Array:
+        """The latest time of a response, in seconds."""
+        return self._window(trial)
+
+    def _responded(self, decision: PyTree, trial: Trial, time: Array) -> Float[Array, " choices"]:
+        """The chance of each choice by this reaction time, with lapses."""
+        reached = self._reached(decision, time - self._number("non_decision"))
+        if is_off(self.lapse):
+            return reached
+        lapse = self._number("lapse")
+        guesses = guessing(self._without_miss(trial), len(reached)) * jnp.minimum(time / self._window(trial), 1)
+        return (1 - lapse) * reached + lapse * guesses
+
+    def _without_miss(self, trial: Trial) -> Trial:
+        """The trial without the action that stands for no response."""
+        if self.deadline is None:
+            return trial
+        by_action = {name: getattr(trial, name) for name in ("offered", "shown", "outcomes")}
+        return trial._replace(**{name: values[:-1] for name, values in by_action.items() if values is not None})
+
+    def _forecast(self, state: PyTree, trial: Trial) -> Forecast:
+        if isinstance(state, Forecast):
+            return state
+        decision = self._decision(state, trial)
+        end = self._end(decision, trial)
+        chances = self._responded(decision, trial, end)
+        undecided = jnp.maximum(1 - chances.sum(), 0)
         if self.deadline is None and not self._has_times:  # an answer is due, so it is a guess
-            reached = reached + undecided / count
-        chances = (1 - self.lapse) * reached + self.lapse / count
-        missed = [] if self.deadline is None else [(1 - self.lapse) * undecided[None]]
-        return Forecast(decision, window, jnp.concatenate([chances, *missed]))
+            chances = chances + undecided / len(chances)
+        missed = undecided * trial.columns.get("misses_kept", True)
+        kept = jnp.ones(())
+        if "rt_below" in trial.columns:
+            chances = self._responded(decision, trial, jnp.minimum(trial.rt_below, end))
+            kept = jnp.where(trial.rt_below < jnp.inf, chances.sum(), 1) + (0 if self.deadline is None else missed)
+        if "rt_above" in trial.columns:
+            too_early = self._responded(decision, trial, trial.rt_above)
+            chances = jnp.maximum(chances - too_early, 0)
+            kept = kept - too_early.sum()
+        if self.deadline is not None:
+            chances = jnp.append(chances, missed)
+        kept = jnp.maximum(kept, LEAST_KEPT)
+        return Forecast(decision, chances / kept, kept)
 
-    def _response_density(self, forecast: Forecast, choice: Array, time: Array) -> Array:
-        count = len(forecast.chances) - (self.deadline is not None)
-        decided = self._density(forecast.decision, jnp.minimum(choice, count - 1), time - self.non_decision)
-        return (1 - self.lapse) * decided + self.lapse / (count * forecast.window)
+    def _log_response(self, decision: PyTree, trial: Trial, time: Array) -> Array:
+        """The log density of the trial's choice at this reaction time, with lapses, before any filter."""
+        decided = self._log_density(decision, trial.choice, time - self._number("non_decision"))
+        if is_off(self.lapse):
+            return decided
+        lapse, window = self._number("lapse"), self._window(trial)
+        guessed = (time <= window * (1 + 1e-6)) / (self._alternatives * window)
+        return safe_log((1 - lapse) * jnp.exp(decided) + lapse * guessed)
 
-    def init(self, stimuli: int, actions: int) -> None:
-        return None
+    def _is_miss(self, forecast: Forecast, trial: Trial) -> Array:
+        return jnp.asarray(self.deadline is not None and trial.choice == len(forecast.chances) - 1)
 
-    def policy(self, state: Forecast | None, trial: Trial) -> Array:
-        return safe_log((state or self._forecast(trial)).chances)
+    def _takes_all_times(self, trial: Trial) -> bool:
+        return self.deadline is None and not trial.columns.keys() & {"rt_above", "rt_below"}
 
-    def update(self, state: Forecast | None, trial: Trial) -> tuple[Any, dict[str, Array]]:
-        return state, {}
+    def _logits(self, state: PyTree, trial: Trial) -> Float[Array, " actions"]:
+        if self.deadline is not None and trial.offered is not None:  # a miss is always on offer
+            trial = trial._replace(offered=jnp.append(trial.offered[:-1], True))
+        return super()._logits(state, trial)
 
-    def log_probability(self, state: Forecast | None, trial: Trial) -> Array:
-        forecast = state or self._forecast(trial)
+    def policy(self, state: PyTree, trial: Trial) -> Array:
+        return safe_log(self._forecast(state, trial).chances)
+
+    def log_probability(self, state: PyTree, trial: Trial) -> Array:
+        if self._has_times and self._takes_all_times(trial):  # then the chances, which cost more, are not needed
+            decision = state.decision if isinstance(state, Forecast) else self._decision(state, trial)
+            return self._log_response(decision, trial, trial.rt)
+        forecast = self._forecast(state, trial)
         if not self._has_times:
             return safe_log(forecast.chances[trial.choice])
-        density = self._response_density(forecast, trial.choice, trial.rt)
-        if self.deadline is not None:
-            density = jnp.where(trial.choice == len(forecast.chances) - 1, forecast.chances[-1], density)
-        return safe_log(density)
+        responded = self._log_response(forecast.decision, trial, trial.rt) - jnp.log(forecast.kept)
+        if self.deadline is None:
+            return responded
+        return jnp.where(self._is_miss(forecast, trial), safe_log(forecast.chances[-1]), responded)
 
-    def draw_responses(self, state: Forecast | None, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:
+    def _draw_edges(self, decision: PyTree, trial: Trial) -> Float[Array, " edges"]:
+        """Reaction times from 0 to the `_end`, between which the density is nearly constant."""
+        return self._window(trial) / DRAW_BINS * jnp.arange(DRAW_BINS + 1)
+
+    def draw_responses(self, state: PyTree, trial: Trial, key: PRNGKeyArray) -> dict[str, Array]:
         if not self._has_times:
             return {}
-        forecast = state or self._forecast(trial)
-        width = forecast.window / _DRAW_BINS
-        mass = self._response_density(forecast, trial.choice, (jnp.arange(_DRAW_BINS) + 0.5) * width) + 1e-30
+        forecast = self._forecast(state, trial)
+        first = trial.columns.get("rt_above", 0)
+        last = jnp.minimum(trial.columns.get("rt_below", jnp.inf), self._end(forecast.decision, trial))
+        edges = jnp.clip(self._draw_edges(forecast.decision, trial), first, last)
+        widths = jnp.diff(edges)
+        logs = jax.vmap(lambda time: self._log_response(forecast.decision, trial, time))(edges[:-1] + widths / 2)
+        mass = jnp.exp(logs) * widths + 1e-30
         before = jnp.cumsum(mass) - mass
-        time = width * jnp.clip((uniforms(key, 1)[0] * mass.sum() - before) / mass, 0, 1).sum()
-        missed = self.deadline is not None and trial.choice == len(forecast.chances) - 1
-        return {"rt": jnp.where(missed, forecast.window, time)}
+        passed = jnp.clip((uniforms(key, 1)[0] * mass.sum() - before) / mass, 0, 1)  # how much of each bin
+        time = edges[0] + (passed * widths).sum()
+        return {"rt": jnp.where(self._is_miss(forecast, trial), self._window(trial), time)}
 
 
-def window_of(longest: Any) -> Any:
-    return np.ceil(longest / _WINDOW_STEP - 1e-9) * _WINDOW_STEP
+def window_of(longest: np.ndarray | float) -> np.ndarray:
+    return np.ceil(np.asarray(longest) / _WINDOW_STEP - 1e-9) * _WINDOW_STEP
 
 
 def check_deadline(deadline: float | None) -> None:

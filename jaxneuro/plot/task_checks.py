@@ -11,6 +11,7 @@ _LABELS = {
     "go": ("Going", "Stimulus", "Share of go responses"),
     "decks": ("Choices by block", "Block of 20 trials, by its last", "Share of choices"),
     "times": ("Reaction times", "Quantile", "Time (s)"),
+    "psychometric": ("Psychometric curve", "Evidence (the role drift)", "Share choosing the second action"),
     "reversal": ("Reversals", "Presentations since the reversal", "Share choosing the new best"),
 }
 

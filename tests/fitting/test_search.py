@@ -1,27 +1,17 @@
 """The default search against a dense one, on simulated subjects whose likelihood has several peaks."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
+from hard_subjects import hard_subjects
 from scipy import special
 
 import jaxneuro as jn
-
-
-def hard_subjects(count, trials=500):
-    """Slow learners with a huge gain, side biases and stickiness, on a drifting bandit."""
-    random, rows = np.random.default_rng(0), np.arange(count)
-    rates, beta = 10 ** random.uniform(-3.3, -0.3, (2, count)), 10 ** random.uniform(0.3, 2, count)
-    bias, sticky = random.normal(0, 0.7, count), random.uniform(0, 1.5, count) * (random.random(count) < 0.5)
-    q, last, first = np.full((count, 2), 0.5), np.zeros(count), random.random(count) < 0.5
-    choices, rewards = np.zeros((2, count, trials), int)
-    for t in range(trials):
-        first ^= random.random(count) < 0.02
-        choice = 1 * (random.random(count) < special.expit(beta * (q[:, 1] - q[:, 0]) + bias + sticky * last))
-        reward = 1 * (random.random(count) < np.where(first == choice, 0.7, 0.2))
-        q[rows, choice] += rates[reward, rows] * (reward - q[rows, choice])
-        choices[:, t], rewards[:, t], last = choice, reward, 2 * choice - 1
-    return pd.DataFrame({"subject": rows.repeat(trials), "choice": choices.ravel(), "reward": rewards.ravel()})
+from jaxneuro.fitting.optimise.profile import profile_intervals
+from jaxneuro.fitting.optimise.search import find_peaks
+from jaxneuro.fitting.optimise.space import Space
 
 
 def best_on_a_grid(choices, rewards):
@@ -57,6 +47,48 @@ def test_a_thousand_hard_subjects_reach_the_peak_of_a_dense_search():
         jn.fit("q-learning-dual", trials, intervals="wald", **o).table for o in ({}, {"starts": 100, "seed": 1})
     )
     assert (usual["log_likelihood"] < dense["log_likelihood"] - 0.05).sum() <= 1
+
+
+def two_bumps(lesser, height):
+    """For each subject, a peak at 0.2 and one at 0.8 that is `lesser` by so much. As an objective to minimise."""
+
+    def objective(who, x):
+        first, second = height * (x[:, 0] - 0.2) ** 2, height * (x[:, 0] - 0.8) ** 2 + np.array(lesser)[who]
+        slope = 2 * height * (x - np.where(first < second, 0.2, 0.8)[:, None])
+        return np.minimum(first, second), slope, np.full((len(x), 1, 1), 2.0 * height)
+
+    return objective
+
+
+def test_a_lesser_peak_casts_doubt_if_it_is_close_and_widens_the_interval_if_it_fits():
+    objective = two_bumps([0.07, 1.0, 3.0], height=400)
+    peaks = find_peaks(objective, Space.of({"x": jn.Free(0, 1, plausible=(0, 1))}), 3, 10, seed=0)
+    assert peaks.rivalled.tolist() == [True, False, False]
+    (low, high), _ = profile_intervals(objective, peaks, np.full((3, 1, 1), 1 / 800))
+    np.testing.assert_allclose(low[:, 0], 0.2 - np.sqrt(1.92 / 400), atol=0.005)
+    np.testing.assert_allclose(high[:, 0], [0.8, 0.8, 0.2] + np.sqrt(np.array([1.85, 0.92, 1.92]) / 400), atol=0.005)
+
+
+def test_a_narrow_peak_is_found_once_the_model_names_it():
+    needle = np.array([0.61, 0.3])
+
+    def objective(who, x):
+        broad, narrow = ((x - 0.3) ** 2).sum(1), 1e5 * ((x - needle) ** 2).sum(1) - 1
+        is_narrow = (narrow < broad)[:, None]
+        bend = np.where(is_narrow, 2e5, 2.0)
+        return np.minimum(broad, narrow), bend * (x - np.where(is_narrow, needle, 0.3)), bend[:, :, None] * np.eye(2)
+
+    plain = Space.of(dict.fromkeys("xy", jn.Free(0, 1, plausible=(0, 1))))
+    told = dataclasses.replace(plain, hidden_peaks=({"x": plain.from_unit(needle)[0][0]},))
+    assert find_peaks(objective, plain, 1, 10, seed=0).value == pytest.approx([0], abs=1e-6)
+    assert find_peaks(objective, told, 1, 10, seed=0).value == pytest.approx([-1], abs=1e-6)
+
+
+@pytest.mark.parametrize("model", [jn.ActorCritic(), jn.RLWM()])
+def test_hidden_peaks_name_values_that_the_model_takes(model):
+    for peak in model._hidden_peaks:
+        moved = model.replace(**peak)
+        assert {name: getattr(moved, name) for name in peak} == peak
 
 
 def test_an_interval_that_meets_a_bound_is_flagged():

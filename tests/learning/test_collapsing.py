@@ -85,6 +85,15 @@ def test_lapses_and_misses_enter_as_stated(x64):
 def test_lapses_are_shared_among_the_choices(x64):
     def chances(lapse):
         model = jn.CollapsingDDM(8, 2, 0.5, 0, non_decision=0.3, lapse=lapse, deadline=1)
-        return model._forecast(jn.Trial(0, 1, columns={"drift": 0.1})).chances
+        return model._forecast(None, jn.Trial(0, 1, columns={"drift": 0.1})).chances
 
     np.testing.assert_allclose(chances(0.2), 0.8 * chances(0) + np.array([0.1, 0.1, 0]), rtol=1e-9)
+
+
+def test_a_boundary_too_wide_for_the_solver_gets_a_warning_whether_given_or_fitted():
+    with pytest.warns(UserWarning, match="boundary of 6 is past 4.5"):
+        jn.CollapsingDDM(boundary=6)
+    trials = pd.DataFrame({"choice": [0, 1] * 10, "rt": np.linspace(1.5, 1.9, 20), "drift": [-0.1, 0.1] * 10})
+    model = jn.CollapsingDDM(**KNOWN | {"boundary": jn.Free(5, 8)})
+    with pytest.warns(UserWarning, match="past 4.5"):
+        jn.fit(model, trials, starts=1, intervals="wald", progress=False)

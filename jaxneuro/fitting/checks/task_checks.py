@@ -18,6 +18,7 @@ _BIN = 20  # trials
 _BEFORE, _AFTER = 8, 20  # trials around a reversal
 _QUANTILES = [0.1, 0.3, 0.5, 0.7, 0.9]
 _MAX_CONDITIONS = 8
+_MAX_STRENGTHS, _STRENGTH_BINS = 21, 10  # more strengths of evidence than the first are put into bins
 
 
 def predictive_check(
@@ -35,8 +36,9 @@ def predictive_check(
         fitted: A result of `fit`.
         kind: "stay", the share of first choices repeated, by the last reward and transition; "go", the share of go by
             stimulus; "decks", the share of each action in blocks of 20 trials; "times", quantiles of reaction time for
-            the better and the worse choice; or "reversal", the share of the new best action around a change in it. The
-            default suits the learner, or is "reversal" if only `best` is given.
+            the better and the worse choice; "psychometric", the share of the second action by the evidence; or
+            "reversal", the share of the new best action around a change in it. The default suits the learner, or is
+            "reversal" if only `best` is given.
         by: A column whose values are kept apart. For "times", the default is the stimulus or the size of the drift.
         best: The column that holds each trial's best action. "reversal" needs it, and "times" can use it.
         runs, seed: Of the simulations.
@@ -60,9 +62,7 @@ def predictive_check(
     problem = Problem(fitted.model, fitted.trials)
     design = _design(problem, kind, by, best)
     copies = replayed(problem, fitted._theta, seed, check_count("runs", runs), design.get("phase", 0))
-    credit = credit_for(problem, best) if kind == "times" else None
-    if kind == "times" and best is None and isinstance(problem.model, TimedChoice):  # the choice that it favours
-        credit = by_trial(problem, fitted._theta, observe)["chances"]
+    credit = _merit(problem, fitted, best) if kind == "times" else None
 
     def summary(own: Problem) -> pd.Series:
         table = design.assign(**own.rows.columns, choice=own.rows.choice, reward=own.rows.reward)
@@ -79,6 +79,15 @@ def predictive_check(
     result = groups.mean().assign(sem=groups["observed"].sem(), subjects=groups.size())
     result.attrs |= {"kind": kind, "condition": design.attrs.get("condition")}
     return result
+
+
+def _merit(problem: Problem, fitted: Fit, best: str | None) -> np.ndarray:
+    """(trials, actions), highest for the better choice: as named, as the evidence or rewards say, or as predicted."""
+    if best is None and "drift" in problem.answered:
+        return np.eye(problem.form.actions)[(problem.answered["drift"] > 0).to_numpy(int)]
+    if best is None and not problem.model.needs_reward:
+        return by_trial(problem, fitted._theta, observe)["chances"]
+    return credit_for(problem, best)
 
 
 def usual_check(fitted: Fit, best: str | None) -> str | None:
@@ -111,7 +120,11 @@ def _design(problem: Problem, kind: str, by: str | None, best: str | None) -> pd
         name, levels = "stimulus", stimulus
         if "drift" in problem.answered:
             name, levels = "|drift|", abs(problem.answered["drift"])
-        elif isinstance(problem.model, TimedChoice) and (roles := list(problem.model._conditions())):
+        elif (
+            isinstance(problem.model, TimedChoice)
+            and problem.model._by_condition
+            and (roles := list(problem.model._conditions()))
+        ):
             name, levels = f"|{roles[0]}|", abs(problem.answered[roles[0]])
         if 1 < len(set(levels)) <= _MAX_CONDITIONS:
             design["condition"], design.attrs["condition"] = levels, name
@@ -152,12 +165,23 @@ def _decks(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
 def _times(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
     if "rt" not in problem.model._responses():
         raise InputError("The check 'times' needs a model of reaction times, such as rl-ddm.")
-    better = (table["choice"] == 1) == (table["drift"] > 0) if "drift" in table else table["better"]
-    table = table.assign(response=np.where(better, "better", "worse"))
+    table = table.assign(response=np.where(table["better"], "better", "worse"))
     table = table[np.array(problem.trials.actions, object)[table["choice"]] != NO_RESPONSE]
     groups = table.groupby([*keys, "response"], observed=True)["rt"]
     quantiles = groups.quantile(np.array(_QUANTILES)).rename_axis([*keys, "response", "quantile"])
     return quantiles[np.repeat(groups.size().to_numpy() >= len(_QUANTILES), len(_QUANTILES))]
+
+
+def _psychometric(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
+    if "drift" not in table:
+        raise InputError("The check 'psychometric' needs a model of the role drift, such as psychometric or ddm.")
+    evidence = table["drift"]
+    if evidence.nunique() > _MAX_STRENGTHS:
+        evidence = evidence.groupby(pd.qcut(evidence, _STRENGTH_BINS, duplicates="drop"), observed=True).transform(
+            "mean"
+        )
+    answered = table.assign(drift=evidence, second=table["choice"] == 1)[table["choice"] < 2]
+    return answered.groupby([*keys, "drift"], observed=True)["second"].mean()
 
 
 def _reversal(table: pd.DataFrame, problem: Problem, keys: list[str]) -> pd.Series:
@@ -177,4 +201,5 @@ _CHECKS: dict[str, Callable[[pd.DataFrame, Problem, list[str]], pd.Series]] = {
     "decks": _decks,
     "times": _times,
     "reversal": _reversal,
+    "psychometric": _psychometric,
 }

@@ -15,7 +15,7 @@ from jaxneuro.fitting.circuit.builder import Columns
 from jaxneuro.fitting.circuit.design import FAMILY, values_at
 from jaxneuro.fitting.circuit.kernel_density import log_likelihood_by_kernel
 from jaxneuro.fitting.circuit.race import Race
-from jaxneuro.fitting.circuit.responses import decide, respond
+from jaxneuro.fitting.circuit.responses import decide, pass_filter, respond
 from jaxneuro.fitting.circuit.stretch import BIN
 from jaxneuro.fitting.likelihood.by_condition import Cells
 from jaxneuro.fitting.likelihood.problem import Problem
@@ -80,10 +80,11 @@ def check(
         columns = {"group": group[where], "pool": choice, "correct": choice == favoured[group[where]]}
         return pd.DataFrame(columns | {"rt": np.where((choice >= 0) & model._has_times, times, np.nan)})
 
-    frames = [frame(rows, *answer) for answer in answers]
+    frames = [frame(rows, *answer)[pass_filter(problem, rows, *answer)] for answer in answers]
     parts = dict(zip(SOURCES, (frame(np.arange(len(group)), *observed), pd.concat(frames[1:]), frames[0]), strict=True))
-    means, labels = {name: _means(part) for name, part in parts.items()}, _labels(problem, values, group)
-    scatter = pd.concat(map(_means, frames[1:])).groupby(level=0).std()
+    labels = _labels(problem, values, group)
+    means = {name: _means(part, len(labels)) for name, part in parts.items()}
+    scatter = pd.concat(_means(part, len(labels)) for part in frames[1:]).groupby(level=0).std()
     allowed = _SCATTER * scatter + _SLACK
     apart = ((means["fresh"] - means["learned"]).abs() > allowed).set_axis(labels)
 
@@ -152,14 +153,14 @@ def _draws(model: Any, values: Columns, generator: np.random.Generator) -> list[
     return draws
 
 
-def _means(responses: pd.DataFrame) -> pd.DataFrame:
+def _means(responses: pd.DataFrame, groups: int) -> pd.DataFrame:
     answered = responses["pool"] >= 0
     columns = {
         "accuracy": responses["correct"].astype(float).where(answered),
         "rt": responses["rt"],
         "missed": ~answered,
     }
-    return pd.DataFrame(columns).groupby(responses["group"].to_numpy()).mean()
+    return pd.DataFrame(columns).groupby(responses["group"].to_numpy()).mean().reindex(range(groups))
 
 
 def _labelled(responses: pd.DataFrame, labels: pd.MultiIndex, choices: tuple[Any, ...]) -> pd.DataFrame:

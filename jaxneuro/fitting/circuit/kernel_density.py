@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.fitting.circuit.builder import Columns
+from jaxneuro.fitting.circuit.responses import pass_filter
 from jaxneuro.fitting.circuit.stretch import BIN
 from jaxneuro.fitting.likelihood.problem import Problem
+from jaxneuro.learning.timed import LEAST_KEPT
 
 _OFFSETS = (np.arange(7) - 3) / 7  # across the spread of non-decision times
 _FEW = 10
@@ -36,7 +38,14 @@ def log_likelihood_by_kernel(
                 waits = waits[:, None] + values["non_decision_spread"][trials, None] * offsets
                 made, times = pool[sampled[own]], time[sampled[own]]
                 chance[trials] = _density(times[made == chosen], times[made >= 0], waits).mean(1) / len(made)
-    return np.bincount(problem.answered["subject"], np.log((1 - lapse) * chance + lapse * guess + 1e-12))
+    chance = (1 - lapse) * chance + lapse * guess
+    if problem.rows.columns.keys() & {"rt_above", "rt_below"}:
+        passed = pass_filter(problem, rows, np.where(in_time, pool, -1), time + values["non_decision"][rows])
+        decided = (np.bincount(group[rows], passed) / np.bincount(group[rows]))[group]
+        last = np.minimum(problem.rows.columns.get("rt_below", np.inf), window)
+        guessed = (last - problem.rows.columns.get("rt_above", 0)) / window
+        chance /= np.maximum((1 - lapse) * decided + lapse * guessed, LEAST_KEPT)
+    return np.bincount(problem.answered["subject"], np.log(chance + 1e-12))
 
 
 def _density(times: np.ndarray, others: np.ndarray, at: np.ndarray) -> np.ndarray:

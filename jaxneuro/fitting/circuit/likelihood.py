@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import xarray as xr
 from jaxtyping import Array
 
 from jaxneuro.engine.checks import as_real, check_number, is_traced
-from jaxneuro.engine.parameters import Free, completed, is_off, parameter
+from jaxneuro.engine.parameters import Free, Parameter, completed, is_off, keeping_bounds, parameter
 from jaxneuro.engine.random import seed_key
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown
@@ -20,7 +20,8 @@ from jaxneuro.files import PathLike, atomic, check_format, check_readable
 from jaxneuro.fitting.circuit.emulator import Member, Mixture, pooled, stacked
 from jaxneuro.fitting.circuit.features import Features
 from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
-from jaxneuro.learning.timed import TimedChoice
+from jaxneuro.learning.learner import safe_log
+from jaxneuro.learning.timed import Forecast, TimedChoice
 from jaxneuro.learning.trial import Trial
 
 FORMAT_VERSION = 2
@@ -48,6 +49,10 @@ class CircuitLikelihood(TimedChoice):
     _shares: Any
     _scope: Scope = eqx.field(static=True)
     non_decision_spread: Any = parameter(0.0, Free(0, 0.6, plausible=(0.05, 0.3)), low=0, usual=Plausible(0, 5, "s"))
+    _: dataclasses.KW_ONLY
+    non_decision: Parameter = parameter(Free(0, 1, plausible=(0.1, 0.5)), low=0, usual=Plausible(0, 5, "s"))
+
+    _by_condition: ClassVar[bool] = True
 
     @property
     def _title(self) -> str:
@@ -73,8 +78,10 @@ class CircuitLikelihood(TimedChoice):
                 role = "a condition" if name in self._scope.conditions else f"fixed at {self._scope.fixed[name]:g}"
                 raise InputError(f"This likelihood was trained with {name} {role}. To change that, train another.")
             raise unknown("parameter of this likelihood:", name, self._names())
-        own = {name: as_real(changes.pop(name)) for name in self._scope.parameters if name in changes}
-        return dataclasses.replace(self, _values=self._values | own, **changes)
+        before = self._values | {name: getattr(self, name) for name in AFTER_DECIDING}
+        changes = {name: keeping_bounds(as_real(new), before.get(name)) for name, new in changes.items()}
+        of_circuit = {name: changes.pop(name) for name in self._scope.parameters if name in changes}
+        return dataclasses.replace(self, _values=self._values | of_circuit, **changes)
 
     def _check_values(self) -> None:
         super()._check_values()
@@ -119,8 +126,12 @@ class CircuitLikelihood(TimedChoice):
             self._check_time("The longest reaction time", table["rt"].max())
         return super()._derived(table)
 
-    def _window(self, trial: Trial) -> Any:
-        return self.deadline or trial.columns.get("window", self._scope.longest)
+    @property
+    def _alternatives(self) -> int:
+        return len(self._scope.labels)
+
+    def _window(self, trial: Trial) -> Array:
+        return jnp.asarray(self.deadline or trial.columns.get("window", self._scope.longest), float)
 
     def _replicas(self) -> list[TimedChoice]:
         return [dataclasses.replace(self, _shares=shares) for shares in np.eye(len(self._shares))]
@@ -136,15 +147,15 @@ class CircuitLikelihood(TimedChoice):
         assert self._members is not None
         return pooled(self._members, self._shares, self._inputs(values))
 
-    def _decision(self, trial: Trial, window: Array) -> tuple[Mixture, Array]:
+    def _decision(self, state: None, trial: Trial) -> tuple[Mixture, Array]:
         values = self._values | {name: trial[name] for name in self._scope.conditions}
         inside = jnp.array([_within(values[name], *ends) for name, ends in self._scope.box.items()]).all()
         return self._mixture(values), inside
 
-    def _density(self, decision: tuple[Mixture, Array], choice: Array, time: Array) -> Array:
-        mixture = decision[0]
-        if jnp.ndim(time):
-            return jax.vmap(lambda own: self._density(decision, choice, own))(time)
+    def _log_density(self, decision: tuple[Mixture, Array], choice: Array, time: Array) -> Array:
+        return safe_log(self._density(decision[0], jnp.minimum(choice, self._alternatives - 1), time))
+
+    def _density(self, mixture: Mixture, choice: Array, time: Array) -> Array:
         if is_off(self.non_decision_spread):
             return mixture.density(choice, time)
         width = jnp.hypot(self.non_decision_spread, _LEAST_SPREAD)
@@ -158,8 +169,14 @@ class CircuitLikelihood(TimedChoice):
         times = [jnp.minimum(time + offset * self.non_decision_spread, self._scope.rule.horizon) for offset in offsets]
         return jnp.stack([decision[0].reached(slice(None), own) for own in times]).mean(0)
 
-    def log_probability(self, state: Any, trial: Trial) -> Array:
-        forecast = state or self._forecast(trial)
+    def init(self, stimuli: int, actions: int) -> None:
+        return None
+
+    def update(self, state: Forecast | None, trial: Trial) -> tuple[Forecast | None, dict[str, Array]]:
+        return state, {}
+
+    def log_probability(self, state: Forecast | None, trial: Trial) -> Array:
+        forecast = self._forecast(state, trial)
         return jnp.where(forecast.decision[1], super().log_probability(forecast, trial), -jnp.inf)
 
     def save(self, path: PathLike) -> None:

@@ -19,7 +19,6 @@ from jaxneuro.fitting.circuit.likelihood import AFTER_DECIDING, CircuitLikelihoo
 from jaxneuro.fitting.circuit.race import Rule
 from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
 from jaxneuro.fitting.circuit.source import Circuit
-from jaxneuro.fitting.likelihood.further import located
 from jaxneuro.io.tables.cells import find_column, label_key, numbers_of
 from jaxneuro.io.trials.coded import Trials
 from jaxneuro.learning.timed import check_deadline, window_of
@@ -133,7 +132,7 @@ def _reading(request: Request, rule: Rule) -> dict[str, Any]:
 
 
 def _range_of(trials: Trials, column: str) -> tuple[float, float]:
-    values = numbers_of(located(trials, trials.source[find_column(trials.source.columns, column)]))
+    values = numbers_of(trials._located(trials.source[find_column(trials.source.columns, column)]))
     if np.isnan(values).all():
         raise InputError(f"The column {column!r} holds no numbers.")
     return float(np.nanmin(values)), float(np.nanmax(values))

@@ -49,6 +49,14 @@ def respond(decisions: tuple[np.ndarray, np.ndarray], values: Columns, deadline:
     return np.where((pool >= 0) & (times <= (deadline or np.inf)), pool, -1), times
 
 
+def pass_filter(problem: Problem, rows: np.ndarray, choice: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Which responses, made in these trials of the problem, the user's filter on times would have kept."""
+    columns = {name: column[rows] for name, column in problem.rows.columns.items()}
+    above, below = columns.get("rt_above", 0), columns.get("rt_below", np.inf)
+    misses_kept = columns.get("misses_kept", below == np.inf)
+    return np.where(choice >= 0, (times > above) & (times <= below), misses_kept)
+
+
 def answers(
     race: Race, values: Columns, position: np.ndarray, window: Any, deadline: Any, seed: int, progress: bool
 ) -> Any:
@@ -68,6 +76,7 @@ def simulated(problem: Problem, race: Race, theta: np.ndarray, seed: int, progre
     rows, window = np.arange(len(subject)), model.deadline or problem.rows.columns.get("window", model._scope.longest)
     values, position = values_at(problem, theta[subject], rows), rows - np.searchsorted(subject, subject)
     choice, times = answers(race, values, position, window, model.deadline, seed, progress)
+    kept = pass_filter(problem, rows, choice, times)
     if model._has_times:
         choice = np.where(times > window, -1, choice)
     elif model.deadline is None:  # an answer is due, so it is a guess
@@ -79,4 +88,5 @@ def simulated(problem: Problem, race: Race, theta: np.ndarray, seed: int, progre
     chosen, rt = np.full(len(trials), -1), np.full(len(trials), np.nan)
     chosen[order], rt[order] = choice, np.where(choice >= 0, times, np.nan)
     table = trials.table.assign(missed=chosen < 0, **({"rt": rt} if model._has_times else {}))
-    return with_choices(dataclasses.replace(trials, table=table, _scored=chosen >= 0), chosen, model._scope.labels)
+    played = with_choices(dataclasses.replace(trials, table=table, _scored=chosen >= 0), chosen, model._scope.labels)
+    return played if kept.all() else played._only(np.delete(np.arange(len(trials)), order[~kept]))

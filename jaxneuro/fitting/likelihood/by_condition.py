@@ -37,7 +37,7 @@ class Cells(NamedTuple):
 
 def evaluator(problem: Problem) -> "Gradient | ByCondition":
     """The function from subject numbers and parameters to their `Evaluation`."""
-    return ByCondition(problem) if isinstance(problem.model, TimedChoice) else Gradient(problem)
+    return ByCondition(problem) if problem.model._by_condition else Gradient(problem)
 
 
 class ByCondition:
@@ -90,7 +90,7 @@ def _rows_at(rows: Any, index: Any) -> Any:
 
 def _forecast(form: Form, fixed: Any, theta: Array, row: Row) -> Any:
     learner: Any = form.learner(fixed, tuple(theta), row)
-    return learner._forecast(form.trial(row, jnp.ones(())))
+    return learner._forecast(None, form.trial(row, jnp.ones(())))
 
 
 @functools.lru_cache(maxsize=64)

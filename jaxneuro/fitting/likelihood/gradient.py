@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxneuro.engine.derivatives import derivative_method
 from jaxneuro.engine.devices import current_platform, local_devices, over_devices
@@ -25,8 +25,9 @@ from jaxneuro.engine.machine import compiler_options, run_together, turn_taking
 from jaxneuro.fitting.likelihood.problem import Form, Problem, Row
 from jaxneuro.io.trials.coded import Blocks
 
-_CPU_LAYOUT = (72, 32)  # groups in a call, and lanes in a group
+_CPU_LANES = 768  # in a call. Their results are cleared each time, however few are used.
 _ACCELERATOR_WIDTHS = (256, 2048, 16384)  # each is compiled apart
+_ROWS_A_STEP = 2**15
 _TRIALS_A_THREAD = 8000  # fewer take less time than waking the thread
 
 
@@ -44,15 +45,16 @@ class Gradient:
             _by_stimulus(problem) if problem.model._stimuli_apart else (problem.form, problem.rows, problem.blocks)
         )
         self._blocks, self.size, platform = blocks, len(problem.space), platform or current_platform()
-        padded = max(2 ** len(problem.blocks.rows).bit_length(), 4096)  # data of like size share compiled code
-        table = np.column_stack(jax.tree.leaves(rows))  # a trial's fields share a cache line
-        fixed = [np.ravel(leaf) for leaf in jax.tree.leaves(problem.fixed)]
-        self._packed = jnp.asarray(np.concatenate([*fixed, np.resize(table, padded * table.shape[1])], dtype=float))
+        padded = _rounded_up(len(problem.blocks.rows))  # data of like size share compiled code
+        table = np.column_stack([_as_words(leaf) for leaf in jax.tree.leaves(rows)])  # a trial shares a cache line
+        fixed = [_as_words(leaf) for leaf in jax.tree.leaves(problem.fixed)]
+        self._packed = jnp.asarray(np.concatenate([*fixed, np.resize(table, padded * table.shape[1])]))
         first = jax.tree.map(lambda column: column[0], problem.rows)
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, (problem.fixed, first)))
         parts = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         self._on_cpu, longest = platform == "cpu", int(blocks.length.max())
-        self._layout = (len(local_devices()), *(_CPU_LAYOUT if self._on_cpu else (1, _ACCELERATOR_WIDTHS[-1])))
+        width = _cpu_width(form) if self._on_cpu else _ACCELERATOR_WIDTHS[-1]
+        self._layout = (len(local_devices()), _CPU_LANES // width if self._on_cpu else 1, width)
         steps = None if self._on_cpu else longest
         self.program = _program(form, structure, parts, platform, local_devices(), wants_one_kernel(platform), steps)
 
@@ -93,6 +95,32 @@ class Gradient:
         return self._packed, dealt, np.int32(-(-len(block) // (devices * width)))
 
 
+def _cpu_width(form: Form) -> int:
+    """Lanes in a group. Wide groups are a little quicker with many parameters, unless the learner's tables are large.
+
+    Narrow ones waste less on the last runs of a search.
+    """
+    return 32 if len(form.fields) > 3 and form.stimuli * form.actions <= 8 else 16
+
+
+def _rounded_up(rows: int) -> int:
+    """To a power of 2; or, where the memory would matter, to a whole number of steps."""
+    return max(2 ** rows.bit_length(), 4096) if rows < _ROWS_A_STEP else -(-rows // _ROWS_A_STEP) * _ROWS_A_STEP
+
+
+def _as_words(values: ArrayLike) -> np.ndarray:
+    """64-bit integers, which hold the very bits of a float. Reading either kind back then costs no conversion."""
+    flat = np.ravel(values)
+    return flat.astype(np.float64).view(np.int64) if flat.dtype.kind == "f" else flat.astype(np.int64)
+
+
+def _from_words(words: Array, dtype: np.dtype) -> Array:
+    """Whole numbers stay as wide as the floats, so that comparing them gives masks of the width that floats need."""
+    if dtype.kind == "f":
+        return jax.lax.bitcast_convert_type(words, jnp.float64).astype(dtype)
+    return words if dtype == np.int32 else words.astype(dtype)
+
+
 def _by_stimulus(problem: Problem) -> tuple[Form, Row, Blocks]:
     """Each stimulus of a block as a block of its own, whose state is that much smaller."""
     blocks = problem.blocks
@@ -121,15 +149,18 @@ def _program(
     fixed_places, row_places = jax.tree.unflatten(structure, range(len(parts)))
 
     def group(packed: Array, lanes: Array) -> Array:
-        fixed = jax.tree.map(
-            lambda i: packed[offsets[i] : offsets[i + 1]].reshape(parts[i].shape).astype(parts[i].dtype), fixed_places
-        )
+        def fixed_at(place: int) -> Array:
+            words = packed[offsets[place] : offsets[place + 1]]
+            return _from_words(words, parts[place].dtype).reshape(parts[place].shape)
+
+        fixed = jax.tree.map(fixed_at, fixed_places)
         (start, length), set_size, theta = lanes[:2].astype(jnp.int32), lanes[2], tuple(lanes[3:])
         last = start + jnp.maximum(length - 1, 0)
 
         def row_at(t: Any) -> Row:
             at = (jnp.minimum(start + t, last) * len(jax.tree.leaves(row_places))).astype(jnp.uint32)
-            row = jax.tree.map(lambda i: packed.at[offsets[i] + at].get(mode="clip").astype(parts[i].dtype), row_places)
+            words = jax.tree.map(lambda place: packed.at[offsets[place] + at].get(mode="clip"), row_places)
+            row = jax.tree.map(lambda word, place: _from_words(word, parts[place].dtype), words, row_places)
             scored = t < length if row.scored is None else row.scored & (t < length)
             return row._replace(scored=scored, stimulus=row.stimulus * (form.stimuli > 1))
 
@@ -154,7 +185,8 @@ def _program(
             return fused(packed, lanes[0])[None, None]
         return jax.lax.fori_loop(0, groups, lambda i, done: done.at[i].set(fused(packed, lanes[i])), results)[None]
 
-    return jax.jit(over_devices(program, (False, True, False), devices), compiler_options=compiler_options(platform))
+    options = compiler_options(platform, in_turn=True)
+    return jax.jit(over_devices(program, (False, True, False), devices), compiler_options=options)
 
 
 def _differentiated(form: Form, fixed: Any, theta: tuple[Array, ...], row: Row, set_size: Array) -> tuple[Any, Any]:

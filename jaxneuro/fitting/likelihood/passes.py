@@ -16,7 +16,6 @@ from jaxneuro.fitting.likelihood.by_condition import visit_rows
 from jaxneuro.fitting.likelihood.problem import Form, Problem, Row
 from jaxneuro.io.trials.coded import Trials
 from jaxneuro.learning.learner import Learner, softmax
-from jaxneuro.learning.timed import TimedChoice
 
 Visit = Callable[[Form, Learner, Any, Row, Array, Any], tuple[Any, Any]]
 
@@ -102,7 +101,7 @@ def _score(form: Form, learner: Learner, state: Any, row: Row, set_size: Array, 
 
 def _passes(problem: Problem, theta: Any, visit: Visit, extra: Any) -> Iterator[tuple[Any, ...]]:
     """Blocks of like length go together, so that padding at most doubles the work."""
-    blocks, learns = problem.blocks, not isinstance(problem.model, TimedChoice)
+    blocks, learns = problem.blocks, not problem.model._by_condition
     by_row = None if learns else visit_rows(problem, theta, visit, extra)
     sizes = np.ceil(np.log2(blocks.length.max() / blocks.length) + 1e-9)
     for size in np.unique(sizes):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.labels import in_order
-from jaxneuro.engine.parameters import is_off
+from jaxneuro.engine.parameters import is_off, numbers_in
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.likelihood.further import answered_table, fitted_to
 from jaxneuro.fitting.optimise.space import Space
@@ -43,7 +44,8 @@ class Form:
 
     structure: Any
     constants: tuple[Any, ...]
-    fields: tuple[str, ...]
+    fields: tuple[str, ...]  # for each entry of theta
+    paths: tuple[str, ...]  # where each of those lies in the learner
     stimuli: int
     actions: int
 
@@ -53,7 +55,8 @@ class Form:
         for entry, (field, value) in enumerate(zip(self.fields, theta, strict=True)):
             level = entry - self.fields.index(field)
             values[field] = jnp.where(row.levels[field] == level, value, values[field]) if level else value
-        return set_fields(eqx.combine(fixed, jax.tree.unflatten(self.structure, self.constants)), values)
+        by_path = {path: values[field] for field, path in zip(self.fields, self.paths, strict=True)}
+        return set_fields(eqx.combine(fixed, jax.tree.unflatten(self.structure, self.constants)), by_path)
 
     def init(self, fixed: Any, theta: tuple[Array, ...], row: Row) -> Any:
         return jax.tree.map(jnp.asarray, self.learner(fixed, theta, row).init(self.stimuli, self.actions))
@@ -84,12 +87,13 @@ class Form:
             raise InputError("update must return a state with the same parts and shapes as the one from init.")
         after = jax.tree.map(_keep_type, result[0], state)
         if row.feedback is not None:
-            after = jax.tree.map(lambda new, old: jnp.where(row.feedback, new, old), after, state)
+            untaught = learner._without_feedback(state, after)
+            after = jax.tree.map(lambda new, old: jnp.where(row.feedback, new, old), after, untaught)
         return after, result[1]
 
     def score(self, learner: Learner, state: Any, row: Row, set_size: Array) -> tuple[Any, Array]:
         """The next state and this trial's log-likelihood."""
-        self.logits(learner, state, row, set_size)  # for its check
+        jax.eval_shape(lambda: self.logits(learner, state, row, set_size))  # for its check
         term = jnp.asarray(learner.log_probability(state, self.trial(row, set_size)), float)
         if term.ndim:
             raise InputError(f"log_probability must return one number, not an array of shape {term.shape}.")
@@ -107,7 +111,8 @@ def _keep_type(new: Any, old: Array) -> Array:
 
 def fixed_and_rest(model: Learner) -> tuple[Any, Any]:
     """A parameter at zero is compiled in, which removes its term. Other fixed values can change freely."""
-    return eqx.partition(model, lambda x: eqx.is_array(x) or (isinstance(x, float) and not is_off(x)))
+    changing = jax.tree.map(lambda leaf, is_number: is_number and not is_off(leaf), model, numbers_in(model))
+    return eqx.partition(model, changing)
 
 
 class Problem:
@@ -119,11 +124,13 @@ class Problem:
         self.answered, self._own_columns = answered_table(model, trials)
         free = model._free()
         self._levels = {spec.by: self.read_levels(spec.by) for spec in free.values() if spec.by}
-        self.space = Space.of(free, {column: names for column, (_, names) in self._levels.items()})
+        space = Space.of(free, {column: names for column, (_, names) in self._levels.items()})
+        self.space = dataclasses.replace(space, hidden_peaks=model._hidden_peaks)
         self._split = {field: spec.by for field, spec in free.items() if spec.by}
         self.fixed, rest = fixed_and_rest(model)
-        constants, structure = jax.tree.flatten(set_fields(rest, dict.fromkeys(free, 0)))
-        self.form = Form(structure, tuple(constants), self.space.fields, trials._stimuli, len(trials.actions))
+        paths = tuple(map(model._path, self.space.fields))
+        constants, structure = jax.tree.flatten(set_fields(rest, dict.fromkeys(paths, 0)))
+        self.form = Form(structure, tuple(constants), self.space.fields, paths, trials._stimuli, len(trials.actions))
 
     @functools.cached_property
     def rows(self) -> Row:
@@ -147,7 +154,11 @@ class Problem:
         space, subjects = self.space, self.answered["subject"].to_numpy()
         limits = np.full((len(self.trials.subjects), len(space)), np.inf)
         for field, limit in self.model._ceilings(self.answered).items():
-            least = space.low[space.fields.index(field)] if field in space.fields else getattr(self.model, field)
+            least = (
+                space.low[space.fields.index(field)]
+                if field in space.fields
+                else getattr(self.model._owner(field), field)
+            )
             if least >= limit.min():
                 who = self.trials.subjects[subjects[limit.argmin()]]
                 raise InputError(
@@ -176,6 +187,12 @@ class Problem:
             return column.rename(clean).loc[labels].to_numpy(float)
         return np.asarray(in_order(name, column, subjects), float)
 
+    def check_ranges(self, columns: Iterable[ArrayLike]) -> None:
+        """Have the model check each free parameter's values, against the range in which its likelihood holds."""
+        if isinstance(self.model, TimedChoice):
+            for field, values in zip(self.space.fields, columns, strict=True):
+                self.model._check_range(field, values)
+
     def theta(self, values: Any) -> Any:
         """A (subjects, parameters) array from a mapping of names to numbers, or to one number a subject."""
         names, count = self.space.names, len(self.trials.subjects)
@@ -189,8 +206,6 @@ class Problem:
         for name in names:
             if np.shape(values[name]) not in ((), (count,)):
                 raise InputError(f"{name} needs one number, or one for each of the {count} subjects.")
-        if isinstance(self.model, TimedChoice):
-            for name, field in zip(names, self.space.fields, strict=True):
-                self.model._check_range(field, values[name])
+        self.check_ranges([values[name] for name in names])
         columns = [jnp.broadcast_to(jnp.asarray(values[name], float), (count,)) for name in names]
         return jnp.stack(columns, 1) if columns else jnp.zeros((count, 0))

@@ -44,6 +44,10 @@ def scoring_misses(model: TimedChoice, trials: Trials, unanswered: np.ndarray) -
         return trials
     for role in model._conditions():
         unanswered = unanswered & ~np.asarray(is_blank(trials.table[role]))
+    if model.needs_reward:  # a learner must also know what was shown
+        unanswered = unanswered & (trials._stimulus >= 0)
+    if trials._offers.options is not None:
+        unanswered = unanswered & ((trials._offers.options >= 0).sum(1) > 1)
     if model.deadline is None:
         if unanswered.mean() > _FEW_MISSES:
             warn(
@@ -56,7 +60,7 @@ def scoring_misses(model: TimedChoice, trials: Trials, unanswered: np.ndarray) -
         trials,
         table=trials.table if table is None else table,
         _stimulus=np.maximum(trials._stimulus, 0),
-        _reward=np.where(unanswered, 0, trials._reward),
+        _reward=np.where(unanswered, np.nanmin(trials._reward), trials._reward),
         _scored=trials._scored | unanswered,
     )
     choice = np.where(unanswered, len(trials.actions), trials._choice)
