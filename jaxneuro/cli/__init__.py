@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import functools
 import gc
 import os
 import sys
@@ -41,8 +42,11 @@ def _options(
     """Models of prefrontal decision making and associative learning, from spikes to choices."""
 
 
-def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _print_warning(printed: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Once, though each check of a fit may raise it again."""
+    if str(message) not in printed:
+        printed.add(str(message))
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def _cache_compiled_code() -> None:
@@ -65,7 +69,7 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # the process is our own
         _collect_garbage_seldom()
     with warnings.catch_warnings():
-        warnings.showwarning = _print_warning
+        warnings.showwarning = functools.partial(_print_warning, set())
         try:
             app(arguments, prog_name="jaxneuro")
         except (InputError, OSError, FloatingPointError) as error:

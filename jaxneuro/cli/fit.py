@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,9 +12,13 @@ from jaxneuro.cli import options
 from jaxneuro.cli.fitting import Repeated
 from jaxneuro.errors import unknown, warn
 
+if TYPE_CHECKING:
+    from jaxneuro.learning.learner import Learner
+
 _MODELS = (
     "q-learning, q-learning-dual, pearce-hall, kalman, pvl-delta, go-no-go, two-step, rl-ddm, ddm, ddm-collapsing, "
-    "rlwm, associative, actor-critic, win-stay-lose-shift or biased-random; NAME+ddm gives any the diffusion rule"
+    "psychometric, rlwm, associative, actor-critic, win-stay-lose-shift or biased-random; "
+    "NAME+ddm gives any learner the diffusion rule"
 )
 
 
@@ -36,18 +40,21 @@ def fit(
     where: options.Where = None,
     define: options.Define = None,
     offered: Annotated[
-        str | None, typer.Option("--options", metavar="COL,COL", help="The labels on offer in each trial.")
+        str | None, typer.Option("--options", metavar="COL,COL|by=COL", help="The labels on offer in each trial.")
     ] = None,
     rt: shared.Time = None,
     rt_unit: shared.TimeUnit = None,
     use: Annotated[
         Repeated,
-        typer.Option(metavar="ROLE=COL", help="A further column: state, second_choice, drift, forgone or outcomes."),
+        typer.Option(
+            metavar="ROLE=COL", help="A further column: state, second_choice, drift, trial, forgone or outcomes."
+        ),
     ] = None,
     restart: Annotated[
         str | None, typer.Option(metavar="COL|never", help="Where learning starts afresh. [default: blocks and files]")
     ] = None,
     participants: shared.Participants = None,
+    deadline: shared.Deadline = None,
     fix: shared.Fix = None,
     free: shared.Freed = None,
     prior: shared.Prior = None,
@@ -81,6 +88,7 @@ def fit(
     inputs, outputs = [participants] if participants else [], [out, regressors, report, effects]
     options.check_outputs(files + inputs, outputs, [plot])
     models = _configure(model or ["q-learning"], fix, free, prior, split)
+    models = models if deadline is None else _with_deadline(models, deadline)
     covariates = _covariates(covariate, models)
     if best and not (plot or report):
         warn("--best has no effect without --plot or --report.")
@@ -137,6 +145,8 @@ def fit(
     if regressors:
         write_table(pd.concat({f.name: jn.regressors(f) for f in fits}, names=["model"]).reset_index(), regressors)
     if plot:
+        if len(groups) > 1:
+            warn(f"--plot shows only {', '.join(groups[0])}. The other models are in --report.")
         jn.plot.save(jn.plot.fits(groups[0], best=best), plot)
     if report:
         import matplotlib as mpl
@@ -150,27 +160,52 @@ def fit(
 
 def _covariates(texts: Repeated, models: list[Any]) -> list[dict[str, list[str]]]:
     """For each model, its free parameters' columns."""
+    from jaxneuro.learning.catalogue import name_of
+
     pairs = shared.covariate_pairs(texts)
     known = dict.fromkeys(name for learner in models for name in learner._free())
     for name in {name for name, _ in pairs} - {"", *known}:
         raise unknown("free parameter in --covariate:", name, known)
+    for learner in models:
+        if lacking := sorted({name for name, _ in pairs} - {"", *learner._free()}):
+            warn(f"{name_of(learner)} does not fit {', '.join(lacking)}, so that --covariate does not reach it.")
     by_name = {name: [column for own, column in pairs if own in ("", name)] for name in known}
     return [{name: by_name[name] for name in learner._free() if by_name[name]} for learner in models]
 
 
 def _warn_of_idle_roles(roles: list[str], models: list[Any]) -> None:
-    needed = {"forgone", "outcomes", "options", *(role for learner in models for role in learner._columns())}
+    needed = {"forgone", "outcomes", "options", "trial", *(role for learner in models for role in learner._columns())}
     for role in (role for role in roles if role not in needed):
         warn(f"No model here uses the role {role!r}. They know: {', '.join(sorted(needed))}.")
 
 
 def _configure(names: list[str], fix: Repeated, free: Repeated, prior: Repeated, split: Repeated) -> list[Any]:
     """Each setting goes to every model that has that parameter."""
-    from jaxneuro.learning.catalogue import learner_named
+    from jaxneuro.learning.catalogue import learner_named, name_of
 
     changes = shared.parameter_changes(fix, free, prior, split)
     models = [learner_named(name) for name in dict.fromkeys(name.lower() for name in names)]
     known = dict.fromkeys(name for learner in models for name in learner._names())
-    for name in changes.keys() - known.keys():
+    for name in {name for name in changes if _stem(name) not in known}:
         raise unknown("parameter", name, known)
-    return [learner.replace(**{n: v for n, v in changes.items() if n in learner._names()}) for learner in models]
+    configured = []
+    for learner in models:
+        taken = {name: value for name, value in changes.items() if _stem(name) in learner._names()}
+        if lacking := [name for name in changes if name not in taken]:
+            warn(f"{name_of(learner)} has no {' or '.join(lacking)}, so that setting reaches only the other models.")
+        configured.append(learner.replace(**taken))
+    return configured
+
+
+def _with_deadline(models: list["Learner"], deadline: float) -> list["Learner"]:
+    from jaxneuro.learning.catalogue import name_of
+    from jaxneuro.learning.timed import TimedChoice
+
+    if untimed := [name_of(learner) for learner in models if not isinstance(learner, TimedChoice)]:
+        warn(f"--deadline has no effect on {', '.join(untimed)}. Only a diffusion scores missed trials.")
+    return [learner.replace(deadline=deadline) if isinstance(learner, TimedChoice) else learner for learner in models]
+
+
+def _stem(name: str) -> str:
+    """A diffusion calls its learner's lapse learner.lapse."""
+    return name.removeprefix("learner.")

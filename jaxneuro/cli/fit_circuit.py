@@ -35,7 +35,7 @@ def fit_circuit(
     ] = None,
     rt_unit: shared.TimeUnit = None,
     missing: shared.Missing = None,
-    deadline: Annotated[float | None, typer.Option(help="In seconds. Trials with no response are then scored.")] = None,
+    deadline: shared.Deadline = None,
     sheet: options.Sheet = None,
     where: options.Where = None,
     define: options.Define = None,
@@ -172,7 +172,7 @@ def _print(fitted: "CircuitFit") -> None:
 
 
 def _diffusions(fitted: "CircuitFit", trials: Any, conditions: dict[str, str], settings: dict[str, Any]) -> list[Any]:
-    """With the circuit's lapses and deadline where they can have them, and the condition as their drift."""
+    """With the circuit's lapses and deadline, and the condition as their drift."""
     from jaxneuro.fitting.checks.compare import verdict
     from jaxneuro.fitting.likelihood.timed_trials import with_columns
 
@@ -186,15 +186,15 @@ def _diffusions(fitted: "CircuitFit", trials: Any, conditions: dict[str, str], s
     )
     steepest = _STEEPEST_DRIFT / (max(map(abs, circuit._scope.box[next(iter(conditions))])) or 1)
     scale = jn.Free(-steepest, steepest, plausible=(steepest / 10, steepest / 4))
-    models = [jn.CollapsingDDM(scale, lapse=lapse, deadline=circuit.deadline)]
+    models = [
+        kind().replace(drift_scale=scale, lapse=lapse, deadline=circuit.deadline) for kind in (jn.CollapsingDDM, jn.DDM)
+    ]
     try:
-        others = [
-            jn.fit(own, trials, **settings) for own in models + [jn.DDM(drift_scale=scale)] * (not circuit.deadline)
-        ]
+        others = [jn.fit(model, trials, **settings) for model in models]
     except InputError as error:
         warn(f"The diffusion models could not be fitted. {error}")
         return []
     comparison = jn.compare([fitted, *others])
     options.print_table(verdict(comparison), comparison.round(3).reset_index())
-    print("The circuit's row is from its learned likelihood." + " Plain ddm has no lapses." * (len(others) > 1))
+    print("The circuit's row is from its learned likelihood.")
     return others

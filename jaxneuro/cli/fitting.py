@@ -17,6 +17,7 @@ Repeated = list[str] | None
 Missing = Annotated[Repeated, typer.Option(metavar="CODE", help="The choice column's code for no response.")]
 Time = Annotated[str | None, typer.Option(metavar="COL", help="The reaction time.")]
 TimeUnit = Annotated[str | None, typer.Option(metavar="s|ms", help="Its unit, if its size leaves a doubt.")]
+Deadline = Annotated[float | None, typer.Option(help="In seconds. Trials with no response are then scored.")]
 Participants = Annotated[
     Path | None, typer.Option(help="A table with a row for each subject, whose columns are added.")
 ]
@@ -89,6 +90,8 @@ def write_tables(fits: list["Fit"], out: Path | None, effects: Path | None) -> N
 
 
 def print_fit(fitted: "Fit") -> None:
+    from jaxneuro.fitting.sides import biases_of, favoured_side
+
     table, shown = fitted.table, [*fitted.parameters, "log_likelihood", "bic"]
     flags = {
         "unconverged": ~table["converged"],
@@ -96,15 +99,19 @@ def print_fit(fitted: "Fit") -> None:
         "unidentified": table["unidentified"] != "",
         "with an interval that reaches a bound": table["open_ends"] != "",
         "whose starts disagreed": table["starts_agreed"] < table["starts"],
+        "whose best peak is doubtful": table["doubtful"],
     }
     if len(table) <= _ROWS_SHOWN:
         agreed = table["starts_agreed"].astype(str) + "/" + table["starts"].astype(str)
+        agreed = agreed.mask(table["doubtful"], agreed + " (doubtful)")
         flagged = table[[*shown, "converged", "at_bound", "unidentified"]].assign(starts_agreed=agreed)
         options.print_table(fitted.name, flagged.reset_index())
     else:
         quartiles = table[shown].quantile([0.25, 0.5, 0.75]).set_axis(["25%", "median", "75%"])
         options.print_table(f"{fitted.name}, across {len(table):,} subjects", quartiles.reset_index(names=""))
         print("Subjects flagged: " + ", ".join(f"{marked.sum():,} {flag}" for flag, marked in flags.items()))
+    if biases := biases_of(fitted.model):
+        print(f"A higher {' or '.join(biases)} favours {favoured_side(fitted.trials)}.")
     if fitted.group is not None:
         options.print_table(
             "The group: median, and the range of 95% of subjects", fitted.group.iloc[:, :3].reset_index()

@@ -128,7 +128,8 @@ def predictive_curves(curves: pd.DataFrame, ax: Axes | None = None) -> Axes:
     if not curves.attrs.get("has_best", True):
         note = "By its rewards, no action is best over a block.\nIf a column says which is, give it as best."
         ax.text(0.5, 0.12, note, ha="center", fontsize="small", transform=ax.transAxes)
-    ax.set(xlabel="Presentation of the stimulus in its block", ylabel="Share of best choices", ylim=(-0.02, 1.02))
+    measure = "Share of best choices" + (", as inferred" if curves.attrs.get("best_inferred") else "")
+    ax.set(xlabel="Presentation of the stimulus in its block", ylabel=measure, ylim=(-0.02, 1.02))
     legend(ax)
     return ax
 
@@ -208,6 +209,11 @@ def model_recovery(shares: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def has_learning_curve(fitted: Fit) -> bool:
+    """Not if nothing is learned, or if the task has no one best action."""
+    return fitted.model.needs_reward and fitted.model._usual_check not in ("stay", "decks", "psychometric")
+
+
 def fits(fitted: Fit | Sequence[Fit] | Mapping[str, Fit], *, best: str | None = None) -> Figure:
     """The comparison, and the leading model's own check, learning curve, regressors and parameters.
 
@@ -227,7 +233,7 @@ def fits(fitted: Fit | Sequence[Fit] | Mapping[str, Fit], *, best: str | None = 
     table = compare.compare(named)
     leader = named[table.index[0]]
     kind = task_checks.usual_check(leader, best)
-    learns = leader.model.needs_reward and kind not in ("stay", "decks")  # those tasks have no one best action
+    learns = has_learning_curve(leader)
     figure, axes = _grid((len(named) > 1) + bool(kind) + 2 * learns + len(leader.parameters), (4.3, 3.3))
     if len(named) > 1:
         comparison(table, axes.pop(0))

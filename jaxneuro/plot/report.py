@@ -2,29 +2,29 @@
 
 import base64
 import html
-import importlib.metadata
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from jaxneuro import __version__
-from jaxneuro.engine.fields import get_field
 from jaxneuro.errors import noting_warnings
 from jaxneuro.files import PathLike, atomic, check_writable
 from jaxneuro.fitting.checks.compare import by_name, comparable_groups, compare, scored_by, verdict
 from jaxneuro.fitting.circuit.fit import CircuitFit
-from jaxneuro.fitting.circuit.likelihood import CircuitLikelihood
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.io.trials.coded import Trials
 from jaxneuro.plot import behaviour, fitting
+from jaxneuro.plot.methods import covariates_of, fixed_values, methods_of
 
 FORMAT_VERSION = 1
 _MAX_ROWS = 500
+_INFERRED = (
+    "No column said which choice was best, so for these checks that was inferred from the rewards, for each stimulus "
+    "in each block. This misleads if the best choice changes within a block. To name such a column, give it as best."
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #222; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem; } img { max-width: 100%; } p, li { overflow-wrap: anywhere; }
@@ -59,9 +59,10 @@ def write_report(
 
 
 def write_page(named: Mapping[str, Fit], comparisons: list[pd.DataFrame], path: PathLike, best: str | None) -> None:
+    named = {name: named[name] for table in comparisons for name in table.index}  # each table's winner first
     splits = [free.by for own in named.values() for free in own.model._free().values()]
     trials = next(iter(named.values())).trials._using(
-        [best, *splits, *(c for own in named.values() for c in _covariates(own))]
+        [best, *splits, *(c for own in named.values() for c in covariates_of(own))]
     )
     with noting_warnings() as late:
         models = [part for name, fitted in named.items() for part in _model(name, fitted, best)]
@@ -77,16 +78,11 @@ def write_page(named: Mapping[str, Fit], comparisons: list[pd.DataFrame], path: 
         *_comparison(named, comparisons),
         *models,
         _tag("h2", "Methods"),
-        _tag("p", _methods(named)),
+        _tag("p", methods_of(named)),
         "</html>",
     ]
     with atomic(path) as partial:
         partial.write_text("\n".join(parts), encoding="utf-8")
-
-
-def _covariates(fitted: Fit) -> list[str]:
-    given = fitted._options.get("covariates") or ()
-    return [str(name) for own in (given.values() if isinstance(given, Mapping) else [given]) for name in np.ravel(own)]
 
 
 def _tag(name: str, text: Any) -> str:
@@ -146,47 +142,18 @@ def _model(name: str, fitted: Fit, best: str | None) -> Iterator[str]:
                 sum(n in own.split() for own in table[flag]) for n in names
             ]
         yield _table(summary.reset_index(names="parameter"))
+    if fixed := fixed_values(fitted.model):
+        yield _tag("p", f"Fixed: {fixed}.")
     if fitted.effects is not None:
         yield _tag("p", "Effects on the logit scale, with 95% intervals:") + _table(fitted.effects.reset_index())
     yield _image(fitting.fits({name: fitted}, best=best), f"Checks and parameters of {name}")
+    if best is None and fitting.has_learning_curve(fitted):
+        yield _tag("p", _INFERRED)
     if isinstance(fitted, CircuitFit):
         yield _tag("p", "The check with fresh trials:") + _table(table.loc[:, "trade_offs":].reset_index())
         yield _image(behaviour.circuit_fit(fitted), f"The data and {name}") + _table(fitted.check.reset_index())
-    subjects = table[["log_likelihood", "bic", "trials", "converged", "at_bound", "unidentified"]].copy()
+    subjects = table[["log_likelihood", "bic", "trials", "converged", "doubtful", "at_bound", "unidentified"]].copy()
     for place, own in enumerate(names):
         ends = zip(table[own], table[f"{own}_low"], table[f"{own}_high"], strict=True)
         subjects.insert(place, own, ["{:.3g} ({:.3g} to {:.3g})".format(*values) for values in ends])
     yield f"<details>{_tag('summary', 'Each subject, with 95% intervals')}{_table(subjects.reset_index())}</details>"
-
-
-def _methods(named: Mapping[str, Fit]) -> str:
-    versions = ", ".join(f"{name} {importlib.metadata.version(name.lower())}" for name in ("JAX", "NumPy", "SciPy"))
-    sentences = [f"Models were fitted with jaxneuro {__version__} ({versions}), in double precision."]
-    for name, fitted in named.items():
-        free, options = fitted.model._free(), fitted._options
-        bounds = [f"{n} in [{own.low:g}, {own.high:g}]" + f" by {own.by}" * bool(own.by) for n, own in free.items()]
-        fixed = {
-            n: get_field(fitted.model, n) for n in fitted.model._names() if n not in free and n != "forgone_weight"
-        }
-        values = ", ".join(f"{n} = {value:g}" for n, value in fixed.items() if isinstance(value, float) and value)
-        priors = [n for n, own in free.items() if own.prior is not None]
-        if options["hierarchical"]:
-            way = "hierarchically, by EM with a Laplace approximation and normal distributions on the logit scale"
-            terms = ", ".join(dict.fromkeys(_covariates(fitted)))
-            way += f", whose means depended on {terms} (with jackknife intervals)" * bool(terms)
-        else:
-            aim = f"posterior, with priors on {', '.join(priors)}" if priors else "likelihood"
-            way = f"to each subject by maximum {aim}, with {options['intervals'].replace('wald', 'Wald')} intervals"
-        sentences.append(
-            f"{name} ({', '.join(bounds) or 'no free parameters'}{f'; fixed: {values}' * bool(values)}) "
-            f"was fitted {way}, from at least {options['starts']} starting points (seed {options['seed']})."
-        )
-        if isinstance(fitted.model, CircuitLikelihood):
-            rule = fitted.model._scope.rule
-            sentences.append(f"Its likelihood was learned from {rule.model} trials with steps of {rule.dt:g} ms.")
-    timed = [name for name, fitted in named.items() if getattr(fitted.model, "deadline", None)]
-    listed = ", ".join(timed)
-    sentences.append(f"Missed trials taught nothing, and were {f'scored only by {listed}' if timed else 'not scored'}.")
-    if len(named) > 1:
-        sentences.append("Models were compared by BIC and by protected exceedance probability (Rigoux et al. 2014).")
-    return " ".join(sentences)

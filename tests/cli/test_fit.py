@@ -56,3 +56,43 @@ def test_a_report_from_raw_rows_keeps_text_as_text(command):
     assert pd.read_csv("effects.csv")["model"].tolist() == ["rl-ddm", "q-learning"]
     assert not re.search("<script|<i>|<b>arm|http", re.sub('base64,[^"]*', "", page))
     assert all(text in page for text in ("&lt;script&gt;1", "ms &lt; 2500", "reward = points/10", jn.__version__))
+
+
+def test_a_report_leads_with_the_winner_and_states_what_was_fixed_or_inferred(command):
+    line = "fit example --model biased-random --model q-learning --fix bias=0.5 --fix initial=0 --fix alpha=0.3"
+    _, _, errors = command(line + " --fix beta=4 --report fits.html")
+    page = Path("fits.html").read_text("utf-8")
+    assert "biased-random has no initial or alpha or beta" in errors
+    assert page.index("<h2>q-learning") < page.index("<h2>biased-random")
+    assert "Fixed: beta = 4, initial = 0, alpha = 0.3." in page
+    assert "inferred from the rewards" in page
+
+
+def test_the_missing_code_reaches_the_second_stage(x64):
+    table = pd.DataFrame(np.random.default_rng(0).integers(1, 3, (50, 3)), columns=["choice", "state", "second_choice"])
+    table = table.assign(reward=np.arange(50) % 2, second_choice=table["second_choice"].mask(table.index % 9 == 4, 0))
+    model = jn.TwoStep(0.4, 0.4, 3, 3, 0.5, 0.6, 0.2)
+    coded = jn.read_trials(table, missing=0, _for=[model])
+    with pytest.warns(match="6 in all"):
+        found = jn.log_likelihood(model, coded)
+    assert found == jn.log_likelihood(model, jn.read_trials(table.query("second_choice > 0"), _for=[model]))
+
+
+@pytest.mark.filterwarnings("error:.*missing code")
+def test_the_missing_code_is_not_looked_for_in_simulated_choices():
+    model = jn.TwoStep(0.4, 0.4, 3, 3, 0.5, 0.6, 0.2)
+    table = jn.play(model, jn.TwoStepTask(), 60)[["choice", "state", "second_choice", "reward"]] + [1, 1, 1, 0]
+    table.loc[table.index[-1], "choice"] = 0
+    check = jn.predictive_check(jn.fit(model, jn.read_trials(table, missing=0, _for=[model])), runs=1)
+    assert len(check) == 4
+
+
+@pytest.mark.slow
+def test_a_deadline_reaches_a_learning_diffusion_and_its_report(command):
+    table = jn.play(jn.RLDDM(alpha=0.3, drift_scale=3, boundary=1.8, non_decision=0.3), jn.Bandit(), 200)
+    table.assign(choice=table["choice"].where(table["rt"] < 1.2))[["choice", "reward", "rt"]].to_csv("data.csv")
+    status, _, _ = command("fit data.csv --model rl-ddm --deadline 1.2 --out fits.csv --report fits.html")
+    row = pd.read_csv("fits.csv").iloc[0]
+    assert (status, row["trials"]) == (0, 200)
+    assert abs(row["boundary"] - 1.8) < 3.5 * row["boundary_se"]
+    assert "deadline = 1.2" in Path("fits.html").read_text("utf-8")
