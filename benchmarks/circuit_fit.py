@@ -28,12 +28,22 @@ TRUE_RANGES = {
 }
 
 
+def monkeys(data: str, *numbers: int) -> pd.DataFrame:
+    """The usual trials, already filtered. So no likelihood allows for that filter, as PyDDM's does not."""
+    return read(data, *numbers).source[["monkey", "coh", "correct", "rt"]].astype(float).astype({"monkey": int})
+
+
+def as_trials(table: pd.DataFrame) -> jn.Trials:
+    return jn.read_trials(table, subject="monkey", choice="correct", reward=False, rt="rt", use="drift=coh")
+
+
 def monkey(report: Report, data: str) -> None:
     """The whole command, with nothing cached. Its estimate is then tried again, at the preset's usual step too."""
     line = "--subject monkey --choice correct --pools A=1,B=0 --rt rt --condition coherence=coh --out fits.csv"
-    command = [Path(sys.executable).with_name("jaxneuro"), "fit-circuit", Path(data).resolve(), *line.split()]
-    command += ["--where", "monkey == 1 and rt > 0.1 and rt < 1.65", "--plot", "fit.png", "--save-likelihood", "l.nc"]
+    command = [Path(sys.executable).with_name("jaxneuro"), "fit-circuit", "dots.csv", *line.split()]
+    command += ["--plot", "fit.png", "--save-likelihood", "l.nc"]
     with tempfile.TemporaryDirectory() as folder:
+        monkeys(data, 1).to_csv(f"{folder}/dots.csv", index=False)
         seconds, _ = timed(
             lambda: subprocess.run(["env", f"XDG_CACHE_HOME={folder}", *command], cwd=folder, check=True)
         )
@@ -41,7 +51,7 @@ def monkey(report: Report, data: str) -> None:
     report.add("monkey 1: seconds from the file", seconds, at_most=150)
     report.add("its learned negative log-likelihood", -row["log_likelihood"])
     report.add("on its own fresh trials", -row["log_likelihood_fresh"], at_most=-385)
-    problem = Problem(model, trials := read(data, 1))
+    problem = Problem(model, trials := as_trials(monkeys(data, 1)))
     builder, estimate = model._scope.builder(Circuit.of("decision")), row[list(problem.space.names)].to_numpy(float)
     for dt in (model._scope.rule.dt, 0.1):
         race = Race(builder, dataclasses.replace(model._scope.rule, dt=dt), CORES)
@@ -59,7 +69,7 @@ def monkey(report: Report, data: str) -> None:
 
 def peer(report: Report, data: str) -> None:
     for number in (1, 2):
-        seconds, fitted = timed(lambda number=number: jn.fit(jn.CollapsingDDM(), read(data, number)))
+        seconds, fitted = timed(lambda number=number: jn.fit(jn.CollapsingDDM(), as_trials(monkeys(data, number))))
         row, table = fitted.table.iloc[0], fitted.trials.source[["rt", "coh", "correct"]].astype(float)
         ours = {"scale": row["drift_scale"], "leak": row["leak"], "height": row["boundary"] / 2}
         job = {
@@ -77,7 +87,7 @@ def peer(report: Report, data: str) -> None:
 
 def sturdiness(report: Report, data: str) -> None:
     """Monkey 1 with several seeds: alone, beside monkey 2, and beside a simulated subject."""
-    both = read(data, 1, 2).source[["monkey", "coh", "correct", "rt"]].astype(float)
+    both = monkeys(data, 1, 2)
     design = {"coh": np.resize(COHERENCES, TRIALS)}
     truth = {"input": 35, "gain": 60, "threshold": 18, "non_decision": 0.2, "lapse": 0.02}
     played = jn.play_circuit("decision", design, parameters=truth, **READING).dropna()
@@ -85,7 +95,7 @@ def sturdiness(report: Report, data: str) -> None:
     first = both[both["monkey"] == 1]
     files = {"alone": first, "beside monkey 2": both, "beside a simulated subject": pd.concat([first, simulated])}
     for company, table in files.items():
-        trials = jn.read_trials(table, subject="monkey", choice="correct", reward=False, rt="rt")
+        trials = as_trials(table)
         for seed in SEEDS:
             fitted = jn.fit_circuit("decision", trials, seed=seed, **READING)
             row, check = fitted.table.iloc[0], fitted.check.loc[fitted.table.index[0]]

@@ -6,6 +6,7 @@ Both begin from the same ten starts. Ours also searches further where they disag
 import os
 import sys
 import tracemalloc
+import warnings
 
 import pandas as pd
 from common import CORES, HERE, Report, peer_python, run_script, timed, warm_and_cold
@@ -56,7 +57,8 @@ def beside_numba(report: Report, name: str) -> None:
 def growth(report: Report) -> None:
     def cost(table: pd.DataFrame) -> tuple[float, int]:
         def work() -> None:
-            jn.fit("rl-ddm", jn.read_trials(table, where="rt < 9", define="reward=reward*1", rt="rt"), progress=False)
+            # The filter must drop rows at both sizes: a table that loses none is not copied.
+            jn.fit("rl-ddm", jn.read_trials(table, where="rt < 3", define="reward=reward*1", rt="rt"), progress=False)
 
         work()
         seconds = timed(work)[0]
@@ -73,6 +75,7 @@ def growth(report: Report) -> None:
 
 if __name__ == "__main__":
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the peer, which has a process on every core
+    warnings.filterwarnings("ignore", ".*one start alone")
     results = Report("Task learners")
     for learner in sys.argv[1:] or TASKS:
         beside_numba(results, learner)
