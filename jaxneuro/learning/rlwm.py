@@ -89,19 +89,23 @@ class RLWM(SoftmaxLearner):
         return safe_log((1 - self.lapse) * mixed + self.lapse * guessing(trial, actions))
 
     def _learn(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
-        place = (trial.stimulus, trial.choice)
-        error = trial.reward - state.q[place]
         memory = state.memory + self.forget * (1 / state.q.shape[1] - state.memory)
         if trial.shown is None:
-            q = state.q.at[place].add(self._rate_for(error, self.alpha, "alpha_negative") * error)
-            memory = memory.at[place].set(trial.reward)
+            # Whole tables under a mask. With `.at[place]`, XLA would look the old value up again for every entry.
+            entries = jnp.arange(state.q.size).reshape(state.q.shape)
+            is_chosen = entries == trial.stimulus * state.q.shape[1] + trial.choice
+            errors = trial.reward - state.q
+            q = jnp.where(is_chosen, state.q + self._rate_for(errors, self.alpha, "alpha_negative") * errors, state.q)
+            memory = jnp.where(is_chosen, trial.reward, memory)
         else:
             share, outcomes = trial.lesson(state.q.shape[1], self.forgone_weight)
             errors = outcomes - state.q[trial.stimulus]
             q = state.q.at[trial.stimulus].add(self._rate_for(errors, self.alpha, "alpha_negative") * share * errors)
             memory = memory.at[trial.stimulus].add(share * (outcomes - memory[trial.stimulus]))
         after = Tables(q, memory, trial.choice)
-        seen = {"value": state.q[place], "prediction_error": error, "memory_value": state.memory[place]}
+        place = (trial.stimulus, trial.choice)
+        value = state.q[place]
+        seen = {"value": value, "prediction_error": trial.reward - value, "memory_value": state.memory[place]}
         return after, seen | {"memory_weight": self._memory_weight(trial)}
 
     def _memory_weight(self, trial: Trial) -> Array:
