@@ -69,7 +69,7 @@ class GoNoGo(SoftmaxLearner):
 
     @property
     def _stimuli_apart(self) -> bool:  # type: ignore[override]
-        return not self._is_on("choice_trace")
+        return type(self) is GoNoGo and not self._is_on("choice_trace")  # a subclass may link its cues
 
     def reward_advice(self, low: float, high: float) -> str | None:
         return None if (low, high) == (-1, 1) else "It expects -1 for a loss, 0 for nothing and 1 for a win."
@@ -92,7 +92,7 @@ class GoNoGo(SoftmaxLearner):
 
     def _log_chance(self, state: PyTree, trial: Trial) -> Array:
         """The same as from `policy`, with a third of the exponentials and logarithms."""
-        if trial.offered is not None or is_off(self.lapse):
+        if trial.offered is not None or is_off(self.lapse) or self._policy_is_replaced:
             return super()._log_chance(state, trial)
         weights = self._with_habits(state, trial, self._weights(learned_in(state), trial))
         lead = jnp.where(trial.choice == 1, 1, -1) * (weights[1] - weights[0])

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxneuro.engine.parameters import Free, Parameter, fraction, parameter
 from jaxneuro.learning.learner import (
@@ -87,6 +87,12 @@ class RLWM(SoftmaxLearner):
         fast = chances(state.memory)
         mixed = slow + self._memory_weight(trial) * (fast - slow)
         return safe_log((1 - self.lapse) * mixed + self.lapse * guessing(trial, actions))
+
+    def _log_chance(self, state: PyTree, trial: Trial) -> Array:
+        """The mixture's chances already sum to 1, so they need no further softmax."""
+        if self._policy_is_replaced:
+            return super()._log_chance(state, trial)
+        return self._logits(state, trial)[trial.choice]
 
     def _learn(self, state: Tables, trial: Trial) -> tuple[Tables, dict[str, Array]]:
         memory = state.memory + self.forget * (1 / state.q.shape[1] - state.memory)

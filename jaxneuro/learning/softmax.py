@@ -61,6 +61,11 @@ class SoftmaxLearner(Learner):
         trace = state.trace + self._number("choice_decay") * (chosen - state.trace)
         return Traced(learned, trace), seen | {"trace": state.trace[trial.choice]}
 
+    @property
+    def _policy_is_replaced(self) -> bool:
+        """By a user's subclass, for which no shortcut to a choice's chance holds."""
+        return type(self).policy is not SoftmaxLearner.policy
+
     def _with_habits(self, state: PyTree, trial: Trial, logits: Logits) -> Logits:
         if self._is_on("side_bias"):
             favoured = trial.columns.get("last_place", len(logits) - 1)

@@ -89,6 +89,33 @@ def test_a_subclass_keeps_a_field_that_is_named_like_a_term(x64):
     np.testing.assert_allclose(found, expected)
 
 
+@pytest.mark.parametrize("name", ["go-no-go", "rlwm"])
+def test_a_shortcut_to_the_likelihood_gives_way_to_a_subclass_with_its_own_policy(name):
+    model = fixed(name)
+
+    class Indifferent(type(model)):
+        def policy(self, state, trial):
+            return 0 * super().policy(state, trial)
+
+    subclassed = Indifferent(**{parameter: getattr(model, parameter) for parameter in model._names()})
+    trials = jn.read_trials(TABLE[["choice", "reward"]])
+    assert jn.log_likelihood(subclassed, trials)[0] == pytest.approx(len(TABLE) * np.log(0.5), rel=1e-5)
+
+
+def test_a_subclass_of_go_no_go_may_let_one_cue_affect_another():
+    class Generalising(jn.GoNoGo):
+        def policy(self, state, trial):
+            return state.q.sum(0)
+
+    table = TABLE[["choice"]].assign(stimulus=TABLE["state"], reward=2 * TABLE["reward"] - 1)
+    q, total = np.zeros((2, 2)), 0
+    for choice, stimulus, reward in table.itertuples(index=False):
+        total += special.log_softmax(q.sum(0))[choice]
+        q[stimulus, choice] += 0.3 * (2 * reward - q[stimulus, choice])
+    fitted = jn.fit(Generalising(0.3, 2, 2, 0, 0, lapse=0), table)
+    assert fitted.table["log_likelihood"].item() == pytest.approx(total)
+
+
 def test_terms_that_can_do_nothing_get_a_warning():
     symbols = TABLE[["reward"]].assign(choice=np.array(["anchor", "bell"])[TABLE["choice"]])
     with pytest.warns(match="seems to be no side"), pytest.warns(match="choice_decay has no effect"):
