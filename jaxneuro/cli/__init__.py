@@ -1,19 +1,18 @@
 """The `jaxneuro` command. Commands import the library inside their bodies, so that --help is quick."""
 
 import atexit
-import contextlib
 import functools
 import gc
-import os
 import sys
 import warnings
 from typing import Annotated, Any
 
-import platformdirs
 import typer
 
 from jaxneuro import __version__
 from jaxneuro.cli import benchmark, fit, fit_circuit, learning_curve, meanfield, reproduce, simulate
+from jaxneuro.cli.code_cache import cache_compiled_code, mends_cache
+from jaxneuro.cli.console import forgiving_console
 from jaxneuro.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -44,18 +43,9 @@ def _options(
 
 def _print_warning(printed: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
     """Once, though each check of a fit may raise it again."""
-    if str(message) not in printed:
+    if str(message) not in printed and not mends_cache(str(message)):
         printed.add(str(message))
         print(f"Warning: {message}", file=sys.stderr)
-
-
-def _cache_compiled_code() -> None:
-    """Through the environment, so that JAX need not be imported yet and the user's own settings win."""
-    with contextlib.suppress(OSError):  # a home that cannot be written only costs time
-        folder = platformdirs.user_cache_path("jaxneuro", ensure_exists=True)
-        if os.access(folder, os.W_OK):
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 
 
 def _collect_garbage_seldom() -> None:
@@ -65,13 +55,16 @@ def _collect_garbage_seldom() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    _cache_compiled_code()
+    cache_compiled_code()
     if arguments is None:  # the process is our own
         _collect_garbage_seldom()
-    with warnings.catch_warnings():
+    with forgiving_console(), warnings.catch_warnings():
         warnings.showwarning = functools.partial(_print_warning, set())
         try:
             app(arguments, prog_name="jaxneuro")
         except (InputError, OSError, FloatingPointError) as error:
             print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+        except MemoryError as error:
+            print(f"Error: There is not enough memory. {error}", file=sys.stderr)
             sys.exit(2)

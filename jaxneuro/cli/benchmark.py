@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxneuro.cli import options
+from jaxneuro.cli.outputs import Outputs
 
 
 def benchmark(
@@ -20,20 +21,18 @@ def benchmark(
     ] = None,
 ) -> None:
     """Time the CPU and any GPU, and check that they agree. The status is 1 if they do not."""
-    from jaxneuro.io.export import write_table
-    from jaxneuro.plot.style import save
     from jaxneuro.studies import benchmark as timing
 
-    options.check_outputs([], [out], [plot])
+    outputs = Outputs([], [out], [plot])
     named = [name.strip() for name in devices.split(",")] if devices else None
     table = timing.benchmark(named, options.numbers("--sizes", sizes), work)  # type: ignore[arg-type]
-    write_table(table, out)
-    save(timing.throughput(table), plot)
     if table["device"].nunique() > 1:
         options.print_table("Speed, and the gap to the first device as a share of what is allowed", table)
     else:
         options.print_table("Speed. There is no second device to check against", table.loc[:, :"seconds_compiling"])
-    options.print_written(out, plot)
+    with outputs:
+        outputs.table(out, table)
+        outputs.figure(plot, timing.throughput(table))
     if (table["agrees"] == "no").any():
         print("The devices disagree. Do not trust results from both.")
         raise typer.Exit(1)

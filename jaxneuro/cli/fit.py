@@ -10,6 +10,7 @@ import jaxneuro as jn
 from jaxneuro.cli import fitting as shared
 from jaxneuro.cli import options
 from jaxneuro.cli.fitting import Repeated
+from jaxneuro.cli.outputs import Outputs
 from jaxneuro.errors import unknown, warn
 
 if TYPE_CHECKING:
@@ -82,11 +83,9 @@ def fit(
     from jaxneuro.fitting.checks.compare import by_name, comparable_groups, verdict
     from jaxneuro.fitting.checks.predict import best_actions
     from jaxneuro.fitting.likelihood.problem import Problem
-    from jaxneuro.io.export import write_table
 
     files = options.data_files(files)
-    inputs, outputs = [participants] if participants else [], [out, regressors, report, effects]
-    options.check_outputs(files + inputs, outputs, [plot])
+    outputs = Outputs([*files, *filter(None, [participants])], [out, regressors, report, effects], [plot])
     models = _configure(model or ["q-learning"], fix, free, prior, split)
     models = models if deadline is None else _with_deadline(models, deadline)
     covariates = _covariates(covariate, models)
@@ -116,7 +115,7 @@ def fit(
         participants=participants,
         _for=models,
     )
-    options.check_outputs(options.files_read(trials.table), outputs, [plot])
+    outputs.spare(options.files_read(trials.table))
     trials = trials._using([best, *(text.rpartition("=")[2] for text in (*(split or ()), *(covariate or ())))])
     print(trials)
     settings: dict[str, Any] = {
@@ -131,31 +130,32 @@ def fit(
             if best:
                 best_actions(problem, best)
     fits = [jn.fit(own, trials, covariates=terms, **settings) for own, terms in zip(models, covariates, strict=True)]
-    for fitted in fits:
-        shared.print_fit(fitted)
-    shared.write_tables(fits, out, effects)
-    groups = comparable_groups(by_name(fits))
-    comparisons = [jn.compare(group, folds=folds) for group in groups]
-    if len(groups) > 1:
-        listed = "; ".join(", ".join(group) for group in groups)
-        warn(f"These models explain different responses or trials, and cannot be compared across groups: {listed}.")
-    for comparison in comparisons:
-        if len(comparison) > 1 or folds or settings["hierarchical"]:
-            options.print_table(verdict(comparison), comparison.round(3).reset_index())
-    if regressors:
-        write_table(pd.concat({f.name: jn.regressors(f) for f in fits}, names=["model"]).reset_index(), regressors)
-    if plot:
+    with outputs:
+        shared.write_tables(outputs, fits, out, effects)
+        for fitted in fits:
+            shared.print_fit(fitted)
+        groups = comparable_groups(by_name(fits))
+        comparisons = [jn.compare(group, folds=folds) for group in groups]
         if len(groups) > 1:
-            warn(f"--plot shows only {', '.join(groups[0])}. The other models are in --report.")
-        jn.plot.save(jn.plot.fits(groups[0], best=best), plot)
-    if report:
-        import matplotlib as mpl
+            listed = "; ".join(", ".join(group) for group in groups)
+            warn(f"These models explain different responses or trials, and cannot be compared across groups: {listed}.")
+        for comparison in comparisons:
+            if len(comparison) > 1 or folds or settings["hierarchical"]:
+                options.print_table(verdict(comparison), comparison.round(3).reset_index())
+        if regressors:
+            by_model = {fitted.name: jn.regressors(fitted) for fitted in fits}
+            outputs.table(regressors, pd.concat(by_model, names=["model"]).reset_index())
+        if plot:
+            if len(groups) > 1:
+                warn(f"--plot shows only {', '.join(groups[0])}. The other models are in --report.")
+            outputs.figure(plot, jn.plot.fits(groups[0], best=best))
+        if report:
+            import matplotlib as mpl
 
-        from jaxneuro.plot.report import write_page
+            from jaxneuro.plot.report import write_page
 
-        mpl.use("agg")
-        write_page(by_name(fits), comparisons, report, best)
-    options.print_written(*outputs, plot)
+            mpl.use("agg")
+            outputs.write(report, lambda place: write_page(by_name(fits), comparisons, place, best))
 
 
 def _covariates(texts: Repeated, models: list[Any]) -> list[dict[str, list[str]]]:

@@ -9,6 +9,7 @@ import jaxneuro as jn
 from jaxneuro.cli import fitting as shared
 from jaxneuro.cli import options
 from jaxneuro.cli.fitting import Repeated
+from jaxneuro.cli.outputs import Outputs
 from jaxneuro.cli.source import Code, Measured, Source
 from jaxneuro.errors import InputError, warn
 
@@ -72,12 +73,10 @@ def fit_circuit(
 ) -> None:
     """Fit a spiking circuit to choices and reaction times."""
     from jaxneuro.attractor.presets.catalogue import PRESETS
-    from jaxneuro.io.export import write_table
 
     files, source = options.data_files(files), Source(preset, {}, mechanisms)
     inputs = [*source.files, *filter(None, [participants, likelihood])]
-    outputs = [out, check, effects, report, save_likelihood]
-    options.check_outputs(files + inputs, outputs, [plot])
+    outputs = Outputs(files + inputs, [out, check, effects, report, save_likelihood], [plot])
     shared.check_effects(effects, covariate, hierarchical, split)
     labels, conditions = options.assignments("--pools", pools.split(",")), options.assignments("--condition", condition)
     parameters = shared.parameter_changes(fix, free, prior, split)
@@ -95,7 +94,7 @@ def fit_circuit(
         "rt_unit": rt_unit,
     }
     trials = jn.read_trials(files, reward=False, stimulus=False, block=False, **reading, **roles)
-    options.check_outputs(options.files_read(trials.table), outputs, [plot])
+    outputs.spare(options.files_read(trials.table))
     trials = trials._using(
         [*conditions.values(), *(text.rpartition("=")[2] for text in (split or []) + (covariate or []))]
     )
@@ -129,22 +128,22 @@ def fit_circuit(
         covariates=_covariates(covariate),
         **settings,
     )
-    if save_likelihood:
-        fitted.model.save(save_likelihood)
-    shared.write_tables([fitted], out, effects)
-    if check:
-        write_table(fitted.check.reset_index(), check)
-    if plot:
-        jn.plot.save(jn.plot.circuit_fit(fitted), plot)
-    _print(fitted)
-    settings |= {} if report else {"intervals": "wald"}  # only a report shows those of the diffusions
-    fits = [fitted, *(_diffusions(fitted, trials, conditions, settings) if compare else [])]
-    if report:
-        import matplotlib as mpl
+    with outputs:
+        if save_likelihood:
+            outputs.write(save_likelihood, fitted.model.save)
+        shared.write_tables(outputs, [fitted], out, effects)
+        if check:
+            outputs.table(check, fitted.check.reset_index())
+        if plot:
+            outputs.figure(plot, jn.plot.circuit_fit(fitted))
+        _print(fitted)
+        settings |= {} if report else {"intervals": "wald"}  # only a report shows those of the diffusions
+        fits = [fitted, *(_diffusions(fitted, trials, conditions, settings) if compare else [])]
+        if report:
+            import matplotlib as mpl
 
-        mpl.use("agg")
-        jn.write_report(fits, report)
-    options.print_written(*outputs, plot)
+            mpl.use("agg")
+            outputs.write(report, lambda place: jn.write_report(fits, place))
 
 
 def _covariates(texts: Repeated) -> Any:

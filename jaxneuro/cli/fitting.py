@@ -8,6 +8,7 @@ import typer
 
 import jaxneuro as jn
 from jaxneuro.cli import options
+from jaxneuro.cli.outputs import Outputs
 from jaxneuro.errors import InputError
 
 if TYPE_CHECKING:
@@ -76,17 +77,15 @@ def check_effects(effects: Path | None, covariate: Repeated, hierarchical: bool,
         raise InputError("--effects needs a --covariate, or --split with --hierarchical.")
 
 
-def write_tables(fits: list["Fit"], out: Path | None, effects: Path | None) -> None:
+def write_tables(outputs: Outputs, fits: list["Fit"], out: Path | None, effects: Path | None) -> None:
     import pandas as pd
-
-    from jaxneuro.io.export import write_table
 
     if out:
         table = pd.concat({fitted.name: fitted.table for fitted in fits}, names=["model"]).reset_index()
         first = ["subject", "model", *dict.fromkeys(name for fitted in fits for name in fitted.parameters)]
-        write_table(table[[*first, *(name for name in table if name not in first)]], out)
+        outputs.table(out, table[[*first, *(name for name in table if name not in first)]])
     if effects:
-        write_table(pd.concat({f.name: f.effects for f in fits}, names=["model"]).reset_index(), effects)
+        outputs.table(effects, pd.concat({f.name: f.effects for f in fits}, names=["model"]).reset_index())
 
 
 def print_fit(fitted: "Fit") -> None:

@@ -7,6 +7,7 @@ import typer
 
 import jaxneuro as jn
 from jaxneuro.cli import options
+from jaxneuro.cli.outputs import Outputs
 
 
 def learning_curve(
@@ -25,7 +26,6 @@ def learning_curve(
     plot: options.Plot = None,
 ) -> None:
     """Estimate learning curves and learning trials (Smith et al. 2004)."""
-    from jaxneuro.io.export import write_table
     from jaxneuro.io.trials.outcomes import outcome_sessions
     from jaxneuro.io.trials.preparation import Preparation
 
@@ -33,7 +33,7 @@ def learning_curve(
     sessions, gathered = outcome_sessions(
         options.data_files(files), correct, *columns, missing, sheet, Preparation(where, define)
     )
-    options.check_outputs(options.files_read(gathered.roles), [out], [plot])
+    outputs = Outputs(options.files_read(gathered.roles), [out], [plot])
     print("Columns: " + ", ".join(f"{role} = {name}" for role, name in gathered.columns.items() if name))
     if gathered.unused:
         print("Not used: " + ", ".join(map(str, gathered.unused)))
@@ -42,8 +42,8 @@ def learning_curve(
     summary.insert(0, "trials", [len(session) for session in sessions.values()])
     summary["learning_trial"] = summary["learning_trial"].map("{:.0f}".format).replace("nan", "not learned")
     options.print_table(f"Learning above a chance level of {chance:g}", summary.reset_index())
-    if out:
-        write_table(curves.to_dataframe(["session", "trial"]).dropna(subset="probability").reset_index(), out)
-    if plot:
-        jn.plot.save(jn.plot.learning_curves(curves), plot)
-    options.print_written(out, plot)
+    with outputs:
+        if out:
+            outputs.table(out, curves.to_dataframe(["session", "trial"]).dropna(subset="probability").reset_index())
+        if plot:
+            outputs.figure(plot, jn.plot.learning_curves(curves))

@@ -7,6 +7,7 @@ import typer
 
 import jaxneuro as jn
 from jaxneuro.cli import options
+from jaxneuro.cli.outputs import Outputs
 from jaxneuro.cli.source import Changes, Code, Measured, Source, SourceName
 from jaxneuro.errors import InputError, warn
 
@@ -55,7 +56,7 @@ def meanfield(
     from jaxneuro.attractor.model.constants import pool_index
 
     origin = Source(source, options.settings("--set", changes), mechanisms)
-    options.check_outputs(origin.files + ([over] if over else []), [out], [plot])
+    outputs = Outputs(origin.files + ([over] if over else []), [out], [plot])
     setup, steady = origin.build(), options.settings("--drive", drive) or None
     spans = {
         name: options.numbers(f"--vary {name}", text, 2) for name, text in options.assignments("--vary", vary).items()
@@ -105,11 +106,11 @@ def meanfield(
     elif plot:
         top = 1.3 * max(float(points["rate"].sel(pool=pool).max()), 10)
         drawn = jn.plot.flow(jn.flow(setup, pool, np.linspace(0, top, 241), drive=steady, at=at))
-    if out:
-        jn.save_run(result, out)
-    if plot:
-        jn.plot.save(drawn, plot)
-    options.print_written(out, plot)
+    with outputs:
+        if out:
+            outputs.write(out, lambda place: jn.save_run(result, place))
+        if plot:
+            outputs.figure(plot, drawn)
 
 
 def _setup_of_run(run: "xr.Dataset", named: "Setup") -> "Setup":

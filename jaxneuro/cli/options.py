@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxneuro.errors import InputError
-from jaxneuro.files import check_writable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,22 +86,6 @@ def settings(option: str, texts: list[str] | None) -> dict[str, float]:
     return {name: numbers(f"{option} {name}", text, 1)[0] for name, text in assignments(option, texts).items()}
 
 
-def check_outputs(inputs: list[Path], files: list[Path | None], figures: list[Path | None]) -> None:
-    """Refuse, before any work, outputs that cannot be written or that would overwrite an input or each other."""
-    taken = {path.resolve() for path in inputs}
-    for path in filter(None, files + figures):
-        if check_writable(path).resolve() in taken:
-            raise InputError(f"{path} is named twice: writing it would overwrite an input or another output.")
-        taken.add(path.expanduser().resolve())
-    for path in filter(None, figures):
-        import matplotlib as mpl
-
-        from jaxneuro.plot.style import check_figure_path
-
-        mpl.use("agg")
-        check_figure_path(path)
-
-
 def print_table(title: str, table: "pd.DataFrame", exact: Collection[Any] = (), digits: int = 3) -> None:
     """Print numbers to a few digits, but the `exact` columns in full."""
 
@@ -114,11 +97,6 @@ def print_table(title: str, table: "pd.DataFrame", exact: Collection[Any] = (), 
     print(table.to_string(index=False, max_rows=_MAX_ROWS, float_format=show, na_rep="-"))
     if len(table) > _MAX_ROWS:
         print(f"({len(table):,} rows in all)")
-
-
-def print_written(*paths: Path | None) -> None:
-    for path in filter(None, paths):
-        print(f"Wrote {path}")
 
 
 def column(text: str | None) -> Any:

@@ -8,6 +8,7 @@ import typer
 
 import jaxneuro as jn
 from jaxneuro.cli import options
+from jaxneuro.cli.outputs import Outputs
 from jaxneuro.cli.source import Changes, Code, Measured, Source, SourceName
 from jaxneuro.errors import InputError, unknown, warn
 
@@ -76,6 +77,9 @@ def simulate(
         bool, typer.Option("--states", help="Keep the pools' means of their mechanisms' states.")
     ] = False,
     voltages: Annotated[str | None, typer.Option(metavar="N,N", help="Keep these neurons' voltages.")] = None,
+    chunk: Annotated[
+        int | None, typer.Option(help="Trials in one call on a core or card. [default: what suits it, or the store's]")
+    ] = None,
     cores: options.Cores = None,
     device: options.Device = None,
 ) -> None:
@@ -87,7 +91,7 @@ def simulate(
     from jaxneuro.engine.checks import check_number
 
     origin = Source(source, options.settings("--set", changes), mechanisms)
-    options.check_outputs(origin.files, [out], [plot, plot_curves])
+    outputs = Outputs(origin.files, [out], [plot, plot_curves])
     network, protocol = origin.build()
     swept = options.assignments("--sweep", sweep)
     axes = {name: origin.axis(name, options.numbers(f"--sweep {name}", text)) for name, text in swept.items()}
@@ -142,7 +146,9 @@ def simulate(
         until=jn.Decision(rivals, threshold=threshold, rule=rule) if until_decided and threshold else None,
         store=store,
         part=part,
+        chunk=chunk,
         cores=cores,
+        _saved_in=out.expanduser().parent if out else None,
     )
     if part:
         print(f"Part {part} is in {store}. Parts still to finish: {run.attrs['parts_left']:,}.")
@@ -151,26 +157,28 @@ def simulate(
     kind = f"{run.attrs['neurons']:,} neurons" if "neurons" in run.attrs else "a rate model"
     size = f"{total:,} trials of {'up to ' * until_decided}{protocol.duration:g} ms, {kind}"
     print(f"{source}: {size}, in {time.perf_counter() - began:.1f} s")
-    if out:
-        jn.save_run(run, out)
-    start, stop = (span[0], min(span[1], trial_end(run))) if span else readout_window(run)
-    if not until_decided:
-        _print_rates(run, start, stop)
-    if check_dt:
-        table = jn.convergence(run, start, stop).reset_index()
-        options.print_table(
-            f"The error of dt = {run.attrs['dt']:g} ms, as a share of each rate", table, exact=list(axes)
-        )
-    if run.sizes.get("angle", 0) >= MIN_SECTORS and not until_decided:
-        _print_bump(run, start, stop)
-    if rivals and threshold:
-        made = jn.choices(run, rivals, threshold=threshold, rule=rule)
-        _print_choices(made)
-        if plot_curves:
-            jn.plot.save(jn.plot.decisions(jn.psychometric(made, next(iter(axes)))), plot_curves)
-    if plot:
-        jn.plot.save(jn.plot.overview(run, window=(start, stop)), plot)
-    options.print_written(store, out, plot, plot_curves)
+    with outputs:
+        if out:
+            outputs.write(out, lambda place: jn.save_run(run, place))
+        start, stop = (span[0], min(span[1], trial_end(run))) if span else readout_window(run)
+        if not until_decided:
+            _print_rates(run, start, stop)
+        if check_dt:
+            table = jn.convergence(run, start, stop).reset_index()
+            options.print_table(
+                f"The error of dt = {run.attrs['dt']:g} ms, as a share of each rate", table, exact=list(axes)
+            )
+        if run.sizes.get("angle", 0) >= MIN_SECTORS and not until_decided:
+            _print_bump(run, start, stop)
+        if rivals and threshold:
+            made = jn.choices(run, rivals, threshold=threshold, rule=rule)
+            _print_choices(made)
+            if plot_curves:
+                outputs.figure(plot_curves, jn.plot.decisions(jn.psychometric(made, next(iter(axes)))))
+        if plot:
+            outputs.figure(plot, jn.plot.overview(run, window=(start, stop)))
+        if store:
+            print(f"Wrote {store}")
 
 
 def _print_rates(run: "xr.Dataset", start: float, stop: float) -> None:

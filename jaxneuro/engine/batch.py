@@ -40,6 +40,7 @@ from jaxneuro.errors import InputError, warn
 MAX_TRIALS = 2**31 - 1
 CACHE_BYTES = 512 * 1024  # state that stays in one core's second-level cache
 _MAX_CHUNK = 512
+_LISTED_BYTES = 150  # for a trial's number in a list, a set and a result's settings
 _SMALL_STATE = 4096  # bytes, below which a CPU does better with trials on the last axis
 _ACCELERATOR_CHUNK = 65_536
 _CHUNK_BYTES = 256e6  # ceiling on one chunk's output
@@ -52,6 +53,12 @@ TrialNumbers = int | Sequence[int]
 
 def trial_numbers(trials: TrialNumbers) -> Sequence[int]:
     """The first `trials` numbers, or the ones listed."""
+    if isinstance(trials, range) and trials:  # which must not be listed before its size is known to be bearable
+        for end in (trials[0], trials[-1]):
+            check_count("a trial's number", end, at_least=0, at_most=MAX_TRIALS)
+        if trials == range(len(trials)):
+            return trials
+        check_memory(_LISTED_BYTES * len(trials), "The list of trials", "Use fewer.")
     if isinstance(trials, range | list | tuple | np.ndarray) and np.ndim(trials) == 1:
         numbers = [check_count("a trial's number", n, at_least=0, at_most=MAX_TRIALS) for n in trials]
         if not numbers or len(set(numbers)) < len(numbers):

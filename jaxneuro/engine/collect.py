@@ -13,18 +13,22 @@ import xarray as xr
 from jaxneuro import __version__
 from jaxneuro.engine import parts
 from jaxneuro.engine.batch import Batch
-from jaxneuro.engine.devices import current_platform, from_first_process
+from jaxneuro.engine.devices import current_platform, floats_in_a_vector, from_first_process
+from jaxneuro.engine.kernel import wants_one_kernel
+from jaxneuro.engine.locks import has_locks
 from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.manifest import PROGRAM, Layout, check_identity
+from jaxneuro.engine.netcdf import why_unwritable
 from jaxneuro.engine.parts import Part
 from jaxneuro.engine.random import GENERATOR
 from jaxneuro.engine.store import (
-    PARTS,
     check_folder,
-    check_identity,
+    check_room_to_finish,
     found_at,
-    has_locks,
+    is_whole,
     labelled,
     open_store,
+    part_folders,
     writing,
 )
 from jaxneuro.errors import InputError, warn
@@ -34,6 +38,7 @@ Dims = Mapping[str, Sequence[str]]
 Chunks = Iterator[tuple[range, dict[str, np.ndarray]]]
 Stream = Callable[[int, Mapping[str, int]], Chunks]  # from the first lane wanted, and the rows already kept
 
+VERSION = "version of JAX or jaxneuro"
 VERSIONS = {"jaxneuro_version": __version__, "jax_version": jax.__version__, "numpy_version": np.__version__}
 
 
@@ -50,25 +55,28 @@ def collect(
 ) -> xr.Dataset:
     """`dims` names the axes of one lane's variables. `ragged` ones are just joined end to end.
 
-    `pointers` are the variables that hold places in a ragged one.
+    `pointers` are the variables that hold places in a ragged one. Call `batch.check_fits` before making the labels.
     """
     if batch.part and (store is None or jax.process_count() > 1):
         raise InputError("A part needs a store to go into, and runs in a single process.")
     taken = {"trial", *dims, *labels.variables, *(dim for axes in dims.values() for dim in axes)}
     for name in taken & set(batch.grid.axes):
         raise InputError(f"The result already has a {name!r}. Sweep it by a longer path, or rename it with Linked.")
-    batch.check_fits(0 if store else batch.kept_bytes, advice)
     axes = {name: [*batch.grid.axes, "trial", *own] for name, own in dims.items()} | {
         n: list(d) for n, d in (ragged or {}).items()
     }
     attrs = {name: {"units": unit} for name, unit in (units or {}).items()}
-    layout: dict[str, Any] = {name: {"dims": own, "attrs": attrs.get(name, {})} for name, own in axes.items()}
+    layout: Layout = {name: {"dims": own, "attrs": attrs.get(name, {})} for name, own in axes.items()}
     for name, target in (pointers or {}).items():
         layout[name]["points_into"] = target
     trials = np.arange(len(batch.trials)) if isinstance(batch.trials, range) else np.asarray(batch.trials)
     labels = labels.assign_coords(batch.grid.coords | {"trial": trials}).assign_attrs(
         {"generator": GENERATOR} | labels.attrs | VERSIONS | {"seed": int(batch.seed)}
     )
+    if cause := why_unwritable(labels, {name: like.dtype for name, like in batch.shapes.items()}):
+        if store is not None:
+            raise InputError(f"Cannot write {store}: {cause}")
+        warn(f"save_run will not be able to write this result: {cause}")
     if batch.part and store is not None:
         return _as_part(batch, batch.part, stream, Path(store).expanduser(), layout, labels)
     if store is None:
@@ -89,52 +97,65 @@ def _is_flat(values: xr.DataArray, dim: str) -> bool:
     return all(np.array_equal(trial.values[1:], trial.values[:-1], equal_nan=True) for trial in along)
 
 
-def _identity(batch: Batch, labels: xr.Dataset) -> dict[str, Any]:
+def software() -> dict[str, object]:
+    """The part of every store's identity that says what computed it."""
+    return {"device": current_platform(), VERSION: f"{jax.__version__} {__version__}"}
+
+
+def this_machine() -> dict[str, str]:
+    """What may differ when a store resumes, as long as the program comes out the same."""
+    return {
+        "NumPy": np.__version__,
+        "a processor": "with AVX-512" if floats_in_a_vector() == 16 else "without AVX-512",
+        "the route": "one kernel" if wants_one_kernel(current_platform()) else "batched",
+    }
+
+
+def _identity(batch: Batch, labels: xr.Dataset) -> dict[str, object]:
+    settings = {name: value for name, value in labels.attrs.items() if name not in VERSIONS}
     return {
         "seed": int(batch.seed),
         "set of trials": digest_of(labels["trial"].values),
         "sweep": digest_of(batch.grid.describe()),
-        "device": current_platform(),
-        "version of JAX or jaxneuro": f"{jax.__version__} {__version__}",
+        **software(),
         "mechanism's code": labels.attrs.get("mechanism_code"),
-        "model, parameter or setting": digest_of(*batch.essence(), labels.attrs),
+        PROGRAM: digest_of(*batch.essence(), settings),
     }
 
 
-def _as_part(
-    batch: Batch, part: Part, stream: Stream, store: Path, layout: dict[str, Any], labels: xr.Dataset
-) -> xr.Dataset:
+def _as_part(batch: Batch, part: Part, stream: Stream, store: Path, layout: Layout, labels: xr.Dataset) -> xr.Dataset:
     """Run this job's share. What it returns has the labels alone, and as `parts_left` how many are unfinished."""
-    identity, span = _identity(batch, labels), batch.span
+    identity, machine, span = _identity(batch, labels), this_machine(), batch.span
     check_folder(store)
     if whole := found_at(store):
-        check_identity(store, whole.manifest, identity)
-        if not (whole.is_finished or (store / PARTS).exists()):
+        check_identity(store, whole.manifest, identity, machine)
+        if not (part_folders(store) or is_whole(store)):
             raise InputError(f"{store} holds a run that was begun in one piece. Finish it so, or name a new folder.")
     else:
-        identity |= {"number of parts": part.among}
-        parts.check_siblings(store, identity)
-        with writing(part.folder(store), identity | batch.rounding_settings(), len(span), layout, labels) as writer:
+        identity |= {parts.AMONG: part.among}
+        parts.check_siblings(store, identity, machine)
+        check_room_to_finish(part.folder(store), len(span), batch.kept_bytes)
+        identity |= batch.rounding_settings()
+        with writing(part.folder(store), identity, len(span), layout, labels, machine) as writer:
             done = span.start + writer.manifest["done"]
             for lanes, arrays in stream(done, writer.rows) if done < span.stop else ():
                 writer.append(lanes.stop - span.start, arrays)
     if has_locks(store):  # or else two jobs might join at once, and it is left to `load_run`
         parts.join_unless_busy(store)
-    return labels.assign_attrs(parts_left=0 if found_at(store) else len(parts.unfinished(store)))
+    return labels.assign_attrs(parts_left=len(parts.unfinished(store)))
 
 
-def _through_store(
-    batch: Batch, stream: Stream, store: PathLike, layout: dict[str, Any], labels: xr.Dataset
-) -> xr.Dataset:
+def _through_store(batch: Batch, stream: Stream, store: PathLike, layout: Layout, labels: xr.Dataset) -> xr.Dataset:
     identity, folder = _identity(batch, labels), Path(store).expanduser()
-    if jax.process_index() == 0:
-        parts.join(folder)
-    identity |= {} if parts.is_whole(folder) else batch.rounding_settings()
+    rounding = batch.rounding_settings()  # in every process, since they agree on it together
     with contextlib.ExitStack() as held:
         writer, done = None, -1
         try:
             if jax.process_index() == 0:
-                writer = held.enter_context(writing(store, identity, batch.lanes, layout, labels))
+                parts.join(folder)
+                identity |= {} if is_whole(folder) else rounding
+                check_room_to_finish(folder, batch.lanes, batch.kept_bytes)
+                writer = held.enter_context(writing(store, identity, batch.lanes, layout, labels, this_machine()))
                 done = writer.manifest["done"]
         finally:
             done = from_first_process(done)  # even on a refusal, so that the others do not wait for ever

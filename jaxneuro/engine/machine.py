@@ -6,6 +6,7 @@ import contextvars
 import functools
 import math
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -38,20 +39,43 @@ def count_cores(cores: int | None) -> int:
     """The number asked for, or else all that this process may use."""
     if cores is not None:
         return check_count("cores", cores, at_most=4096)
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    usable = os.cpu_count() or 1
+    with contextlib.suppress(AttributeError, OSError):  # macOS and Windows have no such call, and a sandbox may bar it
+        usable = len(os.sched_getaffinity(0))
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")  # not every cluster enforces it
-    return max(math.ceil(min(usable, cpu_quota(), int(granted) if granted.isdigit() else usable)), 1)
+    return max(math.ceil(min(usable, cpu_quota(), int(granted) if granted.isdecimal() else usable)), 1)
 
 
 def free_memory() -> int:
-    """Bytes that this process can still take, within its container's limit."""
-    return int(min(psutil.virtual_memory().available, memory_left()))
+    """Bytes that this process can still take, within its container's limits and its own."""
+    free = min(sys.maxsize, memory_left())
+    with contextlib.suppress(OSError, psutil.Error):  # on Linux both need /proc, which a sandbox may hide
+        free = min(free, psutil.virtual_memory().available, _left_by_ulimit())
+    return max(int(free), 0)
+
+
+def _left_by_ulimit() -> float:
+    """Of `ulimit -v` and `ulimit -d`, which batch systems set too. Windows has neither, and macOS enforces neither."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    process = psutil.Process()
+    used = process.memory_info()
+    left = [math.inf]
+    for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        limit, _ = process.rlimit(kind)
+        if limit != psutil.RLIM_INFINITY:
+            left.append(limit - taken)
+    return min(left)
 
 
 def check_memory(needed: float, what: str, advice: str) -> None:
     free = free_memory()
     if needed > 0.8 * free:
-        raise InputError(f"{what} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {advice}")
+        raise InputError(f"{what} needs {_in_gb(needed)} of memory, and {_in_gb(free)} is free. {advice}")
+
+
+def _in_gb(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size < 1e21 else "over a trillion GB"  # a product of counts can outgrow a float
 
 
 def compiler_options(platform: str, in_turn: bool = False) -> dict[str, Any]:

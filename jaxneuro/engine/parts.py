@@ -7,16 +7,22 @@ itself, as an unbroken run would have left it. That too can be interrupted, and 
 import contextlib
 import re
 import shutil
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxneuro.engine.checks import check_count
-from jaxneuro.engine.store import PARTS, Busy, Store, check_identity, found_at, writing
+from jaxneuro.engine.locks import Busy
+from jaxneuro.engine.manifest import check_identity, read_manifest
+from jaxneuro.engine.store import PARTS, Store, found_at, is_whole, part_folders, writing
 from jaxneuro.errors import InputError
+from jaxneuro.files import PathLike
 
-_OF_ONE_PART = ("number of parts", "kind of card", "chunk")
+AMONG = "number of parts"  # in a part's identity
+_OF_ONE_PART = (AMONG, "kind of card", "chunk")
+_MAX_PARTS = 100_000
 
 
 class Part(NamedTuple):
@@ -26,11 +32,11 @@ class Part(NamedTuple):
     @classmethod
     def read(cls, given: Any) -> "Part":
         """From "3/100" or (3, 100)."""
-        match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", given) if isinstance(given, str) else None
+        match = re.fullmatch(r"\s*(\d{1,20})\s*/\s*(\d{1,20})\s*", given) if isinstance(given, str) else None
         pair = tuple(map(int, match.groups())) if match else given
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise InputError(f'part must be like "3/100", for the third of a hundred, not {given!r}.')
-        among = check_count("The number of parts", pair[1], at_most=100_000)
+        among = check_count("The number of parts", pair[1], at_most=_MAX_PARTS)
         return cls(check_count("A part's number, which counts from 1,", pair[0], at_most=among), among)
 
     def of(self, lanes: int) -> range:
@@ -42,38 +48,50 @@ class Part(NamedTuple):
         return store / PARTS / str(self.number)
 
 
-def check_siblings(store: Path, identity: dict[str, Any]) -> None:
+def chunk_to_resume(store: PathLike | None, part: Part | None) -> int | None:
+    """The chunk with which a store was begun on a card. The default would vary with the cards at hand."""
+    if store is None:
+        return None
+    folder = Path(store).expanduser()
+    with _unless_joined(folder):
+        begun = found_at(part.folder(folder) if part else folder)
+        if begun and "chunk" in begun.manifest["identity"]:
+            return check_count(f"The chunk in {folder}", begun.manifest["identity"]["chunk"])
+    return None
+
+
+def check_siblings(store: Path, identity: Mapping[str, object], machine: Mapping[str, str]) -> None:
     """Refuse a part of another run at once, and not when the parts are joined."""
-    if sibling := next(filter(None, map(found_at, (store / PARTS).glob("*"))), None):
-        check_identity(store, sibling.manifest, identity)
+    sibling = None
+    with _unless_joined(store):
+        sibling = next(filter(None, map(found_at, part_folders(store).values())), None)
+    if sibling:
+        check_identity(store, sibling.manifest, identity, machine)
 
 
 def unfinished(store: Path) -> list[int]:
     """The numbers of the parts that have yet to be run to their end."""
-    found = {int(folder.name): found_at(folder) for folder in (store / PARTS).glob("[0-9]*")}
-    among = max((own.manifest["identity"]["number of parts"] for own in found.values() if own), default=1)
-    return [number for number in range(1, among + 1) if not ((own := found.get(number)) and own.is_finished)]
+    with _unless_joined(store):
+        begun = {number: part for number, folder in part_folders(store).items() if (part := found_at(folder))}
+        among = max(map(_among, begun.values()), default=1)
+        left = [number for number in range(1, among + 1) if not (number in begun and begun[number].is_finished)]
+        return [] if is_whole(store) else left
+    return []
 
 
 def join(store: Path) -> None:
     """Make the store whole, if its parts are finished. Raises `Busy` if another job is doing that."""
-    if not (store / PARTS).is_dir():
+    if not part_folders(store) or unfinished(store):
         return
-    if not is_whole(store):
-        if unfinished(store) or not (first := found_at(store / PARTS / "1")):
-            return
-        among = first.manifest["identity"]["number of parts"]
-        identity = {name: own for name, own in first.manifest["identity"].items() if name not in _OF_ONE_PART}
-        parts = [found_at(Part(number, among).folder(store)) for number in range(1, among + 1)]
-        if not all(parts):  # another job has just joined them
-            return
-        lanes = sum(part.manifest["lanes"] for part in parts if part)
-        with writing(store, identity, lanes, first.manifest["layout"], first.labels(), joining=True) as whole:
-            for number, part in enumerate(filter(None, parts), 1):
-                check_identity(store, part.manifest, identity | {"number of parts": among})
-                if whole.manifest["done"] < (stop := Part(number, among).of(lanes).stop):
-                    whole.append(stop, _shifted(part, whole))
-    shutil.rmtree(store / PARTS, ignore_errors=True)
+    with _unless_joined(store):
+        if not is_whole(store):
+            _copy_parts(store)
+    if is_whole(store):
+        # On Windows and NFS, files that another job has open may stay. The next to come here removes them.
+        for folder in part_folders(store).values():
+            shutil.rmtree(folder, ignore_errors=True)
+        with contextlib.suppress(OSError):  # someone's own files stay too
+            (store / PARTS).rmdir()
 
 
 def join_unless_busy(store: Path) -> None:
@@ -81,8 +99,44 @@ def join_unless_busy(store: Path) -> None:
         join(store)
 
 
-def is_whole(store: Path) -> bool:
-    return bool((whole := found_at(store)) and whole.is_finished)
+@contextlib.contextmanager
+def _unless_joined(store: Path) -> Iterator[None]:
+    """Parts vanish while they are being read, if another job has just joined them. Then the block is not needed."""
+    try:
+        yield
+    except (InputError, OSError):
+        if not is_whole(store):
+            raise
+
+
+def _among(part: Store) -> int:
+    return check_count(f"The {AMONG} in {part.folder}", part.manifest["identity"].get(AMONG), at_most=_MAX_PARTS)
+
+
+def _copy_parts(store: Path) -> None:
+    first = _part_at(store, 1)
+    among = _among(first)
+    parts = [_part_at(store, number) for number in range(1, among + 1)]
+    identity = {name: value for name, value in first.manifest["identity"].items() if name not in _OF_ONE_PART}
+    for part in parts:
+        check_identity(store, part.manifest, identity | {AMONG: among})
+        if _kinds(part) != _kinds(first):
+            raise InputError(f"{part.folder} is damaged: its variables differ from those of the first part.")
+    lanes = sum(part.manifest["lanes"] for part in parts)
+    layout, machine = first.manifest["layout"], first.manifest.get("machine", {})
+    with writing(store, identity, lanes, layout, first.labels(), machine, joining=True) as whole:
+        for number, part in enumerate(parts, 1):
+            if whole.manifest["done"] < (stop := Part(number, among).of(lanes).stop):
+                whole.append(stop, _shifted(part, whole))
+
+
+def _part_at(store: Path, number: int) -> Store:
+    folder = store / PARTS / str(number)
+    return Store(folder, read_manifest(folder))
+
+
+def _kinds(part: Store) -> dict[str, tuple[str, list[int]]]:
+    return {name: (variable["dtype"], variable["shape"]) for name, variable in part.manifest["variables"].items()}
 
 
 def _shifted(part: Store, whole: Store) -> dict[str, np.ndarray]:

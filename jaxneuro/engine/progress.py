@@ -1,6 +1,7 @@
 """Progress on standard error: a bar in a terminal or notebook, an occasional line in a log."""
 
 import contextlib
+import sys
 import time
 from collections.abc import Callable, Iterator
 
@@ -9,6 +10,12 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 _FIRST_LINE_SECONDS = 3.0
 _LINE_SECONDS = 10.0
+
+
+def tell(line: str) -> None:
+    """A log that is on a full disk, is closed, or cannot show a letter must not stop the work."""
+    with contextlib.suppress(OSError, ValueError):
+        print(line, file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
@@ -29,7 +36,7 @@ def show_progress(what: str, total: int, enabled: bool = True) -> Iterator[Calla
             nonlocal done, due
             done += amount
             if time.monotonic() >= due:
-                console.print(f"{what}: {done:,} of {total:,}", markup=False, highlight=False)
+                tell(f"{what}: {done:,} of {total:,}")
                 due = time.monotonic() + _LINE_SECONDS
 
         yield log

@@ -5,6 +5,7 @@ loky and joblib read only the root group's CPU quota, which misses a SLURM job's
 
 import contextlib
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -37,7 +38,7 @@ def memory_left(root: Path = _ROOT) -> float:
 
 def _groups(controller: str, root: Path) -> Iterator[Path]:
     """The folders of this process's group and of all above it."""
-    memberships = [line.split(":", 2) for line in _lines(root / "proc/self/cgroup")]
+    memberships = [line.split(":", 2) for line in _lines(root / "proc/self/cgroup") if line.count(":") >= 2]
     for line in _lines(root / "proc/self/mountinfo"):
         mount, _, system = (part.split() for part in line.partition(" - "))
         for *_, controllers, path in memberships if system[:1] in (["cgroup"], ["cgroup2"]) else ():
@@ -52,7 +53,7 @@ def _groups(controller: str, root: Path) -> Iterator[Path]:
 
 def _lines(path: Path) -> list[str]:
     with contextlib.suppress(OSError):
-        return path.read_text().splitlines()
+        return os.fsdecode(path.read_bytes()).split("\n")  # a disk's name need not be UTF-8
     return []
 
 

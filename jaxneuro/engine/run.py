@@ -14,7 +14,8 @@ from jaxneuro.engine.batch import Batch, TrialNumbers, byte_size, trial_numbers
 from jaxneuro.engine.checks import check_count, check_values
 from jaxneuro.engine.collect import Dims, collect
 from jaxneuro.engine.fields import spread_fields
-from jaxneuro.engine.parts import Part
+from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.parts import Part, chunk_to_resume
 from jaxneuro.engine.random import seed_key
 from jaxneuro.engine.sweep import Grid, Sweep, values_by_trial
 from jaxneuro.engine.time import Model, rollout
@@ -22,6 +23,9 @@ from jaxneuro.errors import InputError, unknown
 from jaxneuro.files import PathLike
 
 Summary = Callable[[Any, dict[str, Array]], dict[str, Array]]
+
+_ADVICE = "Use fewer trials, longer bins (every), a summary or a store."
+_LABEL_BYTES = 16  # a step's number, and its copy in an index
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +91,7 @@ def run(
         store: A folder to stream the result into. The same call resumes an interrupted run.
         part: As in "3/100": run only that share of the trials into the `store`, beside other jobs that run the rest.
             The result then has just the labels, and the attribute `parts_left`. `load_run` opens the whole.
-        chunk: Trials computed together. The default suits the cache.
+        chunk: Trials computed together. The default suits the cache, or is that of a store begun on a card.
         cores: Cores to use. The default is all of them.
         progress: Show progress on standard error.
 
@@ -110,10 +114,23 @@ def run(
     own_values = values_by_trial(model, each, len(numbers), grid)
     for values in (grid.spread(model), spread_fields(model, own_values)):
         check_values(values)
-    lanes = chunk, cores, own_values, bool(independent_noise)
+    share = None if part is None else Part.read(part)
     batch = Batch(
-        trial, model, grid, numbers, seed, state_bytes, *lanes, part=None if part is None else Part.read(part)
+        trial,
+        model,
+        grid,
+        numbers,
+        seed,
+        state_bytes,
+        chunk=chunk_to_resume(store, share) if chunk is None else chunk,
+        cores=cores,
+        each=own_values,
+        independent_noise=bool(independent_noise),
+        part=share,
     )
+    batch.check_fits(0 if store else batch.kept_bytes, _ADVICE)  # before the coordinates are made
+    if not summary:
+        check_memory(_LABEL_BYTES * trial.steps // trial.every, "Numbering the steps", _ADVICE)
     for name in set(dims or ()) - set(batch.shapes):
         raise unknown("record in dims:", name, batch.shapes)
     given = dict(getattr(model, "dims", {})) | dict(dims or {})
@@ -122,8 +139,7 @@ def run(
     used = {dim for axes in own.values() for dim in axes}
     coords = dict(getattr(model, "coords", {})) | ({} if summary else {"step": np.arange(0, trial.steps, trial.every)})
     labels = xr.Dataset(coords={dim: values for dim, values in coords.items() if dim in used})
-    advice = "Use fewer trials, longer bins (every), a summary or a store."
-    return collect(batch, lambda start, _: batch.chunks(progress, start), own, labels, advice, store)
+    return collect(batch, lambda start, _: batch.chunks(progress, start), own, labels, _ADVICE, store)
 
 
 def _has_shape(leaf: Any) -> bool:

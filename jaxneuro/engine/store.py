@@ -1,37 +1,41 @@
 """A folder that takes a run's chunks as they finish, survives being killed, and opens without being read.
 
 Each variable is one raw array that only grows. `manifest.json` is replaced, atomically, after the bytes that it
-counts have reached the disk, so whatever lies beyond its counts is an unfinished chunk and is cut off on resuming.
+counts have reached the disk, so whatever lies beyond its counts is an unfinished chunk and is overwritten on resuming.
 """
 
 import contextlib
-import json
-import math
-import os
-import sys
-import tempfile
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
 
-from jaxneuro.errors import InputError, warn
-from jaxneuro.files import PathLike, atomic, check_format
+from jaxneuro.engine.locks import LOCK, held
+from jaxneuro.engine.manifest import (
+    FORMAT_VERSION,
+    MANIFEST,
+    Layout,
+    Manifest,
+    Variable,
+    bytes_of,
+    check_identity,
+    read_manifest,
+    write_manifest,
+)
+from jaxneuro.engine.netcdf import read_netcdf, write_netcdf
+from jaxneuro.errors import InputError
+from jaxneuro.files import PathLike, check_room, sync
 
-FORMAT_VERSION = 3
-_MANIFEST, _LABELS, _LOCK = "manifest.json", "labels.nc", "lock"
 PARTS = "parts"
-
-
-class Busy(InputError):
-    """Another run holds the folder."""
+_LABELS = "labels.nc"
+# What file managers, network drives and SLURM leave in any folder. Our own unfinished files begin with a dot too.
+_LITTER = re.compile(r"\..*|Thumbs\.db|desktop\.ini|slurm-.*\.(out|err)")
 
 
 class Store:
-    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
 
     @property
@@ -43,7 +47,9 @@ class Store:
         return self.manifest["done"] >= self.manifest["lanes"]
 
     def labels(self) -> xr.Dataset:
-        return xr.load_dataset(self.folder / _LABELS, engine="h5netcdf", decode_timedelta=False)
+        if not (self.folder / _LABELS).is_file():
+            raise InputError(f"{self.folder} is damaged: it has lost {_LABELS}.")
+        return read_netcdf(self.folder / _LABELS)
 
     def read(self) -> dict[str, np.ndarray]:
         """What has been kept so far, mapped from the disk."""
@@ -51,119 +57,120 @@ class Store:
         for name, variable in self.manifest["variables"].items():
             shape, dtype = (variable["rows"], *variable["shape"]), variable["dtype"]
             file = self.folder / variable["file"]
-            arrays[name] = np.memmap(file, dtype, "r", shape=shape) if _bytes(variable) else np.empty(shape, dtype)
+            arrays[name] = np.memmap(file, dtype, "r", shape=shape) if bytes_of(variable) else np.empty(shape, dtype)
         return arrays
 
     def append(self, lanes_done: int, arrays: Mapping[str, np.ndarray]) -> None:
-        variables = {name: dict(variable) for name, variable in self.manifest["variables"].items()}
+        variables = dict(self.manifest["variables"])
         try:
             for name, array in arrays.items():
-                new = {"file": f"{len(variables)}.bin", "dtype": array.dtype.str, "shape": array.shape[1:], "rows": 0}
-                variable = variables.setdefault(name, new)
-                with (self.folder / variable["file"]).open("ab") as file:
-                    file.truncate(_bytes(variable))
-                    file.write(np.ascontiguousarray(array).data if array.size else b"")
-                    file.flush()
-                    os.fsync(file.fileno())
-                variable["rows"] += len(array)
-            self._commit(self.manifest | {"done": lanes_done, "variables": variables})
+                new = Variable(file=f"{len(variables)}.bin", dtype=array.dtype.str, shape=[*array.shape[1:]], rows=0)
+                variable = variables.get(name, new)
+                _write_at(self.folder / variable["file"], bytes_of(variable), array)
+                variables[name] = variable | {"rows": variable["rows"] + len(array)}
+            manifest: Manifest = self.manifest | {"done": lanes_done, "variables": variables}
+            write_manifest(self.folder, manifest)
         except OSError as error:
+            cause = (error.strerror or str(error)).rstrip(".")
             kept = f"{self.manifest['done']:,} of {self.manifest['lanes']:,} trials are kept in {self.folder}"
-            raise OSError(error.errno, f"{error.strerror}. {kept}: make room and run again to resume") from None
-
-    def _commit(self, manifest: dict[str, Any]) -> None:
-        with atomic(self.folder / _MANIFEST) as partial:
-            partial.write_text(json.dumps(manifest))
+            raise OSError(error.errno, f"{cause}. {kept}: make room and run again to resume") from None
         self.manifest = manifest
+
+
+def _write_at(path: Path, offset: int, array: np.ndarray) -> None:
+    """The file is not cut to length first: Windows refuses that while anyone has it mapped."""
+    with path.open("rb+" if offset else "wb") as file:
+        file.seek(offset)
+        file.write(np.ascontiguousarray(array).data if array.size else b"")
+        file.flush()
+        sync(file.fileno())
 
 
 @contextlib.contextmanager
 def writing(
     path: PathLike,
-    identity: dict[str, Any],
+    identity: dict[str, object],
     lanes: int,
-    layout: dict[str, Any],
+    layout: Layout,
     labels: xr.Dataset,
+    machine: Mapping[str, str] = {},
     joining: bool = False,
 ) -> Iterator[Store]:
     """A new store, or an earlier one with the same `identity`, held against other runs."""
     folder = Path(path).expanduser()
     check_folder(folder)
-    if (folder / PARTS).exists() and not joining:
+    if part_folders(folder) and not (joining or is_whole(folder)):
         raise InputError(f"{folder} is being filled in parts. Run those that are left, or name a new folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    with _held(folder):
+    with held(folder):
         if store := found_at(folder):
-            check_identity(folder, store.manifest, identity)
+            check_identity(folder, store.manifest, identity, machine)
         else:
-            with atomic(folder / _LABELS) as partial:
-                labels.to_netcdf(partial, engine="h5netcdf")
-            store = Store(folder, {})
-            fresh = {"identity": identity, "lanes": lanes, "layout": layout, "done": 0, "variables": {}}
-            store._commit({"format_version": FORMAT_VERSION} | fresh)
+            write_netcdf(labels, folder / _LABELS)
+            manifest = Manifest(
+                format_version=FORMAT_VERSION,
+                identity=identity,
+                machine=dict(machine),
+                lanes=lanes,
+                layout=layout,
+                done=0,
+                variables={},
+            )
+            write_manifest(folder, manifest)
+            store = Store(folder, manifest)
         yield store
 
 
 def found_at(folder: Path) -> Store | None:
-    return Store(folder, _read_manifest(folder)) if (folder / _MANIFEST).exists() else None
+    return Store(folder, read_manifest(folder)) if (folder / MANIFEST).exists() else None
+
+
+def is_whole(folder: Path) -> bool:
+    return bool((whole := found_at(folder)) and whole.is_finished)
+
+
+def part_folders(folder: Path) -> dict[int, Path]:
+    """By their numbers. Anything else among them, such as a copy, is not ours."""
+    try:
+        paths = sorted((folder / PARTS).iterdir())
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    return {int(path.name): path for path in paths if re.fullmatch("[1-9][0-9]*", path.name) and path.is_dir()}
 
 
 def check_folder(folder: Path) -> None:
-    if folder.exists() and not (folder / _MANIFEST).exists():
-        names = [own.name for own in folder.iterdir()] if folder.is_dir() else [""]
-        if not all(name in (_MANIFEST, _LOCK, _LABELS, PARTS) or name.startswith(".partial-") for name in names):
-            raise InputError(f"{folder} exists and is not a stored run. Name a new folder.")
+    """Refuse to begin a store among someone's other files."""
+    if folder.is_file():
+        raise InputError(f"{folder} exists and is not a stored run. Name a new folder.")
+    names = [path.name for path in folder.iterdir()] if folder.exists() else []
+    others = [name for name in names if name not in (LOCK, _LABELS, PARTS) and not _LITTER.fullmatch(name)]
+    # The parts come first, since a job that joins them writes the whole's manifest before it removes theirs.
+    if others and not any((place / MANIFEST).exists() for place in (*part_folders(folder).values(), folder)):
+        raise InputError(f"{folder} exists and is not a stored run: it holds {others[0]}. Name a new folder.")
 
 
-def check_identity(folder: Path, manifest: Mapping[str, Any], identity: Mapping[str, Any]) -> None:
-    for name in (name for name, value in identity.items() if manifest["identity"].get(name) != value):
-        raise InputError(f"{folder} holds a run with a different {name}. Use the same, or a new folder.")
-
-
-def has_locks(folder: Path) -> bool:
-    """Some cluster file systems are mounted without them."""
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
-    with tempfile.NamedTemporaryFile(dir=folder, prefix=".partial-") as probe:
-        try:
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return False
-    return True
-
-
-@contextlib.contextmanager
-def _held(folder: Path) -> Iterator[None]:
-    if not has_locks(folder):
-        warn(f"The file system of {folder} has no working locks. See to it that no other run writes the same trials.")
-        yield
-        return
-    lock = filelock.FileLock(folder / _LOCK, blocking=False)  # the system frees it if the process is killed
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise Busy(f"Another run is writing to {folder}.") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def check_room_to_finish(path: PathLike, lanes: int, lane_bytes: int) -> None:
+    """Refuse a store whose disk cannot take the lanes that are still to come."""
+    folder = Path(path).expanduser()
+    done = begun.manifest["done"] if (begun := found_at(folder)) else 0
+    check_room(folder, (lanes - done) * lane_bytes)
 
 
 def open_store(path: PathLike) -> xr.Dataset:
     """A finished run, mapped from the disk: only what is used gets read."""
     folder = Path(path).expanduser()
-    manifest = _read_manifest(folder)
-    if manifest["done"] < manifest["lanes"]:
-        raise InputError(
-            f"{folder} holds {manifest['done']:,} of {manifest['lanes']:,} trials. Run it again to finish."
-        )
-    store = Store(folder, manifest)
-    return labelled(store.read(), manifest["layout"], store.labels())
+    store = Store(folder, read_manifest(folder))
+    if not store.is_finished:
+        done, lanes = store.manifest["done"], store.manifest["lanes"]
+        raise InputError(f"{folder} holds {done:,} of {lanes:,} trials. Run it again to finish.")
+    labels = store.labels()
+    try:
+        return labelled(store.read(), store.manifest["layout"], labels)
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{folder} is damaged: its arrays do not fit its labels ({error}).") from None
 
 
-def labelled(arrays: Mapping[str, np.ndarray], layout: Mapping[str, Any], labels: xr.Dataset) -> xr.Dataset:
+def labelled(arrays: Mapping[str, np.ndarray], layout: Layout, labels: xr.Dataset) -> xr.Dataset:
     """Unfold each array's lanes into the sweep's dimensions and trials, unless it is ragged."""
     variables = {}
     for name, array in arrays.items():
@@ -171,19 +178,3 @@ def labelled(arrays: Mapping[str, np.ndarray], layout: Mapping[str, Any], labels
         leading = [labels.sizes[dim] for dim in dims[: dims.index("trial") + 1]] if "trial" in dims else [len(array)]
         variables[name] = (dims, array.reshape(*leading, *array.shape[1:]), attrs)
     return labels.assign(variables)
-
-
-def _bytes(variable: Mapping[str, Any]) -> int:
-    return variable["rows"] * math.prod(variable["shape"]) * np.dtype(variable["dtype"]).itemsize
-
-
-def _read_manifest(folder: Path) -> dict[str, Any]:
-    try:
-        manifest = json.loads((folder / _MANIFEST).read_text())
-        check_format(manifest["format_version"], FORMAT_VERSION, folder)
-        short = [v["file"] for v in manifest["variables"].values() if (folder / v["file"]).stat().st_size < _bytes(v)]
-    except (FileNotFoundError, json.JSONDecodeError, KeyError, TypeError) as error:
-        raise InputError(f"{folder} is not a stored run, or is damaged ({error}).") from None
-    if short:
-        raise InputError(f"{folder} is damaged: {short[0]} is shorter than its manifest says.")
-    return manifest

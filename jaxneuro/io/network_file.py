@@ -17,7 +17,7 @@ from jaxneuro.attractor.model.protocol import Protocol
 from jaxneuro.attractor.model.saved_mechanisms import Classes, with_classes
 from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.errors import InputError
-from jaxneuro.files import PathLike, atomic, check_format, check_readable, check_writable
+from jaxneuro.files import PathLike, as_text, atomic, check_format, check_place, check_readable
 from jaxneuro.io.tables.text import decode
 
 FORMAT_VERSION = 3
@@ -71,7 +71,7 @@ def write_network(network: Network, protocol: Protocol, path: PathLike) -> None:
     >>> jn.write_network(*jn.preset("ring"), "ring.toml")
     """
     Setup(network, protocol).checked()
-    description = describe(Setup(network, protocol), functools.partial(_write_matrix, check_writable(path)))
+    description = describe(Setup(network, protocol), functools.partial(_write_matrix, check_place(path)))
     senders = getattr(network, "_senders", {})
     if description["network"].keys() & senders.keys():  # so that editing the sizes rescales them
         sizes = {"excitatory": senders["g_ampa_e"], "inhibitory": senders["g_gaba_e"]}
@@ -86,7 +86,7 @@ def write_network(network: Network, protocol: Protocol, path: PathLike) -> None:
 def _write_matrix(beside: Path, matrix: Any) -> str:
     """The name follows the content, so an older network file keeps its own matrix until it is itself replaced."""
     digest = hashlib.sha256(b"".join(part.tobytes() for part in (matrix.data, matrix.indices, matrix.indptr)))
-    path = beside.with_name(f"{beside.stem}-{digest.hexdigest()[:10]}.npz")
+    path = beside.with_name(f"{as_text(beside.stem)}-{digest.hexdigest()[:10]}.npz")
     with atomic(path) as partial, partial.open("wb") as file:
         sparse.save_npz(file, matrix)
     return path.name

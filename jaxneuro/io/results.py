@@ -5,9 +5,10 @@ from pathlib import Path
 import xarray as xr
 
 from jaxneuro.engine import parts
-from jaxneuro.engine.store import PARTS, open_store
+from jaxneuro.engine.netcdf import read_netcdf, write_netcdf
+from jaxneuro.engine.store import open_store, part_folders
 from jaxneuro.errors import InputError
-from jaxneuro.files import PathLike, atomic, check_format, check_readable
+from jaxneuro.files import PathLike, check_format, check_readable
 
 FORMAT_VERSION = 3
 
@@ -20,15 +21,15 @@ def save_run(run: xr.Dataset, path: PathLike) -> None:
         path: The file.
 
     Raises:
-        InputError: If the file cannot be written.
+        InputError: If no file can be made there, or netCDF cannot hold a label or an attribute.
+        OSError: If the disk fails or fills. The result and any older file are untouched.
 
     >>> run = jn.simulate(*jn.preset("working-memory"), trials=8)
     >>> jn.save_run(run, "run.nc")
     """
     if not isinstance(run, xr.Dataset):
         raise InputError(f"save_run takes a result and then a path, not a {type(run).__name__} first.")
-    with atomic(path) as partial:
-        run.assign_attrs(format_version=FORMAT_VERSION).to_netcdf(partial, engine="h5netcdf")
+    write_netcdf(run.assign_attrs(format_version=FORMAT_VERSION), path)
 
 
 def load_run(path: PathLike) -> xr.Dataset:
@@ -50,16 +51,12 @@ def load_run(path: PathLike) -> xr.Dataset:
     """
     if (folder := Path(path).expanduser()).is_dir():
         parts.join(folder)
-        if (folder / PARTS).exists() and not parts.is_whole(folder):
-            left = parts.unfinished(folder)
+        if part_folders(folder) and (left := parts.unfinished(folder)):
             listed = ",".join(map(str, left[:200])) + ",..." * (len(left) > 200)
             raise InputError(f"{folder} still lacks {len(left):,} of its parts. Run these: {listed}")
         return open_store(path)
     path = check_readable(path)
-    try:
-        run = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is not a netCDF result, or is damaged ({error}).") from None
+    run = read_netcdf(path)
     if "format_version" not in run.attrs:
         raise InputError(f"{path} was not written by jaxneuro. Open it with xarray.open_dataset.")
     check_format(run.attrs.pop("format_version"), FORMAT_VERSION, path)

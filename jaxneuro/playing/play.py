@@ -17,7 +17,7 @@ from jaxneuro.learning.learner import Learner
 from jaxneuro.learning.session import Session
 from jaxneuro.playing.agent import CircuitAgent
 from jaxneuro.playing.cohort import Design
-from jaxneuro.playing.record import as_table, recorded
+from jaxneuro.playing.record import as_table, check_table_fits, recorded
 from jaxneuro.playing.subjects import columns_of, with_values
 from jaxneuro.tasks.task import Task
 
@@ -80,12 +80,15 @@ def play(
     >>> len(jn.play(jn.QLearning(alpha=0.3, beta=5), jn.Bandit(), 50, subjects=10))
     500
     """
+    steps = check_count("steps", steps, at_most=2**31 - 1)
     subjects = check_count("subjects", subjects)
+    blocks = check_count("blocks", blocks)
+    check_table_fits(steps * subjects * blocks)
     design = Design(
         task=task,
-        steps=check_count("steps", steps, at_most=2**31 - 1),
+        steps=steps,
         subjects=subjects,
-        blocks=check_count("blocks", blocks),
+        blocks=blocks,
         values=columns_of(values, subjects),
         seed=check_count("seed", seed, at_least=0),
         keeps_rates=bool(rates),

@@ -8,22 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxneuro import __version__
 from jaxneuro.attractor.model.description import describe
 from jaxneuro.attractor.simulation.decision import BIN
 from jaxneuro.engine.batch import byte_size
-from jaxneuro.engine.collect import VERSIONS, digest_of
-from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.collect import VERSIONS, digest_of, software, this_machine
 from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.manifest import PROGRAM, Layout
 from jaxneuro.engine.progress import show_progress
-from jaxneuro.engine.store import labelled, open_store, writing
+from jaxneuro.engine.store import check_room_to_finish, labelled, open_store, writing
 from jaxneuro.files import PathLike
 from jaxneuro.playing.agent import CircuitAgent
 from jaxneuro.playing.chooser import never_decides
 from jaxneuro.playing.cohort import Cohort, Design, Rows
 from jaxneuro.playing.findings import warn_of_trials
-
-Layout = dict[str, dict[str, object]]
 
 _OF_A_TRIAL = ["trial", "subject", "block"]  # trials come first, so that a store only ever grows
 _FURTHER_DIMS = {
@@ -39,10 +36,14 @@ _TABLE_BYTES = 24  # for each number: itself, and its copies on the way into a t
 _PATIENCE = 20  # trials without one decision, after which a circuit is refused
 
 
+def check_table_fits(trials: int) -> None:
+    """By the columns that every table has, so that nothing need be built to refuse a huge one."""
+    check_memory(trials * _TABLE_BYTES * len(_FIRST_COLUMNS), "The table", "Use fewer trials.")
+
+
 def recorded(agent: CircuitAgent, design: Design, store: PathLike | None) -> xr.Dataset:
     """Every variable over (subject, block, trial, ...)."""
     trials = design.steps * design.subjects * design.blocks
-    check_memory(trials * _TABLE_BYTES * len(_FIRST_COLUMNS), "The table", "Use fewer trials.")
     cohort = Cohort(agent, design)
     shapes = {name: like for name, like in cohort.shapes.items() if name not in _CHECKS_ONLY}
     in_table = sum(like.size for name, like in shapes.items() if name != "rate")
@@ -53,6 +54,7 @@ def recorded(agent: CircuitAgent, design: Design, store: PathLike | None) -> xr.
     if store is None:
         run = labelled(_in_memory(cohort, design, shapes), layout, labels)
     else:
+        check_room_to_finish(store, design.steps, design.subjects * design.blocks * byte_size(shapes))
         run = _through_store(cohort, design, store, layout, labels)
     warn_of_trials(run, agent)
     run = run.drop_vars([name for name in run.data_vars if str(name).startswith("_")])
@@ -89,12 +91,11 @@ def _through_store(cohort: Cohort, design: Design, store: PathLike, layout: Layo
     identity = {
         "seed": design.seed,
         "number of trials, subjects or blocks": [design.steps, design.subjects, design.blocks],
-        "device": current_platform(),
-        "version of JAX or jaxneuro": f"{jax.__version__} {__version__}",
-        "agent, task or value": digest_of(*cohort.essence()),
+        **software(),
+        PROGRAM: digest_of(*cohort.essence()),
     }
     layout = layout | {_CHECKPOINT: {"dims": ["checkpoint", "byte"], "attrs": {}}}
-    with writing(store, identity, design.steps, layout, labels) as writer:
+    with writing(store, identity, design.steps, layout, labels, this_machine()) as writer:
         done, kept = writer.manifest["done"], writer.read()
         if 0 < done < design.steps:
             cohort.restore(kept[_CHECKPOINT][-1])

@@ -11,7 +11,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from jaxneuro.errors import InputError, unknown
-from jaxneuro.files import PathLike, atomic, check_writable
+from jaxneuro.files import PathLike, atomic, check_place
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -69,7 +69,7 @@ def short(value: object) -> str:
 
 def check_figure_path(path: PathLike) -> None:
     kinds = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"})
-    kind = check_writable(path).suffix[1:].lower()
+    kind = check_place(path).suffix[1:].lower()
     if kind not in kinds:
         raise unknown(f"figure format in {path}:", kind, kinds)
 

@@ -1,12 +1,12 @@
 """Run studies, and write their figures and claims."""
 
 import importlib
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
+from jaxneuro.engine.progress import tell
 from jaxneuro.engine.random import seed_key
 from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.files import PathLike, atomic, check_format, check_readable, check_writable
@@ -70,6 +70,7 @@ def reproduce(
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. The results need a folder.")
     folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / "claims.md")
     tables = _earlier(check_writable(folder / "claims.csv"))
     for name in names:
         rows = []
@@ -78,7 +79,7 @@ def reproduce(
             if isinstance(finding, Plate):
                 save(finding.figure, folder / f"{name}-{finding.number}.png")
                 if progress:
-                    print(f"{name}: figure {finding.number}", file=sys.stderr)
+                    tell(f"{name}: figure {finding.number}")
             else:
                 rows.append({"study": name} | finding.row() | {"quick": quick})
         tables = _earlier(folder / "claims.csv") | {name: pd.DataFrame(rows)}

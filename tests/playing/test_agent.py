@@ -121,7 +121,7 @@ def test_an_interrupted_run_resumes_to_the_same_trials(tmp_path, monkeypatch):
     monkeypatch.setattr(cohort.Cohort, "advance", interrupted)
     with pytest.raises(KeyboardInterrupt):
         play(agent, task, **options)
-    with pytest.raises(jn.InputError, match="different agent, task or value"):
+    with pytest.raises(jn.InputError, match="different model, parameter or setting"):
         play(changed(agent, gain=21), task, **options)
     for _ in range(2):  # the second time, it only reads
         table, stored = play(agent, task, **options, cores=1)

@@ -5,6 +5,7 @@ import functools
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -35,11 +36,11 @@ from jaxneuro.engine.batch import Batch, TrialNumbers, trial_numbers
 from jaxneuro.engine.checks import check_count, check_number
 from jaxneuro.engine.collect import Dims, collect
 from jaxneuro.engine.devices import use_device
-from jaxneuro.engine.parts import Part
+from jaxneuro.engine.parts import Part, chunk_to_resume
 from jaxneuro.engine.sweep import Grid, Sweep
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
-from jaxneuro.files import PathLike
+from jaxneuro.files import PathLike, check_room
 
 Neurons = Sequence[int] | Mapping[str, Sequence[int]]
 
@@ -77,6 +78,7 @@ def simulate(
     cores: int | None = None,
     progress: bool = True,
     _wishes: Wishes | None = None,
+    _saved_in: Path | None = None,
 ) -> xr.Dataset:
     """Run trials of a network.
 
@@ -109,7 +111,8 @@ def simulate(
         part: As in "3/100": run only that share of the trials into the `store`, beside other jobs that run the rest.
             The result then has just the labels, and the attribute `parts_left`. `load_run` opens the whole.
         device: "cpu" or "gpu". The default is JAX's choice.
-        chunk: Trials in one call of the compiled program. The default suits the machine.
+        chunk: Trials in one call of the compiled program. The default suits the machine, or is that of a store begun
+            on a card.
         cores: Cores to use. The default is all of them.
         progress: Show progress on standard error.
 
@@ -149,6 +152,7 @@ def simulate(
     )
     if until is not None:
         check_decision(until, setup)
+    share = None if part is None else Part.read(part)
     with jax.enable_x64(dtype == "float64"), use_device(device):
         built: SpikingModel | RateModel
         if model == "rate":
@@ -175,18 +179,20 @@ def simulate(
             numbers,
             seed,
             lane_bytes(built, [*grid.fields, *fields]),
-            chunk=chunk,
+            chunk=chunk_to_resume(store, share) if chunk is None else chunk,
             cores=cores,
             each=fields,
             independent_noise=bool(independent_noise),
             lane_multiple=_RATE_LANES if model == "rate" else 1,
-            part=None if part is None else Part.read(part),
+            part=share,
             scratch=SCRATCH,
             blank=recording.blank,
         )
         if isinstance(built, SpikingModel):
             batch = on_quickest_route(batch, bool(spikes))
         batch.check_fits(0 if store else batch.kept_bytes, _ADVICE)  # before the coordinates are made
+        if _saved_in is not None:  # the folder of a command's file
+            check_room(_saved_in, batch.lanes * batch.kept_bytes)
         settings = {
             "trials": len(numbers) if isinstance(numbers, range) else numbers,
             "seed": int(seed),

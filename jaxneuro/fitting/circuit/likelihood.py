@@ -12,11 +12,12 @@ import xarray as xr
 from jaxtyping import Array
 
 from jaxneuro.engine.checks import as_real, check_number, is_traced
+from jaxneuro.engine.netcdf import read_netcdf, write_netcdf
 from jaxneuro.engine.parameters import Free, Parameter, completed, is_off, keeping_bounds, parameter
 from jaxneuro.engine.random import seed_key
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown
-from jaxneuro.files import PathLike, atomic, check_format, check_readable
+from jaxneuro.files import PathLike, check_format, check_readable
 from jaxneuro.fitting.circuit.emulator import Member, Mixture, pooled, stacked
 from jaxneuro.fitting.circuit.features import Features
 from jaxneuro.fitting.circuit.scope import THRESHOLD, Scope
@@ -186,17 +187,14 @@ class CircuitLikelihood(TimedChoice):
         free = {name: {"low": own.low, "high": own.high, "by": own.by} for name, own in self._free().items()}
         given = self._values | {name: getattr(self, name) for name in (*AFTER_DECIDING, "deadline")}
         settings = {"scope": self._scope.text, "parameters": json.dumps(given | free, default=float)}
-        with atomic(path) as partial:
-            xr.Dataset(arrays, attrs=settings | {"format_version": FORMAT_VERSION}).to_netcdf(
-                partial, engine="h5netcdf"
-            )
+        write_netcdf(xr.Dataset(arrays, attrs=settings | {"format_version": FORMAT_VERSION}), path)
 
     @classmethod
     def load(cls, path: PathLike) -> "CircuitLikelihood":
         """Read what `save` wrote."""
         path = check_readable(path)
+        file = read_netcdf(path)
         try:
-            file = xr.load_dataset(path, engine="h5netcdf")
             check_format(file.attrs["format_version"], FORMAT_VERSION, path)
             scope, given = Scope(file.attrs["scope"]), json.loads(file.attrs["parameters"])
             leaves = [file[f"array_{i}"].values for i in range(len(file.data_vars))]
@@ -206,7 +204,7 @@ class CircuitLikelihood(TimedChoice):
             members = eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), weights), rest)
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is not a saved likelihood, or is damaged.") from None
         given = {name: Free(**own) if isinstance(own, dict) else own for name, own in given.items()}
         return cls._untrained(scope, given)._with_networks(features, members)

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.collect import VERSION, software
+from jaxneuro.engine.manifest import Layout
 from jaxneuro.engine.store import Store, found_at, writing
 from jaxneuro.errors import warn
 from jaxneuro.files import PathLike
@@ -52,15 +53,23 @@ def kept_in(store: PathLike | None, scope: Scope, total: int, seed: int) -> Iter
         "circuit": "circuit",
         "rule": "rule, dt or deadline",
     }
-    identity = {"kind of run": "circuit fit", "seed": seed, "number of trials": total, "device": current_platform()}
+    identity = {"kind of run": "circuit fit", "seed": seed, "number of trials": total, **software()}
     identity |= {words: scope.facts[name] for name, words in names.items()} | {"order of parameters": list(scope.box)}
-    layout = {name: {"dims": ["trial", *dims], "attrs": {}} for name, dims in _DIMS.items()}
+    # Only trials that are still to come must match in version, and earlier releases did not note theirs.
+    begun = found_at(Path(store).expanduser())
+    ours = identity[VERSION]
+    theirs = begun.manifest["identity"].get(VERSION) if begun else ours
+    if theirs is None or (begun and begun.is_finished):
+        del identity[VERSION]
+    layout: Layout = {name: {"dims": ["trial", *dims], "attrs": {}} for name, dims in _DIMS.items()}
     labels = xr.Dataset(
         coords={"trial": np.arange(total), "name": list(scope.builder_box)}, attrs={"scope": scope.text}
     )
     with writing(store, identity, total, layout, labels) as file:
         if file.manifest["format_version"] < 3 and scope.rule.model == "spiking":
             warn(f"{store} is from an earlier release, in whose trials spikes arrived half a step late. They are used.")
+        if theirs not in (None, ours):
+            warn(f"The trials in {store} are from another {VERSION}: {theirs}, and not {ours}. They are used.")
         yield file
 
 

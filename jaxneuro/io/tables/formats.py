@@ -110,7 +110,8 @@ def is_hdf5(start: bytes) -> bool:
 
 def read_nwb(path: Path, wanted: Wanted, sheet: str | None) -> pd.DataFrame:
     """The trials, or the table of intervals that `sheet` names. The recordings beside them are not read."""
-    with blaming(path, "NWB"), h5py.File(path) as file:
+    # Given the path, HDF5 would lock the file, which many clusters' file systems refuse.
+    with blaming(path, "NWB"), path.open("rb") as stream, h5py.File(stream) as file:
         if "intervals" not in file:
             raise InputError(
                 f"{path} is an HDF5 or netCDF file, but not NWB with a table of trials under /intervals. "

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
+from jaxneuro.files import as_text
 from jaxneuro.io.tables.unreadable import refuse_zarr
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".mat"}
@@ -79,7 +80,7 @@ def _in_folder(folder: Path) -> list[Path]:
 
 def entities(path: Path) -> dict[str, str]:
     """The labels in a BIDS name, such as sub, ses, task and run."""
-    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", path.name))
+    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", as_text(path.name)))
 
 
 def participants_beside(path: Path) -> Path | None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.errors import InputError, warn
+from jaxneuro.files import as_text
 from jaxneuro.io.tables.cells import clean, labels_of, numbers_of
 from jaxneuro.io.tables.read import read_table
 from jaxneuro.io.tables.sources import expand, participants_beside, subject_of
@@ -97,7 +98,8 @@ def gather(
     tables, file_names = {}, collections.Counter(item.name for item in items if isinstance(item, Path))
     for number, item in enumerate(items, 1):
         if isinstance(item, Path):
-            tables[str(item)] = read(item, str(item), subject_of(item, file_names[item.name] > 1))
+            label = as_text(item)
+            tables[label] = read(item, label, as_text(subject_of(item, file_names[item.name] > 1)))
         else:
             label = "the table" if len(items) == 1 else f"table {number}"
             tables[label] = read(item, label, str(number))

@@ -56,9 +56,13 @@ class Expression:
 
     def _name(self, node: ast.AST) -> str | None:
         """PsychoPy and E-Prime put dots in their names."""
-        if isinstance(node, ast.Attribute):
-            return f"{stem}.{node.attr}" if (stem := self._name(node.value)) else None
-        return self._quoted.get(node.id, node.id) if isinstance(node, ast.Name) else None
+        endings = []
+        while isinstance(node, ast.Attribute):
+            endings.append(node.attr)
+            node = node.value
+        if not isinstance(node, ast.Name):
+            return None
+        return ".".join([self._quoted.get(node.id, node.id), *reversed(endings)])
 
     def _check(self, node: ast.AST, depth: int, listed: bool = False) -> None:
         if self._name(node) is not None:
