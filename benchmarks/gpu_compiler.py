@@ -46,7 +46,7 @@ def card() -> Any:
     return topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=target).devices[0]
 
 
-def compiled_text(function: Callable[..., Any], *arguments: Any) -> str:
+def lowered_for_card(function: Callable[..., Any], *arguments: Any) -> jax.stages.Lowered:
     """Every argument stays an argument, as it is in a real run."""
     sharding = jax.sharding.SingleDeviceSharding(card())
 
@@ -56,7 +56,7 @@ def compiled_text(function: Callable[..., Any], *arguments: Any) -> str:
 
     with jax.default_device(card()):
         traced = jax.jit(function).trace(*jax.tree.map(described, arguments))
-    return traced.lower().compile().as_text()
+    return traced.lower()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from jaxneuro.analysis.state_space import smooth
-from jaxneuro.engine.checks import as_real_array, check_count, check_number
+from jaxneuro.engine.checks import as_real_array, check_count, check_listable, check_number
 from jaxneuro.engine.machine import check_memory
 from jaxneuro.errors import InputError, unknown
 
@@ -103,6 +103,7 @@ def _padded(names: list[Any], hits: list[np.ndarray], totals: Any) -> tuple[np.n
 def _sessions(what: str, given: Any) -> tuple[list[Any], list[np.ndarray], bool]:
     if isinstance(given, pd.DataFrame):
         raise InputError(f"{what} must be a column, an array or a dict of sessions, not a whole table.")
+    check_listable(what, given)
     if not hasattr(given, "__len__") or not len(given):
         raise InputError(f"{what} holds no trials.")
     listed = list(

@@ -89,12 +89,15 @@ def simulate(
     from jaxneuro.analysis.rates import check_window, readout_window, trial_end
     from jaxneuro.attractor.simulation.decision import RULES
     from jaxneuro.engine.checks import check_number
+    from jaxneuro.engine.sweep import check_points
 
     origin = Source(source, options.settings("--set", changes), mechanisms)
     outputs = Outputs(origin.files, [out], [plot, plot_curves])
     network, protocol = origin.build()
-    swept = options.assignments("--sweep", sweep)
-    axes = {name: origin.axis(name, options.numbers(f"--sweep {name}", text)) for name, text in swept.items()}
+    texts = options.assignments("--sweep", sweep)
+    swept = {name: options.numbers(f"--sweep {name}", text) for name, text in texts.items()}
+    check_points(swept.values())
+    axes = {name: origin.axis(name, values) for name, values in swept.items()}
     span = options.numbers("--window", window, 2) if window else None
     if span:
         check_window(span[0], span[1], 0, protocol.duration)

@@ -29,7 +29,15 @@ from jaxneuro.engine.devices import (
 )
 from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.lanes import lanes_last
-from jaxneuro.engine.machine import check_memory, compiler_options, count_cores, map_on_cores, one_ahead, turn_taking
+from jaxneuro.engine.machine import (
+    byte_size,
+    check_memory,
+    compiler_options,
+    count_cores,
+    map_on_cores,
+    one_ahead,
+    turn_taking,
+)
 from jaxneuro.engine.parameters import numbers_in
 from jaxneuro.engine.parts import Part
 from jaxneuro.engine.progress import show_progress
@@ -65,10 +73,6 @@ def trial_numbers(trials: TrialNumbers) -> Sequence[int]:
             raise InputError("trials must list at least one trial, and none twice.")
         return numbers
     return range(check_count("trials", trials, at_most=MAX_TRIALS))
-
-
-def byte_size(shapes: PyTree) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
 def split_model(model: PyTree) -> tuple[PyTree, PyTree]:

@@ -1,12 +1,15 @@
 """Checks for the boundary. They take arrays, so a whole sweep is checked at once, and they let tracers pass."""
 
 import numbers
+from collections.abc import Sized
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxneuro.errors import InputError
+
+_LONGEST_RANGE = 10_000_000
 
 
 def is_traced(*trees: Any) -> bool:
@@ -18,7 +21,21 @@ def as_real(value: Any) -> Any:
     return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else value
 
 
+def length_of(values: object) -> int:
+    """Without listing them. A single value counts as 1."""
+    if isinstance(values, range):  # whose `len` can overflow
+        return (values[-1] - values[0]) // values.step + 1 if values else 0
+    return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 1
+
+
+def check_listable(name: str, values: object) -> None:
+    """A `range` costs its writer nothing, so a slip can make it longer than any memory."""
+    if isinstance(values, range):
+        check_count(f"The length of {name}", length_of(values), at_least=0, at_most=_LONGEST_RANGE)
+
+
 def as_real_array(name: str, values: Any) -> Any:
+    check_listable(name, values)
     try:
         return jax.numpy.asarray(values, float) if is_traced(values) else np.array(values, float)
     except (TypeError, ValueError):
@@ -37,6 +54,7 @@ def check_number(
     """Refuse a value that is not finite or lies outside its range."""
     if is_traced(value):
         return
+    check_listable(name, value)
     array = np.asarray(value)
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be a number, not {value!r}.")

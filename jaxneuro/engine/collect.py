@@ -42,6 +42,14 @@ VERSION = "version of JAX or jaxneuro"
 VERSIONS = {"jaxneuro_version": __version__, "jax_version": jax.__version__, "numpy_version": np.__version__}
 
 
+def check_fits(batch: Batch, store: PathLike | None, advice: str) -> None:
+    """Refuse a run that the memory, or the disk of its store, has no room for."""
+    batch.check_fits(0 if store else batch.kept_bytes, advice)
+    if store and not is_whole(folder := Path(store).expanduser()):
+        with parts.unless_joined(folder):
+            check_room_to_finish(batch.part.folder(folder) if batch.part else folder, len(batch.span), batch.kept_bytes)
+
+
 def collect(
     batch: Batch,
     stream: Stream,
@@ -55,7 +63,7 @@ def collect(
 ) -> xr.Dataset:
     """`dims` names the axes of one lane's variables. `ragged` ones are just joined end to end.
 
-    `pointers` are the variables that hold places in a ragged one. Call `batch.check_fits` before making the labels.
+    `pointers` are the variables that hold places in a ragged one. Call `check_fits` before making the labels.
     """
     if batch.part and (store is None or jax.process_count() > 1):
         raise InputError("A part needs a store to go into, and runs in a single process.")
@@ -134,7 +142,6 @@ def _as_part(batch: Batch, part: Part, stream: Stream, store: Path, layout: Layo
     else:
         identity |= {parts.AMONG: part.among}
         parts.check_siblings(store, identity, machine)
-        check_room_to_finish(part.folder(store), len(span), batch.kept_bytes)
         identity |= batch.rounding_settings()
         with writing(part.folder(store), identity, len(span), layout, labels, machine) as writer:
             done = span.start + writer.manifest["done"]
@@ -154,7 +161,6 @@ def _through_store(batch: Batch, stream: Stream, store: PathLike, layout: Layout
             if jax.process_index() == 0:
                 parts.join(folder)
                 identity |= {} if is_whole(folder) else rounding
-                check_room_to_finish(folder, batch.lanes, batch.kept_bytes)
                 writer = held.enter_context(writing(store, identity, batch.lanes, layout, labels, this_machine()))
                 done = writer.manifest["done"]
         finally:

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import jax
 import psutil
+from jaxtyping import PyTree
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.quotas import cpu_quota, memory_left
@@ -44,6 +45,10 @@ def count_cores(cores: int | None) -> int:
         usable = len(os.sched_getaffinity(0))
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")  # not every cluster enforces it
     return max(math.ceil(min(usable, cpu_quota(), int(granted) if granted.isdecimal() else usable)), 1)
+
+
+def byte_size(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
 def free_memory() -> int:

@@ -53,7 +53,7 @@ def chunk_to_resume(store: PathLike | None, part: Part | None) -> int | None:
     if store is None:
         return None
     folder = Path(store).expanduser()
-    with _unless_joined(folder):
+    with unless_joined(folder):
         begun = found_at(part.folder(folder) if part else folder)
         if begun and "chunk" in begun.manifest["identity"]:
             return check_count(f"The chunk in {folder}", begun.manifest["identity"]["chunk"])
@@ -63,7 +63,7 @@ def chunk_to_resume(store: PathLike | None, part: Part | None) -> int | None:
 def check_siblings(store: Path, identity: Mapping[str, object], machine: Mapping[str, str]) -> None:
     """Refuse a part of another run at once, and not when the parts are joined."""
     sibling = None
-    with _unless_joined(store):
+    with unless_joined(store):
         sibling = next(filter(None, map(found_at, part_folders(store).values())), None)
     if sibling:
         check_identity(store, sibling.manifest, identity, machine)
@@ -71,7 +71,7 @@ def check_siblings(store: Path, identity: Mapping[str, object], machine: Mapping
 
 def unfinished(store: Path) -> list[int]:
     """The numbers of the parts that have yet to be run to their end."""
-    with _unless_joined(store):
+    with unless_joined(store):
         begun = {number: part for number, folder in part_folders(store).items() if (part := found_at(folder))}
         among = max(map(_among, begun.values()), default=1)
         left = [number for number in range(1, among + 1) if not (number in begun and begun[number].is_finished)]
@@ -83,7 +83,7 @@ def join(store: Path) -> None:
     """Make the store whole, if its parts are finished. Raises `Busy` if another job is doing that."""
     if not part_folders(store) or unfinished(store):
         return
-    with _unless_joined(store):
+    with unless_joined(store):
         if not is_whole(store):
             _copy_parts(store)
     if is_whole(store):
@@ -100,7 +100,7 @@ def join_unless_busy(store: Path) -> None:
 
 
 @contextlib.contextmanager
-def _unless_joined(store: Path) -> Iterator[None]:
+def unless_joined(store: Path) -> Iterator[None]:
     """Parts vanish while they are being read, if another job has just joined them. Then the block is not needed."""
     try:
         yield

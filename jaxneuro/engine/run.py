@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxneuro.engine.batch import Batch, TrialNumbers, byte_size, trial_numbers
+from jaxneuro.engine.batch import Batch, TrialNumbers, trial_numbers
 from jaxneuro.engine.checks import check_count, check_values
-from jaxneuro.engine.collect import Dims, collect
+from jaxneuro.engine.collect import Dims, check_fits, collect
 from jaxneuro.engine.fields import spread_fields
-from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.machine import byte_size, check_memory
 from jaxneuro.engine.parts import Part, chunk_to_resume
 from jaxneuro.engine.random import seed_key
 from jaxneuro.engine.sweep import Grid, Sweep, values_by_trial
@@ -128,7 +128,7 @@ def run(
         independent_noise=bool(independent_noise),
         part=share,
     )
-    batch.check_fits(0 if store else batch.kept_bytes, _ADVICE)  # before the coordinates are made
+    check_fits(batch, store, _ADVICE)  # before the coordinates are made
     if not summary:
         check_memory(_LABEL_BYTES * trial.steps // trial.every, "Numbering the steps", _ADVICE)
     for name in set(dims or ()) - set(batch.shapes):

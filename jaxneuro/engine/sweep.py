@@ -5,14 +5,14 @@ import itertools
 import json
 import math
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxneuro.engine.checks import check_count, check_number
+from jaxneuro.engine.checks import check_count, check_listable, check_number, length_of
 from jaxneuro.engine.fields import Tree, find_fields, get_field, named_leaves, spread_fields
 from jaxneuro.errors import InputError
 
@@ -42,6 +42,7 @@ class Linked:
 
         `build` returns the thing simulated: a model, a network, a protocol or a preset.
         """
+        check_points([labels])
         built = [build(label) for label in labels]
         if len({jax.tree.structure(item) for item in built}) != 1:
             raise InputError("A linked sweep needs at least one label, and may change numbers but not sizes.")
@@ -66,9 +67,9 @@ class Grid:
     def __init__(self, model: PyTree, sweep: Sweep | None) -> None:
         if sweep is not None and not isinstance(sweep, Mapping):
             raise InputError("sweep must be a dict from field names to lists of values.")
+        self.size = check_points((sweep or {}).values())
         self.axes = {name: _axis(model, name, values) for name, values in (sweep or {}).items()}
         self.shape = tuple(len(axis.labels) for axis in self.axes.values())
-        self.size = check_count("The number of points in the sweep", math.prod(self.shape), at_most=MAX_POINTS)
         self.coords = {name: axis.labels for name, axis in self.axes.items()}
         self.fields = [name for axis in self.axes.values() for name in axis.fields]
         _check_distinct(model, self.fields)
@@ -100,6 +101,12 @@ class Grid:
             for axis, position in zip(self.axes.values(), positions, strict=True)
             for name, column in axis.fields.items()
         }
+
+
+def check_points(axes: Iterable[object]) -> int:
+    """The size of a sweep, from the lengths of its axes alone. Each is a list of values, or `Linked`."""
+    lengths = [length_of(axis.labels if isinstance(axis, Linked) else axis) for axis in axes]
+    return check_count("The number of points in the sweep", math.prod(lengths), at_least=0, at_most=MAX_POINTS)
 
 
 def values_by_trial(model: PyTree, each: Mapping[str, Any] | None, trials: int, grid: Grid) -> dict[str, np.ndarray]:
@@ -143,6 +150,7 @@ def as_labels(given: Any, values: np.ndarray) -> np.ndarray:
 
 def _column(model: PyTree, name: str, values: Any) -> np.ndarray:
     current = get_field(model, name)
+    check_listable(name, values)
     try:
         column = np.asarray(values)
     except ValueError:

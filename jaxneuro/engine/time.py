@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 
+from jaxneuro.engine.checks import check_count, is_traced
+from jaxneuro.engine.devices import current_platform
+from jaxneuro.engine.machine import byte_size, check_memory
 from jaxneuro.engine.random import fold_in
 
 Advance = Callable[[PyTree, Array], tuple[PyTree, PyTree]]  # from a state and the number of a step
@@ -39,14 +42,19 @@ def rollout(model: Model, key: PRNGKeyArray, steps: int, *, every: int = 1) -> t
         The final state, and a dict of records.
 
     Raises:
-        InputError: Unless `steps` and `every` are whole numbers.
+        InputError: Unless `steps` and `every` are whole numbers, or if the records would not fit in memory.
 
     >>> session = jn.Session(jn.QLearning(alpha=0.3, beta=5), jn.Bandit())
     >>> jn.rollout(session, jax.random.key(0), 50, every=10)[1]["reward"].shape
     (5,)
     """
+    steps = check_count("steps", steps, at_least=0, at_most=2**31 - 1)
+    every = check_count("every", every)
     init_key, step_key = jax.random.split(key)
     state, advance = model.init(init_key), stepper(model, step_key)
+    if not is_traced(step_key) and current_platform() == "cpu":  # under `jit`, records that go unused take no room
+        records = jax.eval_shape(advance, state, jnp.zeros((), int))[1]
+        check_memory(steps // every * byte_size(records), "The trial", "Use fewer steps, or longer bins (every).")
     if every == 1:
         return jax.lax.scan(advance, state, jnp.arange(steps))
     bins, left_over = divmod(steps, every)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.machine import check_memory
 from jaxneuro.engine.random import seed_key
 from jaxneuro.errors import InputError, import_extra
 from jaxneuro.fitting.fit import fit
@@ -15,6 +16,8 @@ from jaxneuro.fitting.likelihood.passes import summed_likelihood
 from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.learning.learner import Learner
 
+_MAX_DRAWS, _MAX_CHAINS = 10_000_000, 10_000
+_BYTES_A_NUMBER = 32  # in double precision, as drawn, as scaled, and on its way into ArviZ
 _MAX_R_HAT = 1.05
 
 
@@ -51,16 +54,16 @@ def sample_posterior(
     >>> posterior = jn.sample_posterior("q-learning", jn.example_trials(), hierarchical=True)  # doctest: +SKIP
     """
     numpyro, arviz = import_extra("numpyro", "posterior"), import_extra("arviz", "posterior")
-    draws, warmup, chains = (
-        check_count("draws", draws, at_least=4),
-        check_count("warmup", warmup),
-        check_count("chains", chains),
-    )
+    draws = check_count("draws", draws, at_least=4, at_most=_MAX_DRAWS)
+    warmup = check_count("warmup", warmup, at_most=_MAX_DRAWS)
+    chains = check_count("chains", chains, at_most=_MAX_CHAINS)
     first = fit(model, trials, intervals="wald", seed=seed, progress=False)
     problem, distributions = Problem(first.model, first.trials), numpyro.distributions
     space, shape = problem.space, first._theta.shape
     if not len(space) or (hierarchical and space.has_priors):
         raise InputError("Sampling needs a free parameter, and a hierarchical model takes no priors on its parameters.")
+    numbers = chains * draws * shape[0] * (shape[1] + 1)
+    check_memory(_BYTES_A_NUMBER * numbers, "The posterior", "Use fewer draws or chains.")
 
     def program() -> None:
         if hierarchical:

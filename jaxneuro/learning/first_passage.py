@@ -12,6 +12,7 @@ scaled so that no probability is gained or lost, which a fit would exploit.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxneuro.engine.ordered import take_rows
 from jaxneuro.learning.learner import safe_log
 from jaxneuro.learning.variation import Nodes, log_mean, mean, single
 
@@ -35,12 +37,7 @@ class Passage(NamedTuple):
     horizon: Array
 
     def density(self, bound: Array, time: Array) -> Array:
-        place = _STEPS * jnp.sqrt(jnp.clip(time / self.horizon, 1e-12, 1))
-        index = jnp.clip(place.astype(int), 2, _STEPS - 1)
-        before, left, right, after = (self.logs[bound, index + step] for step in (-1, 0, 1, 2))
-        x = jnp.maximum(place - index, 0)
-        bend = 2 * before - 5 * left + 4 * right - after + x * (3 * (left - right) + after - before)
-        return jnp.where(place > 2, jnp.exp(left + 0.5 * x * (right - before + x * bend)), 0)  # Catmull-Rom
+        return _interpolated(lambda index: self.logs[bound, index], time / self.horizon)
 
     def log_density(self, bound: Array, time: Array) -> Array:
         return safe_log(self.density(bound, time))
@@ -48,9 +45,19 @@ class Passage(NamedTuple):
     def reached(self, time: Array) -> Float[Array, "2"]:
         """By the midpoint rule in the root of time."""
         roots, span = (jnp.arange(_STEPS) + 0.5) / _STEPS, jnp.maximum(time, 0)
-        return (self.density(jnp.arange(2)[:, None], span * roots[None] ** 2) * (2 * span / _STEPS) * roots[None]).sum(
-            1
-        )
+        times = (span * roots**2)[None]
+        densities = _interpolated(lambda index: take_rows(self.logs.T, index[0]).T, times / self.horizon)
+        return (densities * (2 * span / _STEPS) * roots[None]).sum(1)
+
+
+def _interpolated(logs_at: Callable[[Array], Array], share: Array) -> Array:
+    """The density at this share of the horizon, by a Catmull-Rom spline through its logarithms."""
+    place = _STEPS * jnp.sqrt(jnp.clip(share, 1e-12, 1))
+    index = jnp.clip(place.astype(int), 2, _STEPS - 1)
+    before, left, right, after = (logs_at(index + step) for step in (-1, 0, 1, 2))
+    x = jnp.maximum(place - index, 0)
+    bend = 2 * before - 5 * left + 4 * right - after + x * (3 * (left - right) + after - before)
+    return jnp.where(place > 2, jnp.exp(left + 0.5 * x * (right - before + x * bend)), 0)
 
 
 def first_passage(

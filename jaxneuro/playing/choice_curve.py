@@ -15,6 +15,7 @@ from jaxneuro.attractor.presets.source import Circuit, Source
 from jaxneuro.attractor.simulation.decision import BIN, smoothed_bins
 from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.checks import as_real_array, check_count, check_number
+from jaxneuro.engine.machine import check_memory
 from jaxneuro.errors import InputError, warn
 from jaxneuro.playing.chooser import Chooser, never_decides, whole_bins
 
@@ -22,6 +23,7 @@ _TRIALS = 200  # at each difference. They give the width to about 5%.
 _STEEP_PART = np.array([-3, -2, -1.3, -0.6, 0, 0.6, 1.3, 2, 3])  # in widths
 _LADDER = 2.0 ** np.arange(-9, 1)  # of the common input, at which a first guess is made
 _LADDER_TRIALS = 12
+_TRIAL_BYTES = 900  # for its inputs, as `simulate` checks them
 _MISFIT = 0.001  # the χ² probability below which a sigmoid is said not to fit
 
 
@@ -104,6 +106,8 @@ class Probe:
 
     def curve(self, trials: int = _TRIALS, differences: np.ndarray | None = None) -> xr.Dataset:
         trials = check_count("trials", trials)
+        points = len(_STEEP_PART if differences is None else differences)
+        check_memory(points * trials * _TRIAL_BYTES, "The choice curve", "Use fewer trials.")
         differences = self._steep_part() if differences is None else differences
         curve = self._counted(differences, trials, first=0)
         wins = curve["p_first"].values * trials

@@ -10,9 +10,8 @@ import xarray as xr
 
 from jaxneuro.attractor.model.description import describe
 from jaxneuro.attractor.simulation.decision import BIN
-from jaxneuro.engine.batch import byte_size
 from jaxneuro.engine.collect import VERSIONS, digest_of, software, this_machine
-from jaxneuro.engine.machine import check_memory
+from jaxneuro.engine.machine import byte_size, check_memory
 from jaxneuro.engine.manifest import PROGRAM, Layout
 from jaxneuro.engine.progress import show_progress
 from jaxneuro.engine.store import check_room_to_finish, labelled, open_store, writing

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.attractor.presets.source import Circuit
 from jaxneuro.attractor.spiking.variation import check_variable
-from jaxneuro.engine.checks import as_real_array, check_number, check_values
+from jaxneuro.engine.checks import as_real_array, check_number, check_values, length_of
 from jaxneuro.engine.fields import find_fields, named_leaves, spread_fields
 from jaxneuro.engine.sweep import Grid, values_by_trial
 from jaxneuro.errors import InputError, warn
@@ -21,12 +21,12 @@ Columns = dict[str, np.ndarray]  # with a value for each subject
 
 
 def columns_of(values: Mapping[str, ArrayLike] | None, subjects: int) -> Columns:
-    columns = {name: np.asarray(column) for name, column in dict({} if values is None else values).items()}
-    for name, column in columns.items():
-        if column.shape != (subjects,):
+    given = dict({} if values is None else values)
+    for name, column in given.items():
+        if length_of(column) != subjects or np.shape(column) != (subjects,):
             raise InputError(f"values[{name!r}] needs one number for each of the {subjects} subjects.")
-        check_number(f"values[{name!r}]", column)
-    return columns
+        check_number(f"values[{name!r}]", np.asarray(column))
+    return {name: np.asarray(column) for name, column in given.items()}
 
 
 def with_values(learner: Learner, columns: Columns) -> tuple[Learner, Columns]:

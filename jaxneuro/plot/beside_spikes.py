@@ -21,6 +21,7 @@ from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.attractor.simulation.rate_model import RateModel
 from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.machine import check_memory
 from jaxneuro.errors import InputError
 from jaxneuro.plot.periods import shade_stimuli
 from jaxneuro.plot.style import legend, literal, panels
@@ -80,6 +81,8 @@ def compare_with_spikes(
     """
     Setup(network, protocol).checked()
     trials, shown = check_count("trials", trials, at_least=2), _shown(network, protocol, pools)
+    rates = 3 * trials * len(network.names) * protocol.duration / 10  # of three models, in bins of 10 ms
+    check_memory(4 * rates, "The comparison", "Use fewer trials.")
     if not getattr(network, "measurement", None):
         network = measured(network, protocol, cores=cores, progress=progress)
     RateModel(network, protocol)  # refuses a stale measurement before the long work

@@ -48,7 +48,7 @@ class MappingTask(Task):
     validity: Any = fraction(1.0)
 
     def __check_init__(self) -> None:
-        check_count("actions", self.actions, at_least=2)
+        check_count("actions", self.actions, at_least=2, at_most=1_000_000)
         check_count("familiar", self.familiar, at_least=0, at_most=check_count("stimuli", self.stimuli) - 1)
 
     def init(self, key: PRNGKeyArray) -> Progress:

@@ -41,7 +41,7 @@ class RestlessBandit(Task):
     stimuli: ClassVar[int] = 1
 
     def __check_init__(self) -> None:
-        check_count("actions", self.actions, at_least=2)
+        check_count("actions", self.actions, at_least=2, at_most=1_000_000)
 
     def init(self, key: PRNGKeyArray) -> Arms:
         settled = self.diffusion_sd / jnp.sqrt(jnp.maximum(1 - self.decay**2, 0.01))

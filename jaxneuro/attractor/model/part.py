@@ -17,6 +17,8 @@ MAX_SEED = 2**31 - 1
 PerPool = Float[Array, " pools"]
 Names = Any  # given as one pool's name or a list, and kept as a tuple
 
+MAX_POOLS = 1_000
+
 
 class PoolSizes(Mapping[str, int]):
     """Pool names and sizes, in order. Unlike a dict, it can be part of a compiled function's signature."""
@@ -24,6 +26,7 @@ class PoolSizes(Mapping[str, int]):
     def __init__(self, sizes: Mapping[str, int]) -> None:
         if not isinstance(sizes, Mapping) or not sizes:
             raise InputError("pools must map at least one name to a size, as in {'S1': 40, 'NS': 360}.")
+        check_count("The number of pools", len(sizes), at_most=MAX_POOLS)
         for name in sizes:
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"A pool's name must be text, not {name!r}.")

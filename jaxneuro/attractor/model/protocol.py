@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxneuro.attractor.model.origin import Origin
 from jaxneuro.attractor.model.part import check_seed, warn_of_added_fields
-from jaxneuro.engine.checks import as_real, as_real_array, check_number, check_order, is_traced
+from jaxneuro.engine.checks import as_real, as_real_array, check_count, check_number, check_order, is_traced
 from jaxneuro.engine.units import DURATION, Plausible
 from jaxneuro.errors import InputError, warn
+
+MAX_STIMULI = 1_000
 
 
 class Input(eqx.Module):
@@ -266,6 +268,7 @@ class Protocol(eqx.Module):
         DURATION.check("The trial's duration", duration)
         self.duration, self._origin = float(duration), _origin or Origin()
         self.stimuli = tuple(stimuli) if isinstance(stimuli, Iterable) else (stimuli,)
+        check_count("The number of stimuli", len(self.stimuli), at_least=0, at_most=MAX_STIMULI)
         if not all(isinstance(stimulus, Input) for stimulus in self.stimuli):
             raise InputError("stimuli must be a list of Stimulus and Current objects.")
         for stimulus in self.stimuli:

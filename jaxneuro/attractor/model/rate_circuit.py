@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxneuro.attractor.model.origin import Origin
-from jaxneuro.attractor.model.part import Names, PerPool, as_names, constant
-from jaxneuro.engine.checks import as_real_array, check_number
+from jaxneuro.attractor.model.part import MAX_POOLS, Names, PerPool, as_names, constant
+from jaxneuro.engine.checks import as_real_array, check_count, check_number
 from jaxneuro.engine.labels import in_order
 from jaxneuro.engine.parameters import check_fields
 from jaxneuro.engine.units import Plausible
@@ -61,6 +61,7 @@ class RateCircuit(eqx.Module):
 
     def __post_init__(self) -> None:
         names = as_names(self.pools)
+        check_count("The number of pools", len(names), at_least=0, at_most=MAX_POOLS)
         for name in ("coupling", "fast_coupling", *_BY_POOL):
             given, axes = getattr(self, name), [names] * (1 if name in _BY_POOL else 2)
             if given is None and name == "fast_coupling":

@@ -11,7 +11,7 @@ from jaxneuro.attractor.model.setup import Setup
 from jaxneuro.attractor.presets.catalogue import PRESETS
 from jaxneuro.engine.checks import check_number
 from jaxneuro.engine.fields import named_leaves
-from jaxneuro.engine.sweep import Linked, Sweep, as_labels
+from jaxneuro.engine.sweep import Linked, Sweep, as_labels, check_points
 from jaxneuro.errors import InputError
 
 Built = Any  # a network, or a Setup
@@ -57,6 +57,7 @@ def with_preset_axes(setup: Setup, sweep: Sweep | None) -> Sweep | None:
     """The sweep, with each preset parameter linked to its fields."""
     if not isinstance(sweep, Mapping):
         return sweep
+    check_points(sweep.values())
     own = preset_values(setup)[1]
     return {
         name: _axis(setup, name, values) if name in own and not isinstance(values, Linked) else values

@@ -33,8 +33,8 @@ from jaxneuro.attractor.spiking.planning import Wishes, choices_of
 from jaxneuro.attractor.spiking.sectors import default_sectors, ring_pools
 from jaxneuro.attractor.spiking.variation import by_trial, check_variable
 from jaxneuro.engine.batch import Batch, TrialNumbers, trial_numbers
-from jaxneuro.engine.checks import check_count, check_number
-from jaxneuro.engine.collect import Dims, collect
+from jaxneuro.engine.checks import check_count, check_listable, check_number
+from jaxneuro.engine.collect import Dims, check_fits, collect
 from jaxneuro.engine.devices import use_device
 from jaxneuro.engine.parts import Part, chunk_to_resume
 from jaxneuro.engine.sweep import Grid, Sweep
@@ -131,6 +131,8 @@ def simulate(
     (2, 10, 2)
     """
     setup, numbers, dtype = Setup(network, protocol).checked(), trial_numbers(trials), _precision(dtype)
+    for listed in voltages.values() if isinstance(voltages, Mapping) else [voltages]:
+        check_listable("voltages", listed)
     voltages = voltages if isinstance(voltages, Mapping) else np.ravel(voltages).tolist()
     of_cells = {"spikes": spikes, "currents": currents, "voltages": len(voltages), "states": states, "sectors": sectors}
     model = model_name(network, model, **of_cells)
@@ -190,7 +192,7 @@ def simulate(
         )
         if isinstance(built, SpikingModel):
             batch = on_quickest_route(batch, bool(spikes))
-        batch.check_fits(0 if store else batch.kept_bytes, _ADVICE)  # before the coordinates are made
+        check_fits(batch, store, _ADVICE)  # before the coordinates are made
         if _saved_in is not None:  # the folder of a command's file
             check_room(_saved_in, batch.lanes * batch.kept_bytes)
         settings = {

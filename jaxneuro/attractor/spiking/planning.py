@@ -44,8 +44,6 @@ from jaxneuro.engine.random import MAX_POISSON_MEAN, poisson_levels
 from jaxneuro.errors import InputError
 
 MAX_NEURONS = 1_000_000
-MAX_POOLS = 1_000
-MAX_STIMULI = 1_000
 MAX_PARTS = 100
 MAX_STEPS = 2**31 - 1
 _MAX_WINDOW = 10  # steps
@@ -154,8 +152,6 @@ def covers(plan: Plan, network: Network, protocol: Protocol) -> Bool[Array, ""]:
 
 def check_sizes(network: Any, protocol: Protocol, dt: float) -> int:
     """Refuse what is too large to compile, and return the steps in a trial."""
-    check_count("The number of pools", len(network.pools), at_most=MAX_POOLS)
-    check_count("The number of stimuli", len(protocol.stimuli), at_least=0, at_most=MAX_STIMULI)
     parts = len(getattr(network, "_parts", ()))
     check_count("The number of cells, mechanisms, plasticity and wiring parts", parts, at_least=0, at_most=MAX_PARTS)
     for stimulus in protocol.stimuli:

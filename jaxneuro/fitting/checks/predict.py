@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.machine import check_memory
 from jaxneuro.errors import InputError, unknown
 from jaxneuro.fitting.checks.best_action import chance_among_offered, chance_of_being_best
 from jaxneuro.fitting.fit import Fit
 from jaxneuro.fitting.likelihood.passes import by_trial, observe, replay
 from jaxneuro.fitting.likelihood.problem import Problem
 from jaxneuro.io.trials.coded import Trials
+
+_RUN_BYTES, _TRIAL_BYTES = 5000, 32  # of a simulated copy of the data: its own, and its choices and rewards
 
 
 def regressors(fitted: Fit) -> pd.DataFrame:
@@ -73,6 +76,7 @@ def replayed(problem: Problem, theta: np.ndarray, seed: int, runs: int = 1, phas
     trials, order, payoffs = problem.trials, problem.blocks.rows, _payoffs(problem, phases)
     generator, copies = np.random.default_rng(check_count("seed", seed, at_least=0)), []
     reading = {**trials._reading, "missing": set()}  # a model's choices are numbered from 0, whatever the file's were
+    check_memory(runs * (_RUN_BYTES + _TRIAL_BYTES * len(trials.table)), "The simulated choices", "Use fewer runs.")
     for _ in range(runs):
         played = by_trial(problem, theta, replay, (generator.random(len(order)), payoffs))
         choice, reward = trials._choice.copy(), trials._reward.copy()

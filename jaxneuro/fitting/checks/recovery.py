@@ -22,6 +22,7 @@ from jaxneuro.io.trials.read import read_trials
 from jaxneuro.learning.catalogue import name_of
 from jaxneuro.learning.learner import Learner
 from jaxneuro.playing.play import play
+from jaxneuro.playing.record import check_table_fits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,6 +149,8 @@ def _simulate(
     source: Learner | Fit, design: Any, steps: int, subjects: int, blocks: int, values: Any, seed: int
 ) -> tuple[pd.DataFrame, Trials]:
     model = source.model if isinstance(source, Fit) else source
+    if not isinstance(model, Learner):
+        raise InputError(f"Recovery needs a learner, such as QLearning(), or a fit, and not {model!r}.")
     if isinstance(design, Trials):
         if (steps, subjects, blocks) != (300, 100, 1):
             warn("steps, subjects and blocks have no effect when the design is a set of trials, which has its own.")
@@ -171,6 +174,7 @@ def _simulate(
         raise InputError("A parameter split by a column can be recovered only on trials that have that column.")
     space = Space.of(model._free())
     subjects = check_count("subjects", subjects)
+    check_table_fits(check_count("steps", steps) * subjects * check_count("blocks", blocks))
     drawn = pd.DataFrame(draw_plausible(space, subjects, seed), range(subjects)) if values is None else values
     for name in () if isinstance(drawn, pd.DataFrame) else set(drawn) - set(space.names):
         raise unknown("free parameter in values:", name, space.names)

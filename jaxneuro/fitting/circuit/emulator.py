@@ -79,7 +79,8 @@ class Adjustment(NamedTuple):
 
         def moved(layer: eqx.nn.Linear, weight: Array | float = 0.0, bias: Array | float = 0.0) -> eqx.nn.Linear:
             assert layer.bias is not None
-            new = layer.weight + layer.weight @ mixing + weight, layer.bias + layer.weight @ shift + bias
+            with jax.default_matmul_precision("highest"):
+                new = layer.weight + layer.weight @ mixing + weight, layer.bias + layer.weight @ shift + bias
             return eqx.tree_at(lambda it: (it.weight, it.bias), layer, new)
 
         layers = moved(member._bent.layers[0]), moved(member._straight, slopes, offset)

@@ -8,6 +8,7 @@ fewer dimensions to learn, and parameters that cannot be told apart trade off ex
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,14 +28,16 @@ class Features(NamedTuple):
 
     def __call__(self, values: Float[Array, " names"]) -> Float[Array, " features"]:
         middle, half_width, polynomial, floor, mean, axes = (jnp.asarray(own, float) for own in self)
-        return (jnp.maximum(_terms((values - middle) / half_width, jnp) @ polynomial, floor) - mean) @ axes
+        with jax.default_matmul_precision("highest"):  # a GPU would round to ten bits
+            fields = jnp.maximum(_terms((values - middle) / half_width, jnp) @ polynomial, floor)
+            return (fields - mean) @ axes
 
 
 def _terms(unit: Any, xp: ModuleType) -> Any:
     """1, each value, and each product of two."""
     extended = xp.concatenate([xp.ones((*unit.shape[:-1], 1)), unit], -1)
-    first, second = np.triu_indices(extended.shape[-1])
-    return extended[..., first] * extended[..., second]
+    # Slices, since the gradient of an index that repeats is summed in any order on a GPU.
+    return xp.concatenate([extended[..., i : i + 1] * extended[..., i:] for i in range(extended.shape[-1])], -1)
 
 
 def features_of(builder: Builder, paths: list[str]) -> Features:

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ from jaxtyping import Array
 
 from jaxneuro.engine.devices import current_platform
 from jaxneuro.engine.machine import compiler_options, run_together
+from jaxneuro.engine.ordered import take_rows
 from jaxneuro.fitting.likelihood.gradient import Evaluation, Gradient
 from jaxneuro.fitting.likelihood.problem import Form, Problem, Row, fixed_and_rest
 from jaxneuro.fitting.optimise.scores import summed_with_scores
-from jaxneuro.learning.timed import TimedChoice
+from jaxneuro.learning.timed import Forecast, TimedChoice
 
 _ROWS_AT_ONCE = 1024
 
@@ -117,7 +119,7 @@ def visit_rows(problem: Problem, theta: Any, visit: Callable[..., Any], extra: A
     """What `visit` reports at each answered trial. Pure in `theta`, which has a row for each subject."""
     cells, subject = Cells.of(problem), problem.answered["subject"].to_numpy()
     firsts = _rows_at(problem.rows, cells.first_row)
-    by_cell = theta[subject[cells.first_row]]
+    by_cell = take_rows(theta, subject[cells.first_row])
     return _visit(problem.form, visit, problem.fixed, by_cell, firsts, cells.of_row, problem.rows, extra)
 
 
@@ -125,9 +127,18 @@ def visit_rows(problem: Problem, theta: Any, visit: Callable[..., Any], extra: A
 def _visit(form: Form, visit: Callable[..., Any], fixed: Any, theta: Array, firsts: Row, *by_row: Any) -> Any:
     forecasts = jax.vmap(functools.partial(_forecast, form, fixed))(theta, firsts)
 
-    def one(given: tuple[Array, Row, Any]) -> Any:
-        cell, row, extra = given
-        learner = form.learner(fixed, tuple(theta[cell]), row)
-        return visit(form, learner, _rows_at(forecasts, cell), row, jnp.ones(()), extra)[1]
+    def one(values: Array, forecast: Forecast, row: Row, extra: Any) -> Any:
+        return visit(form, form.learner(fixed, tuple(values), row), forecast, row, jnp.ones(()), extra)[1]
 
-    return jax.lax.map(one, by_row, batch_size=_ROWS_AT_ONCE if len(by_row[0]) > 8 * _ROWS_AT_ONCE else 0)
+    def several(given: tuple[Array, Row, Any]) -> Any:
+        cells, rows, extras = given
+        copies = jax.tree.map(lambda table: take_rows(table, cells), forecasts)
+        return jax.vmap(one)(take_rows(theta, cells), copies, rows, extras)
+
+    count = len(by_row[0])
+    if count <= 8 * _ROWS_AT_ONCE:
+        return several(by_row)
+    # Each row gets a copy of its forecast, so many rows go in batches. The last is filled up with repeats.
+    places = np.resize(np.arange(count), (math.ceil(count / _ROWS_AT_ONCE), _ROWS_AT_ONCE))
+    seen = jax.lax.map(several, _rows_at(by_row, places))
+    return jax.tree.map(lambda column: column.reshape(places.size, *column.shape[2:])[:count], seen)

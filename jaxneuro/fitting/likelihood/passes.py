@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxneuro.engine.checks import is_traced
+from jaxneuro.engine.ordered import sum_rows, take_rows
 from jaxneuro.engine.random import fold_in, pick, seed_key
 from jaxneuro.errors import InputError
 from jaxneuro.fitting.likelihood.by_condition import visit_rows
@@ -56,7 +57,7 @@ def log_likelihood(
 def summed_likelihood(problem: Problem, theta: Array) -> Float[Array, " subjects"]:
     total = jnp.zeros(len(theta))
     for blocks, _, inside, terms in _passes(problem, theta, _score, None):
-        total = total.at[problem.blocks.subject[blocks]].add(jnp.where(inside, terms, 0).sum(1))
+        total += sum_rows(jnp.where(inside, terms, 0).sum(1), problem.blocks.subject[blocks], len(theta))
     return total
 
 
@@ -110,11 +111,17 @@ def _passes(problem: Problem, theta: Any, visit: Visit, extra: Any) -> Iterator[
         steps = np.arange(length.max())
         index, inside = start + np.minimum(steps, length - 1), steps < length
         if not learns:
-            yield chosen, index, inside, jax.tree.map(lambda column, index=index: column[index], by_row)
+            # Padding must not read a row again, or the gradient would add to it twice.
+            once = np.where(inside, index, len(blocks.rows) + np.arange(index.size).reshape(index.shape))
+            yield chosen, index, inside, jax.tree.map(functools.partial(_rows_or_zeros, index=once), by_row)
             continue
         rows = jax.tree.map(lambda column, index=index: column[index], (problem.rows, extra))
-        lanes = theta[blocks.subject[chosen]], rows, inside, blocks.set_size[chosen]
+        lanes = take_rows(theta, blocks.subject[chosen]), rows, inside, blocks.set_size[chosen]
         yield chosen, index, inside, _scan_blocks(problem.form, visit, problem.fixed, *lanes)
+
+
+def _rows_or_zeros(column: Array, index: np.ndarray) -> Array:
+    return column.at[index].get(mode="fill", fill_value=0, unique_indices=True)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

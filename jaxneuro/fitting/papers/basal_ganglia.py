@@ -113,7 +113,8 @@ def fit_delayed_response(
         raise InputError("correct exceeds waited, but only a trial with no early response can be correct.")
     trials = check_count("The number of trials", observed.shape[-1] * block, at_least=100, at_most=20_000)
 
-    count = check_count("simulations", simulations, at_least=2000)
+    count = check_count("simulations", simulations, at_least=2000, at_most=10_000_000)
+    starts = check_count("starts", starts, at_most=10_000)  # before the long work
     unit = stats.qmc.Halton(len(space), rng=check_count("seed", seed, at_least=0)).random(count)
     each = dict(zip(space.names, (space.low * (space.high / space.low) ** unit).T, strict=True))
     model = DelayedResponseSession(agent.replace(**{name: float(values[0]) for name, values in each.items()}), task)

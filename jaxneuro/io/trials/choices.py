@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxneuro.engine.checks import check_listable
 from jaxneuro.errors import InputError, warn
 from jaxneuro.io.tables.cells import clean, is_blank, label_key, label_keys, labels_of, name_key, place
 from jaxneuro.io.trials import offers
@@ -41,6 +42,7 @@ def read_choices(
 
 
 def _coded(cells: pd.Series, missing: Any, actions: Any, on_offer: list[Any]) -> tuple[np.ndarray, list[Any]]:
+    check_listable("actions", actions)
     listed = None if actions is None or isinstance(actions, int) else list(actions)
     codes, labels = labels_of(
         cells, keep=[clean(action).casefold() for action in listed or () if label_key(action) is None]
