@@ -28,6 +28,11 @@ def length_of(values: object) -> int:
     return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 1
 
 
+def is_several(value: object) -> bool:
+    """Whether it has axes. `np.ndim` would fail on rows of unequal length."""
+    return isinstance(value, list | tuple | range) or bool(getattr(value, "ndim", 0))
+
+
 def check_listable(name: str, values: object) -> None:
     """A `range` costs its writer nothing, so a slip can make it longer than any memory."""
     if isinstance(values, range):
@@ -38,7 +43,7 @@ def as_real_array(name: str, values: Any) -> Any:
     check_listable(name, values)
     try:
         return jax.numpy.asarray(values, float) if is_traced(values) else np.array(values, float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must hold numbers, in rows of equal length.") from None
 
 
@@ -55,7 +60,10 @@ def check_number(
     if is_traced(value):
         return
     check_listable(name, value)
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:  # rows of unequal length
+        array = np.asarray(None)
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be a number, not {value!r}.")
     if scalar and array.ndim:

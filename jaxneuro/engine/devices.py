@@ -51,7 +51,7 @@ def use_device(device: str | None) -> Iterator[None]:
             f"JAX finds no {kind.upper()} on this machine. For an NVIDIA card, install the extra jaxneuro[cuda] or "
             "jaxneuro[cuda13], and check that nvidia-smi works."
         ) from None
-    if number and not (number.isdigit() and int(number) < len(present)):
+    if number and not (number.isdecimal() and int(number) < len(present)):
         raise unknown("device", device, [f"{kind}:{i}" for i in range(len(present))])
     token = _CHOSEN.set(present[int(number)] if number else None)
     try:

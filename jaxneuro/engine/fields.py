@@ -61,7 +61,7 @@ def find_fields(tree: Any, name: str) -> list[Field]:
         stem, rest = parts[:length], parts[length:]
         found = [i for i, spellings in enumerate(paths) if any(p[-length:] == stem for p in spellings)]
         found = [i for i in found if stem in paths[i]] or found  # a whole path beats the ends of longer ones
-        if not found or not all(part.isdigit() for part in rest):
+        if not found or not all(part.isdecimal() for part in rest):
             continue
         outermost = min(found, key=lambda i: len(paths[i][0]))
         holder = paths[outermost][0][:-1]

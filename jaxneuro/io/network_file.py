@@ -2,8 +2,8 @@
 
 import functools
 import hashlib
+import re
 import tomllib
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,8 @@ from jaxneuro.io.tables.text import decode
 
 FORMAT_VERSION = 3
 _MAX_BYTES = 50_000_000
+_MAX_DEPTH = 30
+_ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){100}""")
 
 
 def read_network(path: PathLike, mechanisms: Classes = ()) -> Setup:
@@ -47,7 +49,7 @@ def read_network(path: PathLike, mechanisms: Classes = ()) -> Setup:
         raise InputError(f"{path} is over {_MAX_BYTES // 10**6} MB, too large for a network file.")
     text = decode(path.read_bytes(), path)
     try:
-        description = tomllib.loads(text)
+        description = _parsed(text)
         check_format(description.pop("format_version", 1), FORMAT_VERSION, "it")
         setup = from_description(description, lambda name: _read_matrix(path.parent / name))
         return setup._replace(network=with_classes(setup.network, mechanisms))
@@ -83,6 +85,31 @@ def write_network(network: Network, protocol: Protocol, path: PathLike) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
+def _parsed(text: str) -> dict[str, Any]:
+    """Python's parser takes any depth and any integer. Its time grows with the square of a key's parts."""
+    too_deep = InputError(f"its tables and lists lie over {_MAX_DEPTH} deep in one another.")
+    too_large = InputError("it has a whole number of over 64 bits, which TOML does not allow.")
+    if _ENDLESS_KEY.search(text):
+        raise too_deep
+    try:
+        description = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:  # Python's own limit on digits
+        raise too_large from None
+    level: list[object] = [description]
+    for _ in range(_MAX_DEPTH):
+        if any(isinstance(value, int) and abs(value) >= 2**63 for value in level):
+            raise too_large
+        holders = [value for value in level if isinstance(value, dict | list)]
+        level = [item for holder in holders for item in (holder.values() if isinstance(holder, dict) else holder)]
+    if level:
+        raise too_deep
+    return description
+
+
 def _write_matrix(beside: Path, matrix: Any) -> str:
     """The name follows the content, so an older network file keeps its own matrix until it is itself replaced."""
     digest = hashlib.sha256(b"".join(part.tobytes() for part in (matrix.data, matrix.indices, matrix.indptr)))
@@ -95,6 +122,11 @@ def _write_matrix(beside: Path, matrix: Any) -> str:
 def _read_matrix(path: Path) -> Any:
     path = check_readable(path)
     try:
-        return sparse.load_npz(path) if path.suffix.lower() == ".npz" else np.load(path, mmap_mode="r")
-    except (ValueError, EOFError, KeyError, zipfile.BadZipFile):
-        raise InputError(f"{path} is not a matrix from numpy.save or scipy.sparse.save_npz.") from None
+        if path.suffix.lower() != ".npz":
+            return np.load(path, mmap_mode="r")
+        matrix = sparse.load_npz(path)
+        if hasattr(matrix, "check_format"):  # SciPy's loops would follow a wrong index out of their memory
+            matrix.check_format(full_check=True)
+        return matrix
+    except Exception as error:  # a damaged file fails in many ways
+        raise InputError(f"{path} is not a matrix from numpy.save or scipy.sparse.save_npz ({error}).") from None

@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array
 
-from jaxneuro.attractor.model.part import Names, Part, constant, pool_names, switch, voltage
-from jaxneuro.engine.checks import as_real, as_real_array, check_number
+from jaxneuro.attractor.model.part import Names, Part, as_names, constant, pool_names, switch, voltage
+from jaxneuro.engine.checks import as_real, as_real_array, check_number, is_several
 from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
 
@@ -22,7 +21,7 @@ def _by_constant(given: Any) -> dict[str, Any]:
         raise InputError("spread and offsets map a constant's name to its values, as in {'v_leak': 1.5}.")
     for name in given.keys() - BY_CELL:
         raise unknown("constant that can differ between cells:", name, BY_CELL)
-    return {name: as_real_array(name, value) if np.ndim(value) else as_real(value) for name, value in given.items()}
+    return {name: as_real_array(name, value) if is_several(value) else as_real(value) for name, value in given.items()}
 
 
 class Cells(Part):
@@ -68,7 +67,7 @@ class Cells(Part):
     name: str = eqx.field(static=True, default="")
 
     def __post_init__(self) -> None:
-        self.name = self.name or str(np.ravel(self.pools)[0]).replace(".", "_")
+        self.name = self.name or (as_names(self.pools) or ["None"])[0].replace(".", "_")
 
     def _check_values(self, scalar: bool = False) -> None:
         super()._check_values(scalar)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxneuro.attractor.model.origin import Origin
 from jaxneuro.attractor.model.part import check_seed, warn_of_added_fields
-from jaxneuro.engine.checks import as_real, as_real_array, check_count, check_number, check_order, is_traced
+from jaxneuro.engine.checks import as_real, as_real_array, check_count, check_number, check_order, is_several, is_traced
 from jaxneuro.engine.units import DURATION, Plausible
 from jaxneuro.errors import InputError, warn
 
@@ -45,7 +45,7 @@ class Input(eqx.Module):
             numbers[self._LEVEL] = as_real_array(f"The {self._LEVEL}{self._of}", numbers[self._LEVEL])
             if numbers[self._LEVEL].ndim != 1:
                 raise InputError(f"With an interval, the {self._LEVEL}{self._of} must be a list of values in time.")
-        elif np.ndim(numbers[self._LEVEL]):
+        elif is_several(numbers[self._LEVEL]):
             raise InputError(
                 f"The {self._LEVEL}{self._of} must be a single number. To try several values, use a sweep. "
                 "For a course in time, give the ms that each value lasts as `interval`."

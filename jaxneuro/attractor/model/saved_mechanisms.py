@@ -40,6 +40,8 @@ def stand_in(table: Mapping[str, object]) -> StandIn:
     name, code, fields = table["class"], table.get("code"), table.get("fields", {})
     if not (isinstance(name, str) and isinstance(code, str | None) and isinstance(fields, Mapping)):
         raise InputError("A mechanism's class and code must be text, and its fields a table.")
+    if not name.isprintable():
+        raise InputError(f"{name!r} cannot be the name of a class.")
     for field in fields:  # these names go into a class, so nothing else may pass for one
         is_taken = field in (*COMMON_FIELDS, "saved_code") or hasattr(StandIn, field)
         if not field.isidentifier() or keyword.iskeyword(field) or field.startswith("__") or is_taken:
@@ -154,13 +156,20 @@ def _tagged(value: object) -> object:
     return {"none": True} if value is None else value
 
 
+def _as_array(rows: object) -> np.ndarray:
+    try:
+        return np.array(rows)
+    except ValueError:
+        raise InputError("A mechanism's array must have rows of equal length.") from None
+
+
 def _untagged(value: object) -> object:
     if isinstance(value, list):
         return tuple(map(_untagged, value))
     if not isinstance(value, Mapping):
         return value
     if value.keys() == {"array"}:
-        return np.array(value["array"])
+        return _as_array(value["array"])
     if value.keys() == {"table"} and isinstance(value["table"], Mapping):
         return {key: _untagged(item) for key, item in value["table"].items()}
     if value.keys() == {"none"}:

@@ -30,11 +30,12 @@ def balanced_weights(pools: Mapping[str, int], w_plus: Any, selective: Iterable[
     array([2.1  , 0.878, 1.   ])
     """
     pools = PoolSizes(pools)
-    selective = (
-        list(pools)[:-1] if selective is None else [selective] if isinstance(selective, str) else list(selective)
-    )
-    for name in set(selective) - set(pools):
-        raise unknown("pool", name, pools)
+    if selective is None:
+        selective = list(pools)[:-1]
+    selective = list(selective) if isinstance(selective, Iterable) and not isinstance(selective, str) else [selective]
+    for name in selective:
+        if not isinstance(name, str) or name not in pools:
+            raise unknown("pool", name, pools)
     if not selective and len(pools) > 1:
         raise InputError("selective names no pool, so w_plus would have no effect.")
     if len(pools) == 1:

@@ -1,12 +1,14 @@
 """The text log that E-Prime writes during a run. Its tabular exports are ordinary text tables."""
 
 import collections
+import re
 from pathlib import Path
 
 import pandas as pd
 
 from jaxneuro.errors import InputError
 
+_LEVEL = re.compile("[0-9]{1,2}")
 _ENDS = ("*** LogFrame End ***", "*** Header End ***")
 
 
@@ -23,7 +25,7 @@ def read_log(path: Path, text: str) -> pd.DataFrame:
         if line in _ENDS:
             frames.append((level, first, fields))
             level, fields = 0, {}
-        elif name == "Level" and value.strip().isdigit() and not level:
+        elif name == "Level" and _LEVEL.fullmatch(value.strip()) and not level:
             level, first = int(value), number
         elif colon:
             fields[name] = value.strip()

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.io
 
 from jaxneuro.errors import InputError
+from jaxneuro.io.tables.matlab_structure import check_structure
 from jaxneuro.io.tables.nested import table_among
 from jaxneuro.io.tables.wanted import Wanted
 
@@ -26,12 +27,23 @@ def read_matlab(path: Path, data: bytes, wanted: Wanted, variable: str | None) -
 
 def _load(path: Path, data: bytes) -> dict[str, Any]:
     """SciPy is the quicker, but knows neither version 7.3 nor objects such as tables, which have a workspace."""
+    version, _ = scipy.io.matlab.matfile_version(io.BytesIO(data))
+    if version == 1:
+        check_structure(data)
     header = data[116:128] if data.startswith(b"MATLAB") else b""
     if not (header[8:] == b"\0\2IM" or header[:8].strip(b"\0 ") or data.startswith(b"MATLAB 7.3")):
         return scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)
     import matio
 
-    return {name: _simplified(value) for name, value in matio.load_from_mat(str(path)).items()}
+    try:
+        contents = matio.load_from_mat(str(path))
+    except OSError:
+        if version != 2:
+            raise
+        # Version 7.3 is HDF5, which fails where it cannot lock a file. Bytes in memory need no lock.
+        order = "<" if header.endswith(b"IM") else ">"
+        contents = matio.v7.loadmat7(io.BytesIO(data), order, None, raw_data=False, add_table_attrs=False)
+    return {name: _simplified(value) for name, value in contents.items()}
 
 
 def _simplified(value: Any) -> Any:

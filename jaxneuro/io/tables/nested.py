@@ -27,7 +27,7 @@ def table_among(path: Path, variables: Struct, wanted: Wanted, name: str | None)
     """
     # A lone number called `subject` is as likely a loop's counter that was saved with the rest.
     variables = {key: value for key, value in variables.items() if isinstance(value, str) or not np.isscalar(value)}
-    tables = dict(_tables("", variables, wanted))
+    tables = {key: table for key, table in _tables("", variables, wanted) if table.size}
     if not tables:
         raise InputError(f"{path} holds no table, matrix, vectors or structs of trials.")
     if name is None:
@@ -57,6 +57,10 @@ def joined(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
             numbers = part[PART].to_numpy() if PART in part else np.zeros(len(part), int)
             marked.append(part.assign(**{ELEMENT: element, PART: parts_before + numbers}))
             parts_before += numbers.max() + 1
+    if not all(part.columns.equals(marked[0].columns) for part in marked):  # so they must be matched by name
+        for part in (part for part in marked if part.columns.has_duplicates):
+            twice = part.columns[part.columns.duplicated()][0]
+            raise InputError(f"Element {part[ELEMENT].iloc[0]} has two columns called {twice!r}. Rename one.")
     return pd.concat(marked, ignore_index=True) if marked else pd.DataFrame()
 
 
@@ -78,7 +82,7 @@ def _rank_within(record: Struct, wanted: Wanted) -> float:
 def _likeliest(tables: Mapping[str, pd.DataFrame], wanted: Wanted) -> list[str]:
     names = [name for name, table in tables.items() if wanted.has_response(table.columns)] or list(tables)
     largest = max(tables[name].size for name in names)
-    return [name for name in names if tables[name].size > largest / 4]
+    return [name for name in names if tables[name].size > largest / 4] or names
 
 
 def _tables(

@@ -1,8 +1,10 @@
 """Arithmetic and comparisons over a table's columns. The text is parsed and interpreted, and never run as code."""
 
 import ast
+import functools
 import operator
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -99,8 +101,8 @@ class Expression:
             test = self.truth(node.test, table, filtering)
             return self._by_rows([(test == 1, node.body), (test == 0, node.orelse)], table, filtering)
         if isinstance(node, ast.Call):
-            blank = is_blank(self.value(node.args[0], table, filtering))
-            return self._by_rows([(~blank, node.args[0]), (blank, node.args[1])], table, filtering)
+            given = self.value(node.args[0], table, filtering)
+            return self._by_rows([(is_blank(given), node.args[1])], table, filtering, otherwise=given)
 
         def number(part: ast.AST) -> np.ndarray:
             return numbers_of(self.value(part, table, filtering))
@@ -121,13 +123,18 @@ class Expression:
         elif isinstance(node, ast.BoolOp):
             result = self._joined(node, table, filtering)
         else:
-            sides = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-            result = np.prod([self._compared(*side, table, filtering) for side in sides], 0)
+            result = self._chained(node, table, filtering)
         return pd.Series(result + 0.0, table.index, name=self.text)
 
-    def _by_rows(self, parts: list[tuple[np.ndarray, ast.expr]], table: pd.DataFrame, filtering: bool) -> pd.Series:
-        """Each part gives the values of its own rows, and sees no others. The rest are blank."""
-        values = np.full(len(table), None, object)
+    def _by_rows(
+        self,
+        parts: list[tuple[np.ndarray, ast.expr]],
+        table: pd.DataFrame,
+        filtering: bool,
+        otherwise: pd.Series | None = None,
+    ) -> pd.Series:
+        """Each part gives the values of its own rows, and sees no others. The rest are blank, or `otherwise`."""
+        values = np.full(len(table), None, object) if otherwise is None else otherwise.to_numpy(object, copy=True)
         for rows, part in parts:
             if rows.any():
                 values[rows] = self.value(part, table[rows], filtering).to_numpy(object)
@@ -167,22 +174,32 @@ class Expression:
                 result[rows] = np.where(own == 1 - decisive, result[rows], own)
         return result
 
-    def _compared(self, left: Any, op: ast.cmpop, right: Any, table: pd.DataFrame, filtering: bool) -> np.ndarray:
-        first = self.value(left, table, filtering)
-        if type(op) in _ORDER:
-            a, b = numbers_of(first), numbers_of(self.value(right, table, filtering))
-            result, blank = _ORDER[type(op)](a, b), np.isnan(a + b)
-        else:
-            others = right.elts if isinstance(right, ast.Tuple | ast.List) else [right]
-            keys, result = _keys(first), np.zeros(len(table), bool)
-            blank, asks_for_blank = pd.isna(keys), False
-            for other in others:
-                theirs = _keys(self.value(other, table, filtering))
-                of_blank = any(isinstance(n, ast.Constant) and label_key(n.value) is None for n in (left, other))
-                result |= (keys == theirs) & (of_blank | pd.notna(keys))
-                blank, asks_for_blank = blank | pd.isna(theirs), asks_for_blank or of_blank
-            result, blank = result ^ isinstance(op, ast.NotEq | ast.NotIn), blank & (not asks_for_blank)
-        return np.where(blank & (not filtering), np.nan, result)
+    def _chained(self, node: ast.Compare, table: pd.DataFrame, filtering: bool) -> np.ndarray:
+        """As in ``a < b < c``. Computing b twice would double the work at each level of nested chains."""
+        value_of = functools.lru_cache(maxsize=2)(lambda part: self.value(part, table, filtering))
+        result = np.ones(len(table))
+        for left, op, right in zip([node.left, *node.comparators], node.ops, node.comparators, strict=False):
+            holds, blank = _compared(left, op, right, value_of)
+            result *= np.where(blank & (not filtering), np.nan, holds)
+        return result
+
+
+def _compared(
+    left: ast.expr, op: ast.cmpop, right: ast.expr, value_of: Callable[[ast.expr], pd.Series]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in which it holds, and those in which it depends on a blank."""
+    if type(op) in _ORDER:
+        a, b = numbers_of(value_of(left)), numbers_of(value_of(right))
+        return _ORDER[type(op)](a, b), np.isnan(a + b)
+    keys = _keys(value_of(left))
+    is_equal, blank, asks_for_blank = np.zeros(len(keys), bool), pd.isna(keys), False
+    for other in right.elts if isinstance(right, ast.Tuple | ast.List) else [right]:
+        theirs = _keys(value_of(other))
+        of_blank = any(isinstance(side, ast.Constant) and label_key(side.value) is None for side in (left, other))
+        is_equal |= (keys == theirs) & (of_blank | pd.notna(keys))
+        blank |= pd.isna(theirs)
+        asks_for_blank |= of_blank
+    return is_equal ^ isinstance(op, ast.NotEq | ast.NotIn), blank & (not asks_for_blank)
 
 
 def _is_fill(node: ast.AST) -> bool:
