@@ -4,11 +4,10 @@ All three play the baited task with the `decision` network, after 500 ms of rest
 """
 
 import multiprocessing
-import re
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 from common import CORES, HERE, Report, peer_python, release_python, run_script, timed
+from peers.system import peak_gigabytes
 
 import jaxneuro as jn
 from jaxneuro.attractor.model.description import describe
@@ -50,8 +49,7 @@ def peak_megabytes(steps: int) -> float:
 def _megabytes_after(steps: int) -> float:
     agent = jn.CircuitAgent(RULE, SETUP, ["A", "B"], base=LOOP["base"], gain=LOOP["gain"], dt=0.5)
     jn.play(agent, TASK, steps, subjects=SUBJECTS, progress=False)
-    status = Path("/proc/self/status").read_text()  # getrusage would report the parent's peak
-    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1000
+    return 1000 * peak_gigabytes()
 
 
 def main() -> None:

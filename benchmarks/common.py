@@ -52,13 +52,19 @@ def release_python(commit: str) -> Path:
 def _environment(name: str, packages: list[str | Path], content: str = "") -> Path:
     """It is made again if its `content` has changed."""
     folder = HERE / f".venv-{name}"
-    python, ready = folder / "bin" / "python", folder / "ready"
+    python, ready = folder / ("Scripts" if os.name == "nt" else "bin") / "python", folder / "ready"
     if not ready.exists() or ready.read_text() != content:
         print(f"Installing into {folder}", file=sys.stderr)
         venv.create(folder, with_pip=True, clear=True)
         subprocess.run([python, "-m", "pip", "install", "-q", *packages], check=True)
         ready.write_text(content)
     return python
+
+
+def gigabytes_for(code: str) -> float:
+    """The peak memory of a fresh process that runs this code."""
+    program = f"{code}\nfrom peers.system import peak_gigabytes\nprint(peak_gigabytes())"
+    return float(subprocess.check_output([sys.executable, "-c", program], cwd=Path(__file__).parent).split()[-1])
 
 
 def processor() -> str:

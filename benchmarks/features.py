@@ -1,10 +1,9 @@
 """What a circuit's features cost, on all cores: when on, as rates, and in memory for sparse wiring."""
 
-import subprocess
 import sys
 
 import numpy as np
-from common import CORES, Report, timed
+from common import CORES, Report, gigabytes_for, timed
 from release_cases import with_every_feature
 
 import jaxneuro as jn
@@ -35,15 +34,12 @@ def when_on(report: Report) -> None:
 
 def sparse_memory(report: Report) -> None:
     program = (
-        "import sys, jaxneuro as jn; n = int(sys.argv[1]);"
+        "import jaxneuro as jn;"
         "net = jn.Network({'E': 4 * n}, n, wiring=jn.Sparse(in_degree=100));"
-        "jn.simulate(net, jn.Protocol(50), trials=2, progress=False);"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        "jn.simulate(net, jn.Protocol(50), trials=2, progress=False)"
     )
-    base, small, large = (
-        int(subprocess.check_output([sys.executable, "-c", program, str(n)])) for n in (100, 10_000, 40_000)
-    )
-    report.add("200,000 cells with 100 synapses each: peak GB", large / 2**20)
+    base, small, large = (gigabytes_for(f"n = {n}; {program}") for n in (100, 10_000, 40_000))
+    report.add("200,000 cells with 100 synapses each: peak GB", large)
     report.add("its extra memory over that of 50,000 cells", (large - base) / (small - base), at_most=5)
 
 

@@ -1,10 +1,10 @@
 """The TD and minicolumn models beside plain loops. A NumPy loop is timed on a few runs and scaled to all cores."""
 
-import resource
 import sys
 
 import numpy as np
 from common import CORES, HERE, Report, peer_python, run_script, timed, warm_and_cold
+from peers.system import peak_gigabytes
 
 import jaxneuro as jn
 
@@ -32,7 +32,7 @@ def main() -> None:
         return seconds
 
     ours("100 rats, 200 steps of a 10 x 10 field", jn.ThresholdMinicolumns(jn.Maze.field(10)), 200, 100, "reward", 1)
-    report.add("peak GB so far", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, at_most=2)
+    report.add("peak GB so far", peak_gigabytes(), at_most=2)
     seconds = ours("1,000 rats, 300 steps", jn.ThresholdMinicolumns(), 300, 1000, "reward")
     report.add("speed over dense NumPy", timed(lambda: dense_rat(300), 3)[0] * 1000 / CORES / seconds, at_least=100)
 

@@ -6,16 +6,16 @@ Only a summary of each trial is kept, so that any growth in memory is the engine
 import functools
 import json
 import os
-import resource
 import sys
 import time
 from pathlib import Path
 
 from common import CORES, Report, run_script, timed
+from peers.system import peak_gigabytes, pin_to_cores
 
 
 def measure(job: dict[str, int]) -> None:
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: job["cores"]])
+    pin_to_cores(slice(job["cores"]))
     import jaxneuro as jn
 
     setup, start = jn.preset("working-memory"), time.perf_counter()
@@ -23,8 +23,7 @@ def measure(job: dict[str, int]) -> None:
     simulate(progress=False)
     first = time.perf_counter() - start
     seconds, _ = timed(lambda: simulate(trials=job["trials"]))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(json.dumps({"first": first, "each": seconds / job["trials"], "gigabytes": peak}))
+    print(json.dumps({"first": first, "each": seconds / job["trials"], "gigabytes": peak_gigabytes()}))
 
 
 def main() -> None:

@@ -4,12 +4,10 @@ Name some of the presets below to run only those. A peer's trials a second leave
 """
 
 import functools
-import resource
-import subprocess
 import sys
 
 import numpy as np
-from common import CORES, HERE, Report, peer_python, run_script, timed, warm_and_cold
+from common import CORES, HERE, Report, gigabytes_for, peer_python, run_script, timed, warm_and_cold
 
 import jaxneuro as jn
 
@@ -66,10 +64,8 @@ def compare(report: Report, name: str) -> None:
 
 
 def peak_gigabytes(name: str) -> float:
-    """Of a fresh process. It must be the first child of this one."""
     code = f"import jaxneuro as jn; jn.simulate(*jn.preset({name!r}), trials={2 * CORES}, progress=False)"
-    subprocess.run([sys.executable, "-c", code], check=True)
-    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
+    return gigabytes_for(code)
 
 
 def main(names: list[str]) -> None:

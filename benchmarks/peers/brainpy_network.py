@@ -6,19 +6,19 @@ Reads a job as JSON, and prints the seconds taken and each trial's mean rates.
 import json
 import math
 import multiprocessing
-import os
 import sys
 import time
 
 import numpy as np
 from euler import corrected
 from ring import bell, low_rank
+from system import pin_to_cores
 
 BATCH = 32
 
 
 def run_share(job: dict, core: int, start_together: object) -> dict:
-    os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[core]})  # before JAX sizes its thread pool
+    pin_to_cores(slice(core, core + 1))
     import brainpy as bp
     import brainpy.math as bm
     import jax

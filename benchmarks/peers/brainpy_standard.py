@@ -5,15 +5,15 @@ Reads a job as JSON, and prints the seconds that each run took, without drawing 
 
 import json
 import multiprocessing
-import os
 import sys
 import time
 
 import numpy as np
+from system import pin_to_cores
 
 
 def run_share(job: dict, core: int, start_together: object) -> dict:
-    os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[core]})  # before JAX sizes its thread pool
+    pin_to_cores(slice(core, core + 1))
     import brainpy as bp
     import brainpy.math as bm
 

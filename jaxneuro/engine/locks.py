@@ -1,6 +1,7 @@
 """Holding a folder against other runs, where the file system allows that."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,7 +22,7 @@ def has_locks(folder: Path) -> bool:
     unused = partial_beside(folder / LOCK)
     unused.touch()  # apart, so that a full disk is not taken for a lack of locks
     try:
-        with filelock.FileLock(unused, blocking=False) as lock:
+        with warnings.catch_warnings(action="ignore"), filelock.FileLock(unused, blocking=False) as lock:
             # filelock falls back on a mere marker, which would outlast a killed run and bar its resuming.
             return not isinstance(lock, filelock.SoftFileLock)
     except (OSError, NotImplementedError):

@@ -1,7 +1,6 @@
 """Independent jobs that share a store."""
 
 import errno
-import fcntl
 
 import pytest
 import xarray as xr
@@ -55,7 +54,7 @@ def test_without_locks_parts_warn_and_are_joined_on_loading(tmp_path, monkeypatc
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
     with pytest.warns(UserWarning, match="no working locks"):
         for number in (1, 2):
             run(store=tmp_path / "run", part=(number, 2))

@@ -46,3 +46,10 @@ def test_without_groups_slurm_still_sets_the_cores(tmp_path, monkeypatch):
     assert cpu_quota(tmp_path) == memory_left(tmp_path) == math.inf
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     assert count_cores(None) == 1
+
+
+def test_a_mount_whose_name_is_not_utf8_hides_no_quota(tmp_path):
+    machine(tmp_path, {"proc/self/cgroup": "0::/\n", "sys/fs/cgroup/cpu.max": "300000 100000"})
+    mounts = b"40 24 8:17 / /media/Donn\xe9es rw - vfat sdb1 rw\n30 24 0:26 / /sys/fs/cgroup rw - cgroup2 cgroup2 rw\n"
+    (tmp_path / "proc/self/mountinfo").write_bytes(mounts)
+    assert cpu_quota(tmp_path) == 3

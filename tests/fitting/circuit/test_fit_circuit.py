@@ -91,7 +91,7 @@ def test_a_trained_likelihood_serves_other_questions(fitted, table, tmp_path):
     with pytest.raises(jn.InputError, match="coherence = 0.8 is outside"):
         jn.fit_circuit(small, table.assign(coh=2 * table["coh"]).query("coh != 0.4"), **again)
     jn.write_report([timed], tmp_path / "fit.html")
-    assert "scored only by circuit" in (tmp_path / "fit.html").read_text()
+    assert "scored only by circuit" in (tmp_path / "fit.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
