@@ -41,6 +41,7 @@ nav:
       - Mean field: meanfield.md
       - Measured mean field: measured.md
       - Large runs, GPUs and clusters: large-runs.md
+      - Full disks and other machines: mishaps.md
       - Equations and constants: attractor.md
   - Behaviour:
       - Data files: data.md

@@ -74,6 +74,7 @@ FOUND = {
     "a long level": ("E-Prime", b"*** Header Start ***\nLevel: " + b"9" * 5000),
     "a thousand dots": ("expression", "a" + ".a" * 995 + "==1"),
     "a huge number": ("network", network("background = 1" + "0" * 400)),
+    "a huge pool": ("network", network("w_plus = 1.5").replace(b"B = 8", b"B = 1e308")),
     "a longer number": ("network", network("background = 1" + "0" * 5000)),
     "deep lists": ("network", network("weights = " + "[" * 5000 + "]" * 5000)),
     "an endless key": ("network", network("a" + ".a" * 10**6 + " = 1")),

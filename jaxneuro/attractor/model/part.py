@@ -30,7 +30,9 @@ class PoolSizes(Mapping[str, int]):
         for name in sizes:
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"A pool's name must be text, not {name!r}.")
-        self._sizes = {name: check_count(f"The size of pool {name!r}", size) for name, size in sizes.items()}
+        self._sizes = {
+            name: check_count(f"The size of pool {name!r}", size, at_most=10**15) for name, size in sizes.items()
+        }
 
     def __getitem__(self, name: str) -> int:
         return self._sizes[name]
