@@ -19,6 +19,7 @@ from numpy.typing import DTypeLike
 from jaxneuro.errors import InputError
 from jaxneuro.files import PathLike, atomic
 
+_LARGEST_TABLE = 2**24  # bytes; a larger write is a record, which HDF5 does not read back
 _TRUE_NAMES = "true_names"  # an attribute, for the names that the file cannot hold as they are
 _NOT_IN_TEXT = re.compile("[\0\ud800-\udfff]")  # the second kind is from file names that are not UTF-8
 _NOT_IN_NAMES = re.compile(f"/|^\\.?$|^_nc4_|{_NOT_IN_TEXT.pattern}")
@@ -30,7 +31,7 @@ def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
     if cause := why_unwritable(dataset, {}):
         raise InputError(f"Cannot write {path}: {cause}")
     dataset = _with_legal_names(dataset)
-    with atomic(path) as partial, _Unfailing(partial, "w+") as file:
+    with atomic(path) as partial, _Unfailing(partial) as file:
         # Ctrl-C reaches only the main thread, where it would be one more way for a write to fail.
         with ThreadPoolExecutor(1) as other_thread:
             error = other_thread.submit(dataset.to_netcdf, file, engine="h5netcdf").exception()  # type: ignore[arg-type]
@@ -91,19 +92,38 @@ def _with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
 
 
 class _Unfailing(io.FileIO):
-    """A file that notes its first failure, and from then on only pretends to write."""
+    """A file that notes its first failure, and from then on only pretends to write.
 
-    failure: OSError | None = None
+    HDF5 reads some of its own tables back, and trusts them. So the small writes that miss the disk are kept in memory.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []  # where, and what
 
     def write(self, data: bytes) -> int:  # type: ignore[override]
-        left = memoryview(data).cast("B")
-        size = len(left)
+        start = self.tell()
+        whole = left = memoryview(data).cast("B")
         try:
             while left and not self.failure:  # a disk that is nearly full takes a part without complaint
                 left = left[os.write(self.fileno(), left) :]
         except OSError as error:
             self.failure = error
-        return size
+        if self.failure and len(whole) <= _LARGEST_TABLE:
+            self._unwritten.append((start, bytes(whole)))
+        self.seek(start + len(whole))
+        return len(whole)
+
+    def readinto(self, buffer: bytearray) -> int:  # type: ignore[override]
+        start, target = self.tell(), memoryview(buffer).cast("B")
+        from_disk = super().readinto(target) or 0
+        target[from_disk:] = bytes(len(target) - from_disk)  # HDF5 expects zeros beyond the end
+        for place, data in self._unwritten:
+            first, end = max(place, start), min(place + len(data), start + len(target))
+            if first < end:
+                target[first - start : end - start] = data[first - place : end - place]
+        return len(target)
 
     def truncate(self, size: int | None = None) -> int:
         try:

@@ -17,6 +17,7 @@ from failing_disk import FullAfter, watched_disk
 from matplotlib import pyplot
 
 import jaxneuro as jn
+from jaxneuro.engine.netcdf import _Unfailing
 from jaxneuro.files import check_writable
 from jaxneuro.io.export import write_table
 
@@ -68,6 +69,18 @@ def test_hdf5_survives_a_failure_at_any_of_its_writes(tmp_path):
         if not disk.has_failed:
             break
     xr.testing.assert_identical(jn.load_run(tmp_path / "run.nc"), small)
+
+
+def test_hdf5_reads_back_what_missed_the_disk(tmp_path):
+    """With anything else in its buffer it crashes, though only now and then."""
+    buffer = bytearray(b"?" * 8)
+    with _Unfailing(tmp_path / "run.nc") as file, files_of_at_most(3):
+        file.write(b"abcde")
+        file.write(b"f")
+        file.seek(1)
+        file.readinto(buffer)
+    assert buffer == b"bcdef\0\0\0"
+    assert (tmp_path / "run.nc").read_bytes() == b"abc"
 
 
 def test_a_full_disk_or_an_impossible_name_is_refused_before_the_work(tmp_path):
