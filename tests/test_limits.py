@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+REFUSAL = re.compile("InputError: .*(at most|at least|needs|limit|over|must be|deadline|not a netCDF|not a saved)")
+
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
@@ -19,7 +21,5 @@ def test_huge_requests_are_refused_for_their_size_under_a_cap_on_memory_and_time
     assert len(calls) == done.stdout.count("CALL") > 100
     for call, report in calls:
         outcome, _, megabytes = json.loads(report)
-        assert re.match("InputError: .*(at most|at least|needs|limit|over|must be|deadline|not a netCDF)", outcome), (
-            call
-        )
+        assert REFUSAL.match(outcome), call
         assert megabytes < 500, call

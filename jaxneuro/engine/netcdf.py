@@ -43,8 +43,8 @@ def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
             raise error
 
 
-def read_netcdf(path: Path) -> xr.Dataset:
-    """All of a file, in memory."""
+def read_netcdf(path: Path, expected: str = "a netCDF result") -> xr.Dataset:
+    """All of a file, in memory. An error says what was `expected`."""
     with path.open("rb") as file:
         try:
             dataset = xr.load_dataset(file, engine="h5netcdf", decode_timedelta=False)
@@ -52,7 +52,7 @@ def read_netcdf(path: Path) -> xr.Dataset:
         except MemoryError:
             raise InputError(f"{path} does not fit in memory. Open it with xarray.open_dataset, and select.") from None
         except Exception as error:  # a damaged file fails in many ways
-            raise InputError(f"{path} is not a netCDF result, or is damaged ({error}).") from None
+            raise InputError(f"{path} is not {expected}, or is damaged ({error}).") from None
 
 
 def why_unwritable(dataset: xr.Dataset, to_come: Mapping[str, DTypeLike]) -> str | None:

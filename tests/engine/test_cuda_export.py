@@ -23,7 +23,7 @@ def for_cuda(function, *arguments):
         (lambda x, at: jnp.convolve(x, x), "product"),
         (lambda x, at: x.at[at].add(1.5), "scattered"),
         (lambda x, at: jax.grad(lambda y: y[at].sum())(x), "scattered"),
-        (lambda x, at: jax.pure_callback(np.sin, x, x), "host"),
+        (lambda x, at: jax.ffi.ffi_call("lapack_sgetrf_ffi", jax.ShapeDtypeStruct(x.shape, x.dtype))(x), "host"),
         (lambda x, at: jnp.matmul(x, x, precision="highest"), None),
         (lambda x, at: at.at[at].add(1), None),
         (lambda x, at: x.at[at].max(1.5), None),

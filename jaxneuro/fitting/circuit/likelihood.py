@@ -193,7 +193,7 @@ class CircuitLikelihood(TimedChoice):
     def load(cls, path: PathLike) -> "CircuitLikelihood":
         """Read what `save` wrote."""
         path = check_readable(path)
-        file = read_netcdf(path)
+        file = read_netcdf(path, "a saved likelihood")
         try:
             check_format(file.attrs["format_version"], FORMAT_VERSION, path)
             scope, given = Scope(file.attrs["scope"]), json.loads(file.attrs["parameters"])
