@@ -11,7 +11,7 @@ import typer
 
 from jaxneuro import __version__
 from jaxneuro.cli import benchmark, fit, fit_circuit, learning_curve, meanfield, reproduce, simulate
-from jaxneuro.cli.code_cache import cache_compiled_code, mends_cache
+from jaxneuro.cli.code_cache import cache_compiled_code
 from jaxneuro.cli.console import forgiving_console
 from jaxneuro.errors import InputError
 
@@ -43,7 +43,7 @@ def _options(
 
 def _print_warning(printed: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
     """Once, though each check of a fit may raise it again."""
-    if str(message) not in printed and not mends_cache(str(message)):
+    if str(message) not in printed:
         printed.add(str(message))
         print(f"Warning: {message}", file=sys.stderr)
 
@@ -55,10 +55,10 @@ def _collect_garbage_seldom() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    cache_compiled_code()
     if arguments is None:  # the process is our own
         _collect_garbage_seldom()
     with forgiving_console(), warnings.catch_warnings():
+        cache_compiled_code()
         warnings.showwarning = functools.partial(_print_warning, set())
         try:
             app(arguments, prog_name="jaxneuro")

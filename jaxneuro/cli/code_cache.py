@@ -1,8 +1,9 @@
 """JAX's cache of compiled code, which commands turn on and keep sound."""
 
 import contextlib
+import logging
 import os
-import re
+import warnings
 from pathlib import Path
 
 import platformdirs
@@ -10,7 +11,7 @@ import platformdirs
 from jaxneuro.files import discard
 
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"
-_COMPLAINT = re.compile(r"Error (?:reading|writing) persistent compilation cache entry for '([^']+)'")
+_COMPILER_LOG = logging.getLogger("jax._src.compiler")
 
 
 def cache_compiled_code() -> None:
@@ -20,19 +21,19 @@ def cache_compiled_code() -> None:
         if os.access(folder, os.W_OK):
             os.environ.setdefault(_FOLDER, str(folder))
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+    _COMPILER_LOG.setLevel(logging.DEBUG)
+    _COMPILER_LOG.addFilter(_remove_missed_entry)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
 
 
-def mends_cache(warning: str) -> bool:
-    """Whether this is JAX's warning of a bad entry. If so the entry is removed, and JAX writes it anew.
+def _remove_missed_entry(record: logging.LogRecord) -> bool:
+    """An entry that is there and yet missed is damaged. Returns whether the user asked for such lines of the log.
 
     JAX writes entries in place and never overwrites one, so a kill or a full disk would leave it cut for good.
-    The warning names only the function, whose other entries go too.
+    It logs a miss just before it compiles and writes. Its warning would not do: fits delay or silence warnings.
     """
-    complaint, folder = _COMPLAINT.match(warning), os.environ.get(_FOLDER)
-    if not (complaint and folder and Path(folder).is_dir()):
-        return False
-    entry = re.compile(re.escape(complaint[1]) + "-[0-9a-f]+-(cache|atime)")
-    for path in Path(folder).glob("*"):
-        if entry.fullmatch(path.name):
-            discard(path)
-    return True
+    is_miss = str(record.msg).startswith("PERSISTENT COMPILATION CACHE MISS")
+    if is_miss and isinstance(record.args, tuple) and (folder := os.environ.get(_FOLDER)):
+        key = record.args[-1]
+        discard(Path(folder, f"{key}-cache"))
+    return logging.getLogger("jax").isEnabledFor(record.levelno) or bool(_COMPILER_LOG.handlers)

@@ -68,7 +68,6 @@ def test_a_run_that_its_disk_cannot_take_is_refused_and_the_chunk_is_passed_on(c
     assert "whose disk has" in command("simulate wong-wang --trials 2 --out run.nc")[2]
 
 
-@pytest.mark.slow
 def test_a_cut_entry_in_the_cache_of_compiled_code_is_replaced(tmp_path):
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
@@ -77,7 +76,8 @@ def test_a_cut_entry_in_the_cache_of_compiled_code_is_replaced(tmp_path):
         return subprocess.run(line, env=os.environ | settings, capture_output=True, check=True).stderr
 
     errors()
-    for entry in tmp_path.glob("*-cache"):
+    entries = list(tmp_path.glob("*-cache"))
+    for entry in entries:
         os.truncate(entry, 100)
-    assert b"cache" not in errors()
-    assert min(entry.stat().st_size for entry in tmp_path.glob("*-cache")) > 100
+    assert b"cache" not in errors().lower()
+    assert min(entry.stat().st_size for entry in entries) > 100
