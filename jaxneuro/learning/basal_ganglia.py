@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxneuro.engine.checks import is_traced
 from jaxneuro.engine.parameters import Free, Parameters, check_all_set, fraction, parameter
 from jaxneuro.engine.random import fold_in, normals, uniforms
+from jaxneuro.errors import warn
 from jaxneuro.tasks.delayed_response import DelayedResponseTask
+from jaxneuro.tasks.schedule import Schedule
 
 INPUTS = ["SAC A", "SAC B", "SAC X", "DLPFC A", "DLPFC B", "DLPFC X"]
 UNITS = ["D1", "D2", "D3", "T1", "T2"]
@@ -62,6 +65,18 @@ LESIONS = {
 }
 
 
+def _warn_beyond_the_critic(task: DelayedResponseTask) -> None:
+    """A reward that can never be predicted leaves a TD error for ever, so the actor's weights grow until it errs."""
+    if is_traced(task.reward_size, task.reward_probability, task.penalty):
+        return
+    largest = max(Schedule.of(task).richest(), -np.min(task.penalty))
+    if largest > 1:
+        warn(
+            f"Learning may fail: the critic is a tanh, so it cannot predict more than 1 either way, and this task "
+            f"calls for {largest:g}. Divide reward_size and penalty by {largest:g}."
+        )
+
+
 class Weights(NamedTuple):
     actor: Float[Array, "units inputs"]
     critic: Float[Array, " inputs"]
@@ -82,7 +97,9 @@ class DelayedResponseSession(eqx.Module):
     """An agent in the task, as a model for `run`. A step is one trial.
 
     It records `cue`, `response` (-1 for none), `correct`, `gated`, `waited`, `reward`, the `td_error` at each time
-    step, and the `actor` and `critic` weights after the trial.
+    step, and the `actor` and `critic` weights after the trial. `schedule` is 1 until the first reversal or new block.
+
+    The critic cannot predict a mean reward above 1, and the agent then fails. That gives a warning.
 
     Args:
         agent: A `BasalGanglia`.
@@ -101,6 +118,12 @@ class DelayedResponseSession(eqx.Module):
 
     def __check_init__(self) -> None:
         check_all_set(self.agent)
+        self._check_values()
+
+    def _check_values(self) -> None:
+        self.agent._check_values()
+        self.task._check_values()
+        _warn_beyond_the_critic(self.task)
 
     @property
     def dims(self) -> dict[str, list[str]]:
@@ -117,7 +140,8 @@ class DelayedResponseSession(eqx.Module):
         side, luck = uniforms(key, 2)
         jitter = self.agent.noise * np.sqrt(_SYNAPSES) * normals(fold_in(key, 1), (5, 6))
         cue = (side < 0.5).astype(jnp.int32)
-        return self._trial(weights, cue, self.task.wanted(cue, t), self.task.prize(t, luck), jitter)
+        weights, seen = self._trial(weights, cue, self.task.wanted(cue, t), self.task.prize(t, luck, cue), jitter)
+        return weights, seen | {"schedule": Schedule.of(self.task).number(t)}
 
     def _trial(
         self, weights: Weights, cue: Array, right: Array, prize: Array, jitter: Array

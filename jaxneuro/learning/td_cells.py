@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxneuro.engine.checks import as_real_array, check_number
-from jaxneuro.engine.parameters import Free, Parameters, check_all_set, fraction, parameter
+from jaxneuro.engine.checks import as_real_array, check_count, check_number
+from jaxneuro.engine.parameters import Free, Parameters, check_all_set, check_fields, fraction, parameter
 from jaxneuro.engine.random import fold_in, pick, random_pairs, random_words, stream_ids, uniforms
 from jaxneuro.errors import InputError
 from jaxneuro.tasks.location_scene import DELAY, STEP_MS, STEPS, LocationSceneTask
@@ -26,6 +26,8 @@ class ChangingCells(Parameters):
         beta0, beta1: The log of the rate in Hz is beta0 + beta1 × value (6).
         initial: The weights at the start.
         theta, tau: The Hz at which the winner controls half the choices, and the width of that rise (8).
+        reward_step: The step of 100 ms on which the reward comes. The paper's "end of the trial" may be its last step,
+            15, or the one after.
 
     Raises:
         InputError: For a value past its limits.
@@ -41,6 +43,9 @@ class ChangingCells(Parameters):
     initial: Any = fraction(0.0)
     theta: Any = parameter(Free(-50, 200, plausible=(8, 25)))
     tau: Any = parameter(Free(0.2, 100, plausible=(1.5, 6)), low=1e-3)
+    reward_step: int = eqx.field(
+        static=True, default=STEPS, converter=lambda n: check_count("reward_step", n, at_least=STEPS, at_most=100)
+    )
 
     @classmethod
     def published(cls, **changes: Any) -> "ChangingCells":
@@ -56,7 +61,7 @@ class ChangingCells(Parameters):
         return jnp.broadcast_to(value, (cells,))[:, None]
 
     def start(self, cells: int) -> Float[Array, "cells steps"]:
-        return jnp.broadcast_to(self.per_cell("initial", cells), (cells, STEPS))
+        return jnp.broadcast_to(self.per_cell("initial", cells), (cells, self.reward_step))
 
     def learn(self, value: Float[Array, "cells steps"], reward: Float[Array, " cells"]) -> Float[Array, "cells steps"]:
         """A6, from the old weights. With a tapped delay line, the weights are the value function."""
@@ -64,7 +69,8 @@ class ChangingCells(Parameters):
         return value + self.per_cell("alpha", len(value)) * (target - value)
 
     def log_rate(self, value: Float[Array, "cells steps"]) -> Float[Array, "cells steps"]:
-        return self.per_cell("beta0", len(value)) + self.per_cell("beta1", len(value)) * value
+        """In the steps of the trial itself."""
+        return self.per_cell("beta0", len(value)) + self.per_cell("beta1", len(value)) * value[:, :STEPS]
 
     def control(self, count: Any) -> Array:
         """The chance that a winner with this many spikes in the delay decides the response (8)."""
@@ -76,9 +82,9 @@ def delay_counts(counts: Any) -> Any:
     return counts[..., DELAY[0] // STEP_MS : DELAY[1] // STEP_MS].sum(-1)
 
 
-def cell_rewards(won: Array, correct: Array) -> Array:
+def cell_rewards(won: Array, correct: Array, inversion: float = 1.0) -> Array:
     """The winner gets the outcome, and its rivals get the opposite."""
-    return won * correct + (1 - won) * (1 - correct)
+    return won * correct + inversion * (1 - won) * (1 - correct)
 
 
 class LocationSceneSession(eqx.Module):
@@ -91,6 +97,7 @@ class LocationSceneSession(eqx.Module):
         cells: `ChangingCells`, with numbers for all fields.
         task: A `LocationSceneTask`.
         spikes: Record the spike trains.
+        inversion: What the cells that lose get after an error, from 0 to 1. With 0, they are never rewarded.
 
     Raises:
         InputError: For a value past its limits.
@@ -103,12 +110,14 @@ class LocationSceneSession(eqx.Module):
     cells: ChangingCells = eqx.field(default_factory=ChangingCells.published)
     task: LocationSceneTask = eqx.field(default_factory=LocationSceneTask)
     spikes: bool = eqx.field(static=True, default=False)
+    inversion: float = fraction(1.0)
 
     def __check_init__(self) -> None:
         check_all_set(self.cells)
         self._check_values()
 
     def _check_values(self) -> None:
+        check_fields(self)
         self.cells._check_values()
         if isinstance(self.cells.beta0, float) and isinstance(self.cells.beta1, float):
             check_number(
@@ -139,8 +148,9 @@ class LocationSceneSession(eqx.Module):
         delay = delay_counts(counts)
         winner = pick((delay == delay.max()).astype(float), tie)
         chosen = jnp.where(decide < cells.control(delay.max()), winner, jnp.floor(guess * count).astype(int))  # (7)
-        reward = cell_rewards((jnp.arange(count) == winner).astype(float), (chosen == 0).astype(float))
+        won = (jnp.arange(count) == winner).astype(float)
+        reward = cell_rewards(won, (chosen == 0).astype(float), self.inversion)
         seen = {"scene": scene, "choice": (self.task.wanted(scene) + chosen) % count, "correct": chosen == 0}
-        seen |= {"winner": winner, "reward": reward, "value": value, "rate": rate, "count": counts}
+        seen |= {"winner": winner, "reward": reward, "value": value[:, :STEPS], "rate": rate, "count": counts}
         trains = {"spikes": spikes.reshape(count, -1)} if self.spikes else {}
         return weights.at[scene].set(cells.learn(value, reward)), seen | trains

@@ -1,34 +1,39 @@
-"""The circuit that recalls what the rat did last at each place (Hasselmo 2005, figure 7).
+"""Recall of what the rat did last at a place, as input to minicolumns of memory states (Hasselmo 2005, figure 7).
 
-The paper gives its role, and no equations. Ours: the hippocampus keeps one action for each place, and overwrites it at
-every visit. What it recalls drives a memory unit, which has action values of its own beside those of the place. They
-grow for the actions that were last taken when a reward comes.
+The paper gives this circuit's role, and no equations. Ours only remembers: it knows nothing of reward. The hippocampus
+keeps the last action at each place. Where the rat has a choice, that action is recalled, and it is held until the next
+choice. A memory state is a place together with what is held there.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Int
 
 
 class Recall(NamedTuple):
-    last_action: Float[Array, "places actions"]
-    eligible: Float[Array, "places recalled actions"]
-    values: Float[Array, "places recalled actions"]
+    """An item is an action's number plus 1, or 0 for none."""
+
+    last_item: Int[Array, " places"]
+    held: Int[Array, ""]
 
     @classmethod
-    def empty(cls, places: int, actions: int) -> "Recall":
-        links = jnp.zeros((places, actions, actions))
-        return cls(jnp.zeros((places, actions)), links, links)
+    def empty(cls, places: int) -> "Recall":
+        return cls(last_item=jnp.zeros(places, jnp.int32), held=jnp.zeros((), jnp.int32))
 
-    def votes(self, place: Array) -> Float[Array, " actions"]:
-        return (self.last_action[place][:, None] * self.values[place]).sum(0)
+    def after(self, place: Array, action: Array, next_place: Array, recalls: Array) -> "Recall":
+        """`action` is -1 at a goal, where there is none. `recalls` says whether the next place prompts recall."""
+        acted_here = (jnp.arange(len(self.last_item)) == place) & (action >= 0)
+        last_item = jnp.where(acted_here, action + 1, self.last_item).astype(jnp.int32)
+        return Recall(last_item=last_item, held=jnp.where(recalls, last_item[next_place], self.held))
 
-    def after(self, place: Array, taken: Float[Array, " actions"], paid: Array) -> "Recall":
-        """`taken` marks the action. A step that collects a reward has none."""
-        link = self.last_action[place][:, None] * taken[None]
-        return Recall(
-            jnp.where(paid, self.last_action, self.last_action.at[place].set(taken)),
-            jnp.where(paid, 0, self.eligible.at[place].set(link)),
-            self.values + paid * self.eligible,
-        )
+    def state(self, place: Array, actions: int) -> Array:
+        return place * (actions + 1) + self.held
+
+
+def memory_successors(successors: Int[np.ndarray, "places actions"]) -> Int[np.ndarray, "states actions items"]:
+    """An action leads to a known place, at which any item may be held."""
+    items = successors.shape[1] + 1
+    following = np.where(successors[..., None] >= 0, successors[..., None] * items + np.arange(items), -1)
+    return np.repeat(following, items, axis=0)

@@ -1,77 +1,55 @@
-"""The threshold-unit minicolumns of Hasselmo (2005).
+"""A rat that the threshold-unit minicolumns of Hasselmo (2005) guide through a maze."""
 
-Every state, every action and the reward has a minicolumn, with a unit in each population for every other one. States
-and actions alternate, so only the units that link the two kinds can ever matter, and only those are stored. The
-arrays are indexed [state, action], whichever of the two minicolumns holds the unit.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.checks import check_count, is_traced
 from jaxneuro.engine.derivatives import refuse_gradient
 from jaxneuro.engine.parameters import Parameters, fraction, parameter
 from jaxneuro.engine.random import fold_in, pick, uniforms
-from jaxneuro.errors import InputError, unknown
-from jaxneuro.minicolumn.recall import Recall
-from jaxneuro.tasks.maze import Maze
-
-Links = Float[Array, "states actions"]
+from jaxneuro.errors import InputError, unknown, warn
+from jaxneuro.minicolumn.columns import WEAK, Columns, Cortex, Links, Spread, Synapses, flooding_count
+from jaxneuro.minicolumn.recall import Recall, memory_successors
+from jaxneuro.minicolumn.rewards import warn_of_sizes
+from jaxneuro.tasks.maze import Maze, Place
 
 _MEMORIES = ("maze", "recall", "none")
-_THRESHOLD, _MU, _WEAK = 0.7, 0.6, 0.5  # []₊, μ, and every connection's first strength
 
 
-class Synapses(NamedTuple):
-    g_into_state: Float[Array, "states actions+1"]  # W_g from an action, or last from the reward, back to a state
-    g_into_action: Links  # W_g from a state back to the action that led to it
-    ig_in_state: Float[Array, "states actions actions+1"]  # W_ig [state, to the action before, from the one after]
-    ig_in_action: Links  # W_ig from the unit for the state after, to that for the state before
-    c_into_state: Links  # W_c
-    c_into_action: Float[Array, "states actions+1"]
-    output: Links  # W_o
-
-
-class Spread(NamedTuple):
-    """Activity at the end of retrieval."""
-
-    gi_state: Float[Array, "states actions+1"]
-    go_state: Links
-    go_action: Links
+class Memory(NamedTuple):
+    recall: Recall
+    cortex: Cortex  # of the memory states
 
 
 class Rat(NamedTuple):
     synapses: Synapses
     spread: Spread
-    arrived_by: Links  # the c_i unit left active by the last step; none at the start of a run
-    place: Any
-    recall: Recall | None
-
-
-def _fires(drive: Array) -> Array:
-    return (drive > _THRESHOLD + 1e-5).astype(float)  # the margin keeps 7 × 0.1 below 0.7 in any precision
+    arrived_by: Links
+    place: Place
+    memory: Memory | None
 
 
 class ThresholdMinicolumns(Parameters):
-    """A rat in a maze, as a model for `run`. A step is one move, or the collection of a reward.
+    """A rat in a maze, as a model for `run`. A step is one move, or the visit to a goal.
 
-    It records `stimulus` (the state), `choice` (-1 at a goal), `reward`, whether the choice was `retrieved`, the
-    action `values`, and the activity of the state minicolumns' `g_o`, `g_i` and `c_o` units.
+    It records `stimulus` (the state), `choice` (-1 at a goal), `reward`, the maze's `schedule`, whether the choice was
+    `retrieved`, the action `values`, and the activity of the state minicolumns' `g_o`, `g_i` and `c_o` units.
 
     Args:
         task: The maze.
         retrieval_steps: R, the steps of the spread from the goal. The default is 2 × the shortest path + 3.
         gated: 1 encodes by E1b, only where that spread has arrived; 0 always, by E1.
         exploration: The chance of a random move in spite of retrieval.
-        inhibition: H of equation R2.
-        memory: For alternation. With "recall" there is a minicolumn for each place, and a circuit that recalls the last
-            action there; its votes are recorded as `memory_values`. "none" has the places alone. With "maze", the side
-            visited last is handed over as part of the state.
+        inhibition: H of equation R2. The paper's 0.4 suits small mazes only, and 0.5 suits any.
+        memory: For alternation. With "recall" there is a minicolumn for each place, and one for each place and action
+            recalled at the last choice. These memory states decide, and their votes are recorded as `memory_values`.
+            "none" has the places alone. With "maze", the side visited last is handed over as part of the state.
+        place_votes: With "recall", the weight of the places' own votes beside those of the memory states.
+        recall_everywhere: With "recall", 1 recalls the last action at every place, and 0 only where there is a choice.
 
     Raises:
         InputError: If the task is no `Maze`.
@@ -82,30 +60,53 @@ class ThresholdMinicolumns(Parameters):
 
     task: Maze = eqx.field(default_factory=Maze.field)
     retrieval_steps: int | None = eqx.field(static=True, default=None)
-    gated: Any = fraction(1.0)
-    exploration: Any = fraction(0.0)
-    inhibition: Any = parameter(0.4, low=0)
+    gated: float = fraction(1.0)
+    exploration: float = fraction(0.0)
+    inhibition: float = parameter(0.4, low=0)
     memory: str = eqx.field(static=True, default="maze")
+    place_votes: float = fraction(0.0)
+    recall_everywhere: float = fraction(0.0)
 
-    def __check_init__(self) -> None:
+    def _check_values(self) -> None:
         if not isinstance(self.task, Maze):
             raise InputError("The threshold-unit model plays a Maze.")
         check_count("retrieval_steps", self._depth, at_most=10_000)
         if self.memory not in _MEMORIES:
             raise unknown("memory", self.memory, _MEMORIES)
+        super()._check_values()
+        self.task._check_values()
+        warn_of_sizes(self.task)
+        self._warn_of_flooding()
+        for name in ("place_votes", "recall_everywhere"):
+            if self.memory != "recall" and not is_traced(value := getattr(self, name)) and np.any(value):
+                warn(f"{name} has no effect without memory='recall'.")
+
+    def _warn_of_flooding(self) -> None:
+        """Flooding does harm once it can reach a state that the true spread has not."""
+        if is_traced(self.inhibition):
+            return
+        weakest = float(np.min(self.inhibition))
+        entered = max(len(set(states[states >= 0])) for states in self._successors.T)
+        if entered > (count := flooding_count(weakest)):
+            warn(
+                f"Rats may get stuck for good in this maze. One move leads into {entered} states, and with "
+                f"inhibition={weakest:g} the spread from {count:g} of them fires that move's whole minicolumn, which "
+                f"then teaches routes that lead nowhere. inhibition={WEAK} prevents this."
+            )
 
     @property
-    def _columns(self) -> np.ndarray:
+    def _column_of_state(self) -> Int[np.ndarray, " stimuli"]:
         """The minicolumn that each of the maze's states drives."""
-        places = list(dict.fromkeys(self.task.cells))
-        return (
-            np.arange(self.task.stimuli) if self.memory == "maze" else np.array([*map(places.index, self.task.cells)])
-        )
+        if self.memory == "maze":
+            return np.arange(self.task.stimuli)
+        places = {cell: number for number, cell in enumerate(dict.fromkeys(self.task.cells))}
+        return np.array([places[cell] for cell in self.task.cells])
 
     @property
-    def _successors(self) -> np.ndarray:
-        """By minicolumn and move; -1 if blocked."""
-        columns, successors = self._columns, np.array(self.task.successors)
+    def _successors(self) -> Int[np.ndarray, "columns actions"]:
+        """-1 if blocked."""
+        columns = self._column_of_state
+        successors = np.array(self.task.successors)
         table = np.full((columns.max() + 1, self.task.actions), -1)
         np.maximum.at(table, columns, np.where(successors >= 0, columns[successors], -1))
         return table
@@ -115,86 +116,67 @@ class ThresholdMinicolumns(Parameters):
         return 2 * self.task.shortest + 3 if self.retrieval_steps is None else self.retrieval_steps
 
     @property
-    def dims(self) -> dict[str, list[str]]:
-        return {"values": ["move"], "memory_values": ["move"]} | {
-            name: ["state", "move"] for name in ("g_o", "g_i", "c_o")
-        }
+    def _places(self) -> Columns:
+        return Columns(self._successors[..., None], self._depth, self.inhibition, self.gated)
 
     @property
-    def coords(self) -> dict[str, Any]:
+    def _memories(self) -> Columns:
+        return self._places._replace(successors=memory_successors(self._successors))
+
+    @property
+    def dims(self) -> dict[str, list[str]]:
+        units = {name: ["state", "move"] for name in ("g_o", "g_i", "c_o")}
+        return {"values": ["move"], "memory_values": ["move"]} | units
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
         return {"move": list(self.task.moves)}
 
     def init(self, key: PRNGKeyArray) -> Rat:
         refuse_gradient(self, "Compare the points of a sweep instead.")
-        states, actions = self._successors.shape
-        links, wider = jnp.full((states, actions), _WEAK), jnp.full((states, actions + 1), _WEAK)
-        synapses = Synapses(
-            wider, links, jnp.full((states, actions, actions + 1), _WEAK), links, links, wider, 0 * links
-        )
-        recall = Recall.empty(states, actions) if self.memory == "recall" else None
-        return Rat(synapses, Spread(0 * wider, 0 * links, 0 * links), 0 * links, self.task.init(key), recall)
+        memory = None
+        if self.memory == "recall":
+            memory = Memory(Recall.empty(len(self._successors)), self._memories.naive())
+        return Rat(*self._places.naive(), place=self.task.init(key), memory=memory)
 
     def retrieve(self, w: Synapses) -> Spread:
         """R1 and R2, from silence, with the reward minicolumn's g_o held on."""
-        successors, actions = self._successors, self.task.actions
-        baseline = _WEAK - self.inhibition  # what each active g_i gives every g_o of its minicolumn
-        strengthened = jnp.where(successors >= 0, w.ig_in_action - _WEAK, 0)
-        into_state, into_action, in_state = (
-            _fires(w.g_into_state),
-            _fires(w.g_into_action),
-            w.ig_in_state - self.inhibition,
-        )
-
-        def advance(last: Spread, _: None) -> tuple[Spread, None]:
-            gi_state = into_state * jnp.pad(last.go_action, ((0, 0), (0, 1)), constant_values=1)
-            gi_action = into_action * last.go_state
-            go_state = _fires((in_state * gi_state[:, None]).sum(-1))
-            paired = gi_action.ravel()[np.maximum(successors, 0) * actions + np.arange(actions)]
-            return Spread(gi_state, go_state, _fires(strengthened * paired + baseline * gi_action.sum(0)[None])), None
-
-        silence = Spread(0 * w.g_into_state, 0 * w.output, 0 * w.output)
-        return jax.lax.scan(advance, silence, length=self._depth)[0]
-
-    def _encoded(self, link: Array, retrieved: Array, weight: Array) -> Array:
-        """g_i of the preceding minicolumn (E2), from the g_o of the new one (E1 or E1b)."""
-        go = _fires(_MU + _MU * jnp.maximum(retrieved, 1 - self.gated))
-        return link * _fires(_MU + _MU * weight * go)
+        return self._places.retrieve(w)
 
     def step(self, rat: Rat, key: PRNGKeyArray, t: Array) -> tuple[Rat, dict[str, Array]]:
-        (w, spread, arrived_by, place, recall), task = rat, self.task
-        columns, column_of = jnp.arange(len(arrived_by)), jnp.asarray(self._columns)
-        here, paid = (columns == column_of[place.stimulus]).astype(float)[:, None], task.at_goal(place)
-        co = _fires(_MU * here + _MU * spread.gi_state[:, :-1])  # R3
-        votes = values = (w.output * co).sum(0)
-        if recall is not None:
-            remembered = recall.votes(column_of[place.stimulus])
-            votes = jnp.where(remembered.max() > 0, remembered, values)
+        task, memory = self.task, rat.memory
+        cortex = Cortex(rat.synapses, rat.spread, rat.arrived_by)
+        column_of = jnp.asarray(self._column_of_state)
+        here = column_of[rat.place.stimulus]
+        c_o, values = self._places.converge(cortex, here)
+        seen = {"stimulus": rat.place.stimulus, "values": values, "c_o": c_o > 0}
+
+        votes = values
+        if memory is not None:
+            _, seen["memory_values"] = self._memories.converge(memory.cortex, memory.recall.state(here, task.actions))
+            votes = seen["memory_values"] + self.place_votes * values
         chance, tie = uniforms(key, 2)
         retrieved = (votes.max() > 0) & (chance >= self.exploration)
-        choice = pick(jnp.where(retrieved, votes == votes.max(), task.allowed(place)).astype(float), tie)  # R4
-        after, reward, _ = task.respond(place, choice, fold_in(key, 1))
+        candidates = jnp.where(retrieved, votes == votes.max(), task.allowed(rat.place))  # R4
+        choice = pick(candidates.astype(float), tie)
+        place, reward, told = task.respond(rat.place, choice, fold_in(key, 1))
 
-        # The action, or the reward, follows the state.
-        link = here * (jnp.arange(task.actions + 1) == jnp.where(paid, task.actions, choice))[None]
-        gi = self._encoded(link, jnp.pad(spread.go_action, ((0, 0), (0, 1)), constant_values=1), w.g_into_state)
-        w = w._replace(
-            g_into_state=jnp.minimum(w.g_into_state + gi, 1),  # E3
-            ig_in_state=w.ig_in_state + arrived_by[:, :, None] * gi[:, None],  # E4, E5
-            c_into_action=jnp.minimum(w.c_into_action + link, 1),  # E6 to E8
-            output=w.output + gi[:, :-1],  # E9, E10
-        )
-        # The new state follows the action. After a reward the buffers are empty, so nothing is linked.
-        taken = link[:, :-1]
-        arrival = (columns == column_of[after.stimulus])[:, None] * taken.sum(0)[None]
-        gi_action = self._encoded(arrival, self.retrieve(w).go_state, w.g_into_action)
-        w = w._replace(
-            g_into_action=jnp.minimum(w.g_into_action + gi_action, 1),
-            ig_in_action=w.ig_in_action + taken * gi_action.sum(0)[None],
-            c_into_state=jnp.minimum(w.c_into_state + arrival, 1),
-        )
-        seen = {"stimulus": place.stimulus, "choice": jnp.where(paid, -1, choice), "reward": reward}
-        seen |= {"retrieved": retrieved & ~paid, "values": values, "c_o": co > 0}
-        seen |= {"g_o": spread.go_state + rat.arrived_by > 0, "g_i": (spread.gi_state + gi)[:, :-1] > 0}
-        if recall is not None:
-            seen["memory_values"], recall = remembered, recall.after(column_of[place.stimulus], taken.sum(0), paid)
-        return Rat(w, self.retrieve(w), arrival, after, recall), seen
+        action = jnp.where(told["ends"], -1, choice)
+        follower = jnp.where(reward > 0, task.actions, action)
+        there = column_of[place.stimulus]
+        cortex, encoding_gi = self._places.encode(cortex, here, follower, there)
+        if memory is not None:
+            has_choice = jnp.asarray((self._successors >= 0).sum(1) > 1)[there]
+            recall = memory.recall.after(here, action, there, recalls=has_choice | (self.recall_everywhere > 0))
+            before, after = memory.recall.state(here, task.actions), recall.state(there, task.actions)
+            memory = Memory(recall, self._memories.encode(memory.cortex, before, follower, after)[0])
+
+        seen |= {
+            "choice": action,
+            "reward": reward,
+            "schedule": told["schedule"],
+            "retrieved": retrieved & ~told["ends"],
+            "g_o": rat.spread.go_state + rat.arrived_by > 0,
+            "g_i": rat.spread.gi_state[:, :-1] + encoding_gi > 0,
+        }
+        return Rat(*cortex, place=place, memory=memory), seen

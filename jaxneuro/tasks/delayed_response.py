@@ -1,43 +1,55 @@
 """Remember a cue over a delay, and respond only at the trigger (Moustafa & Maida 2007, section 2.1)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxneuro.engine.checks import check_count
-from jaxneuro.engine.parameters import Parameters, fraction, parameter
+from jaxneuro.engine.parameters import Parameters, parameter
+from jaxneuro.tasks.schedule import NEVER, Numbers, Schedule, numbers
 
+CUES = 2
 TRIGGER = 2  # the stimuli are cue A, cue B and this
-NEVER = 1e9
 
 
 class DelayedResponseTask(Parameters):
     """Step 1 is empty, step 2 has the cue, `delay` empty steps follow, then the trigger, then the outcome.
 
-    A response before the trigger ends the trial with the `penalty`. Cue A wants response 0, and B wants 1.
+    A response before the trigger ends the trial with the `penalty`. Cue A wants response 0, and B wants 1, until a
+    reversal swaps them.
 
     Args:
         delay: In time steps.
-        reward_probability, reward_size: For a correct response.
+        reward_probability, reward_size: For a correct response. Each is a number; or one for each cue; or several
+            rows of either kind, which take turns as blocks.
         penalty: At most 0.
-        extinction_after, reversal_after: The trials after which nothing is rewarded, or the responses swap.
+        extinction_after: The trials after which nothing is rewarded.
+        reversal_after: The trials after which the responses swap, or a rising list of such numbers.
+        reverse_every: They also swap after every so many trials, counted from the last `reversal_after` if there is
+            one. 0 is never.
+        block_length: The trials that each row of rewards lasts. With 1, there is a row for each trial.
 
     Raises:
-        InputError: For a value past its limits.
+        InputError: For a value past its limits, or an array of the wrong shape.
 
-    >>> partial = jn.DelayedResponseSession(task=jn.DelayedResponseTask(reward_probability=0.75))
+    >>> by_cue = jn.DelayedResponseTask(reward_probability=[0.75, 0.25])
+    >>> serial = jn.DelayedResponseTask(reversal_after=1000, reverse_every=200)
+    >>> halved = jn.DelayedResponseTask(reward_size=[[1], [0.5]], block_length=750)
     """
 
     delay: int = eqx.field(
         static=True, default=7, converter=lambda n: check_count("delay", n, at_least=0, at_most=1000)
     )
-    reward_probability: Any = fraction(1.0)
-    reward_size: Any = parameter(1.0, low=0)
-    penalty: Any = parameter(-0.1, high=0)
-    extinction_after: Any = parameter(NEVER, low=0)
-    reversal_after: Any = parameter(NEVER, low=0)
+    reward_probability: Numbers = numbers("reward_probability", 1.0, high=1)
+    reward_size: Numbers = numbers("reward_size", 1.0)
+    penalty: float = parameter(-0.1, high=0)
+    extinction_after: float = parameter(NEVER, low=0)
+    reversal_after: Numbers = numbers("reversal_after", NEVER)
+    reverse_every: float = parameter(0.0, low=0)
+    block_length: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        Schedule.of(self).check(CUES, "cue")
 
     @property
     def trigger_step(self) -> int:
@@ -48,8 +60,8 @@ class DelayedResponseTask(Parameters):
         return jnp.where(step == 2, cue, jnp.where(step == self.trigger_step, TRIGGER, -1))
 
     def wanted(self, cue: Array, trial: Array) -> Array:
-        return jnp.where(trial >= self.reversal_after, 1 - cue, cue)
+        return (cue + Schedule.of(self).reversals(trial)) % CUES
 
-    def prize(self, trial: Array, uniform: Array) -> Array:
+    def prize(self, trial: Array, uniform: Array, cue: ArrayLike = 0) -> Array:
         """What a correct response earns on this trial."""
-        return jnp.where((uniform < self.reward_probability) & (trial < self.extinction_after), self.reward_size, 0)
+        return jnp.where(trial < self.extinction_after, Schedule.of(self).prize(trial, cue, uniform), 0)

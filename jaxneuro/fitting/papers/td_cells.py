@@ -65,7 +65,7 @@ def _log_rates(model: ChangingCells, schedule: Any, steps: tuple[int, int]) -> A
     def trial(value: Array, reward: Array) -> tuple[Array, Array]:
         return model.learn(value, reward[None]), model.log_rate(value)[0, slice(*steps)].mean()
 
-    return jax.lax.scan(trial, jnp.full((1, STEPS), initial), rewards)[1]
+    return jax.lax.scan(trial, jnp.full((1, model.reward_step), initial), rewards)[1]
 
 
 @dataclasses.dataclass(frozen=True)
