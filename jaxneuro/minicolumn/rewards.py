@@ -5,13 +5,16 @@ import numpy as np
 from jaxneuro.engine.checks import is_traced
 from jaxneuro.errors import warn
 from jaxneuro.tasks.maze import Maze
+from jaxneuro.tasks.schedule import Schedule
 
 
-def warn_of_sizes(maze: Maze) -> None:
-    if is_traced(maze.reward_size):
-        return
-    sizes = np.unique(maze.reward_size)
-    if np.count_nonzero(sizes) > 1:
+def warn_of_schedule(maze: Maze) -> None:
+    if Schedule.of(maze).may_reverse() or maze.block_length:
+        warn(
+            "Rats may keep going where the reward used to be, because these minicolumns' synapses never weaken. "
+            "To see a rat follow the change, let a learner such as ActorCritic play this maze."
+        )
+    if not is_traced(maze.reward_size) and np.count_nonzero(np.unique(maze.reward_size)) > 1:
         warn(
             "The rats cannot tell these reward sizes apart, because the reward's minicolumn either fires or does not. "
             "Vary reward_probability, or let a learner such as ActorCritic play this maze."

@@ -18,7 +18,7 @@ from jaxneuro.engine.units import Plausible
 from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.minicolumn import circuit
 from jaxneuro.minicolumn.network import Brain, Network, Scene
-from jaxneuro.minicolumn.rewards import warn_of_sizes
+from jaxneuro.minicolumn.rewards import warn_of_schedule
 from jaxneuro.tasks.go_no_go import GoNoGoTask
 from jaxneuro.tasks.maze import Maze
 
@@ -108,7 +108,7 @@ class SpikingMinicolumns(Parameters):
         super()._check_values()
         self.task._check_values()
         if isinstance(self.task, Maze):
-            warn_of_sizes(self.task)
+            warn_of_schedule(self.task)
         for name, value in self.lesion.items():
             if not is_traced(value) and not np.isin(value, [0, 1]).all():
                 raise InputError(f"lesion.{name} must be 0 or 1.")

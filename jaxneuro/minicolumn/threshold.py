@@ -14,7 +14,7 @@ from jaxneuro.engine.random import fold_in, pick, uniforms
 from jaxneuro.errors import InputError, unknown, warn
 from jaxneuro.minicolumn.columns import WEAK, Columns, Cortex, Links, Spread, Synapses, flooding_count
 from jaxneuro.minicolumn.recall import Recall, memory_successors
-from jaxneuro.minicolumn.rewards import warn_of_sizes
+from jaxneuro.minicolumn.rewards import warn_of_schedule
 from jaxneuro.tasks.maze import Maze, Place
 
 _MEMORIES = ("maze", "recall", "none")
@@ -75,7 +75,7 @@ class ThresholdMinicolumns(Parameters):
             raise unknown("memory", self.memory, _MEMORIES)
         super()._check_values()
         self.task._check_values()
-        warn_of_sizes(self.task)
+        warn_of_schedule(self.task)
         self._warn_of_flooding()
         for name in ("place_votes", "recall_everywhere"):
             if self.memory != "recall" and not is_traced(value := getattr(self, name)) and np.any(value):

@@ -1,61 +1,18 @@
 """A published statement beside our measurement, and the verdict that follows from a stated tolerance."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import stats
+
+from jaxneuro.studies.measures import Measure
 
 TOO_FEW = "too few trials"
+SLIGHT = 0.2  # a change that a paper calls slight is below this share of its scale, and a drastic one above it
 _SHARE_OF_EFFECT = 0.25  # within which a number holds qualitatively
-_RESAMPLES = 100
-
-
-class Measure(NamedTuple):
-    value: float
-    error: float = 0.0  # the standard error; 0 for a deterministic result
-    samples: float = np.inf
-
-    def minus(self, other: "Measure") -> "Measure":
-        error = float(np.hypot(self.error, other.error))
-        return Measure(self.value - other.value, error, min(self.samples, other.samples))
-
-    def times(self, factor: float) -> "Measure":
-        return self._replace(value=self.value * factor, error=self.error * abs(factor))
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """Of 95%."""
-        reach = self.error * stats.t.ppf(0.975, max(self.samples - 1, 1))
-        return self.value - reach, self.value + reach
-
-
-def mean(samples: Any) -> Measure:
-    """The mean of independent samples. A share of none or of all still has an error (Agresti & Coull 1998)."""
-    is_share, samples = np.asarray(samples).dtype == bool, np.asarray(samples, float).ravel()
-    if is_share and len(samples):
-        middling = (samples.sum() + 2) / (len(samples) + 4)
-        return Measure(float(samples.mean()), float(np.sqrt(middling * (1 - middling) / (len(samples) + 4))))
-    if len(samples) < 2:
-        return Measure(float(samples[0]) if len(samples) else np.nan, np.nan)
-    return Measure(float(samples.mean()), float(samples.std(ddof=1) / np.sqrt(len(samples))), len(samples))
-
-
-def ratio(hits: Any, totals: Any) -> Measure:
-    """Pooled hits over pooled totals, with runs as the independent units."""
-    hits, totals = np.asarray(hits, float).ravel(), np.asarray(totals, float).ravel()
-    value = hits.sum() / totals.sum()
-    return mean((hits - value * totals) / totals.mean())._replace(value=float(value))
-
-
-def resampled(statistic: Callable[[np.ndarray], Any], runs: int) -> Measure:
-    """Any function of a choice of runs, given by their numbers, with its bootstrap error."""
-    draws = np.random.default_rng(0).integers(runs, size=(_RESAMPLES, runs))
-    values = np.array([float(statistic(draw)) for draw in draws])
-    error = np.nanstd(values, ddof=1) if np.isfinite(values).mean() > 0.9 else np.nan
-    return Measure(float(statistic(np.arange(runs))), float(error), runs)
 
 
 class Span(NamedTuple):
@@ -76,6 +33,12 @@ class Span(NamedTuple):
         return f"{self.low:.4g} to {self.high:.4g}"
 
 
+class Choice(NamedTuple):
+    name: str
+    ours: float
+    tried: dict[float, Measure]  # in rising order
+
+
 @dataclasses.dataclass(frozen=True)
 class Claim:
     place: str  # in the paper
@@ -85,48 +48,110 @@ class Claim:
     ranges: dict[str, Span]  # for each verdict, the narrowest first
     kind: str = "paper"  # or "ours"; or "broken", for a paper's claim once its mechanism is taken away
     note: str = ""
-
-    def noting(self, note: str) -> "Claim":
-        return dataclasses.replace(self, note=note)
+    controls: tuple[tuple[str, Measure], ...] = ()  # how the mechanism was broken, and what was measured then
+    needs_no_control: str = ""  # why not
+    choices: tuple[Choice, ...] = ()
 
     @property
     def verdict(self) -> str:
+        return self._verdict_on(self.measure)
+
+    def noting(self, note: str) -> "Claim":
+        return dataclasses.replace(self, note=f"{self.note} {note}".strip())
+
+    def control(self, how: str, measure: Measure) -> "Claim":
+        """With the same measure in a model whose mechanism is broken. It should differ, or the claim tests nothing."""
+        return dataclasses.replace(self, controls=(*self.controls, (how, measure)))
+
+    def without_control(self, reason: str) -> "Claim":
+        return dataclasses.replace(self, needs_no_control=reason)
+
+    def choosing(self, name: str, ours: float, measures: Mapping[float, Measure]) -> "Claim":
+        """With the same measure at other values of something that the paper leaves open, and we had to choose."""
+        tried = dict(sorted({**measures, ours: self.measure}.items()))
+        return dataclasses.replace(self, choices=(*self.choices, Choice(name, ours, tried)))
+
+    def rows(self) -> Iterator[dict[str, str | float]]:
+        """Its own, and then one for each control."""
+        outcomes = [f"{how}: {found.value:.3g}, {self._verdict_on(found)}" for how, found in self.controls]
+        excuse = self.needs_no_control and f"None: {self.needs_no_control}"
+        yield self._row(self.claim, self.measure, self.kind) | {
+            "note": " ".join([*self._on_choices(), self.note]).strip(),
+            "control": "; ".join(outcomes) or excuse,
+        }
+        for how, found in self.controls:
+            yield self._row(f"{how}: {self.claim}", found, "broken") | {"note": "", "control": ""}
+
+    def _on_choices(self) -> Iterator[str]:
+        """A sentence for each choice that decides the verdict, and one for all the others."""
+        harmless = []
+        for name, ours, tried in self.choices:
+            verdicts = {value: self._verdict_on(measure) for value, measure in tried.items()}
+            if len(set(verdicts.values())) == 1:
+                harmless.append(f"{name} from {_from_to(list(tried))} (ours: {ours:g})")
+                continue
+            outcomes = []
+            for verdict, group in itertools.groupby(tried, verdicts.get):
+                stretch = list(group)
+                found = _from_to([tried[value].value for value in stretch], digits=3)
+                outcomes.append(f"{verdict} at {_from_to(stretch)} ({found})")
+            yield f"We chose {name} = {ours:g}, and that decides: {', '.join(outcomes)}."
+        if harmless:
+            yield f"The verdict stands for {', and '.join(harmless)}."
+
+    def _row(self, claim: str, measure: Measure, kind: str) -> dict[str, str | float]:
+        return {
+            "claim": claim,
+            "published": self.published,
+            "measured": float(f"{measure.value:.4g}"),
+            "verdict": self._verdict_on(measure),
+            "standard_error": float(f"{measure.error:.2g}"),
+            "tolerance": "; ".join(f"{verdict}: {span}" for verdict, span in self.ranges.items()),
+            "place": self.place,
+            "kind": kind,
+        }
+
+    def _verdict_on(self, measure: Measure) -> str:
         if not self.ranges:
             return "observed"
-        (low, high), widest = self.measure.interval, list(self.ranges.values())[-1]
-        met = [verdict for verdict, span in self.ranges.items() if span.holds(self.measure.value)]
+        widest = list(self.ranges.values())[-1]
+        # An exact claim, such as one about all runs, stands or falls with the runs that were seen.
+        low, high = (measure.value,) * 2 if widest.low == widest.high else measure.interval
+        met = [verdict for verdict, span in self.ranges.items() if span.holds(measure.value)]
         is_clear = (widest.holds(low) and widest.holds(high)) if met else (high <= widest.low or low >= widest.high)
         if not is_clear:
             return TOO_FEW
         return met[0] if met else "fails" if self.kind == "ours" else "differs"
 
-    def row(self) -> dict[str, Any]:
-        return {
-            "claim": self.claim,
-            "published": self.published,
-            "measured": float(f"{self.measure.value:.4g}"),
-            "verdict": self.verdict,
-            "standard_error": float(f"{self.measure.error:.2g}"),
-            "tolerance": "; ".join(f"{verdict}: {span}" for verdict, span in self.ranges.items()),
-            "place": self.place,
-            "kind": self.kind,
-            "note": self.note,
-        }
+
+def _from_to(values: list[float], digits: int = 6) -> str:
+    first, last = f"{values[0]:.{digits}g}", f"{values[-1]:.{digits}g}"
+    return first if first == last else f"{first} to {last}"
 
 
 def near(place: str, claim: str, published: float, measure: Measure, within: float, null: float = 0.0) -> Claim:
     """A published number. `within` is its own precision, and `null` what it would be if there were no effect."""
-    ranges, loose = {"reproduced": Span(published - within, published + within)}, abs(published - null)
-    if (loose := _SHARE_OF_EFFECT * loose) > within:
+    ranges = {"reproduced": Span(published - within, published + within)}
+    loose = _SHARE_OF_EFFECT * abs(published - null)
+    if 0 < within < loose:  # an exact number has no band around it
         ranges["qualitative"] = Span(published - loose, published + loose)
     return Claim(place, claim, f"{published:g}", measure, ranges)
 
 
-def bounded(
-    place: str, claim: str, published: str, measure: Measure, low: float = -np.inf, high: float = np.inf
-) -> Claim:
+def bounded(place: str, claim: str, measure: Measure, low: float = -np.inf, high: float = np.inf) -> Claim:
     """A published range or limit."""
-    return Claim(place, claim, published, measure, {"reproduced": Span(low, high)})
+    span = Span(low, high)
+    return Claim(place, claim, f"{low:g}" if low == high else str(span), measure, {"reproduced": span})
+
+
+def always(place: str, claim: str, share: Measure) -> Claim:
+    """A statement about all cases. One exception refutes it."""
+    return Claim(place, claim, "all", share, {"reproduced": Span(1, 1)})
+
+
+def never(place: str, claim: str, share: Measure) -> Claim:
+    """A statement that there is no such case. One exception refutes it."""
+    return Claim(place, claim, "none", share, {"reproduced": Span(0, 0)})
 
 
 def trend(
@@ -142,9 +167,18 @@ def ours(place: str, claim: str, measure: Measure, low: float = -np.inf, high: f
     return Claim(place, claim, "", measure, {"holds": Span(low, high)} if has_aim else {}, "ours")
 
 
-def broken(how: str, claims: Iterable[Claim]) -> Iterator[Claim]:
-    """Claims measured in a model without its key mechanism. Each should differ, or it tests nothing."""
-    return (dataclasses.replace(own, claim=f"{how}: {own.claim}", kind="broken", note="") for own in claims)
+def with_control(claims: Iterable[Claim], how: str, broken: Iterable[Claim]) -> list[Claim]:
+    """`Claim.control` for several claims, given the same ones as they come out in the broken model."""
+    return [claim.control(how, other.measure) for claim, other in zip(claims, broken, strict=True)]
+
+
+def with_choice(claims: Iterable[Claim], name: str, ours: float, tried: Mapping[float, Iterable[Claim]]) -> list[Claim]:
+    """`Claim.choosing` for several claims, given the same ones as they come out at other values."""
+    by_claim = zip(*([other.measure for other in others] for others in tried.values()), strict=True)
+    return [
+        claim.choosing(name, ours, dict(zip(tried, measures, strict=True)))
+        for claim, measures in zip(claims, by_claim, strict=True)
+    ]
 
 
 class Plate(NamedTuple):

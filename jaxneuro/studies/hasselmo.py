@@ -1,215 +1,157 @@
 """Hasselmo (2005): goal-directed behaviour from activity that spreads back through prefrontal minicolumns."""
 
-from typing import Any
+import warnings
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
+from jaxtyping import Array
 
 from jaxneuro.engine import run as engine
-from jaxneuro.engine.time import rollout
 from jaxneuro.learning.actor_critic import ActorCritic
 from jaxneuro.learning.session import Session
-from jaxneuro.minicolumn.threshold import ThresholdMinicolumns
-from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import (
-    Claim,
-    Claims,
-    Findings,
-    Measure,
-    Plate,
-    bounded,
-    broken,
-    mean,
-    near,
-    ours,
-    resampled,
-    trend,
-)
-from jaxneuro.studies.drawing import band
+from jaxneuro.minicolumn.threshold import Rat, ThresholdMinicolumns
+from jaxneuro.studies import hasselmo_alternation, hasselmo_figures
+from jaxneuro.studies.claims import Claim, Claims, Findings, always, near, ours, trend, with_choice, with_control
+from jaxneuro.studies.mazes import relative_rate
+from jaxneuro.studies.measures import Measure, mean, paired, resampled
 from jaxneuro.tasks.maze import Maze
 
 TD = ActorCritic(alpha_critic=0.5, alpha_actor=5.0, gamma=0.8, trace_decay=0.0)  # the paper gives no settings
-_ENCODINGS = {"gated": [1, 0]}  # E1b, then E1
+_FIELD = Maze.field()
 _STEPS, _BIN = 600, 30
-_EXPLORATION = 0.05  # in alternation. The paper has "some small probability" of a random move.
-
-
-def relative_rate(reward: Any, maze: Maze, width: int = _BIN) -> np.ndarray:
-    """Rewards a step in bins, as a share of the best possible."""
-    reward = np.asarray(reward)
-    return reward.reshape(*reward.shape[:-1], -1, width).mean(-1) * (maze.shortest + 1)
-
-
-def _path(ax: Axes, rat: xr.Dataset, maze: Maze, title: str) -> None:
-    steps = np.arange(rat.sizes["step"])
-    places = sorted(set(maze.cells))
-    rows = np.array([places.index(cell) for cell in maze.cells])[rat["stimulus"].values]
-    ax.plot(steps, rows, "s-", color="0.2", ms=2.5, lw=0.3)
-    ax.plot(steps[rat["reward"].values > 0], rows[rat["reward"].values > 0], "s", color="C3", ms=3.5)
-    ax.set_yticks(range(len(places)), [f"{y + 1},{x + 1}" for y, x in places], fontsize="small")
-    ax.set(xlabel="Step (red: reward)", ylabel="Row, column", title=title)
-
-
-def _map(ax: Axes, maze: Maze, rat: xr.Dataset, activity: np.ndarray, title: str) -> None:
-    """Mean activity by the rat's location."""
-    where = tuple(np.array(maze.cells)[rat["stimulus"].values].T)
-    total, visits = np.zeros((2, *(np.max(maze.cells, 0) + 1)))
-    np.add.at(total, where, activity)
-    np.add.at(visits, where, 1)
-    share = total / np.where(visits > 0, visits, np.nan)
-    ax.imshow(share, "Greys", vmin=0, vmax=1.4)
-    for row, column in np.argwhere(visits > 0):
-        hue = "white" if share[row, column] > 0.75 else "black"
-        ax.text(column, row, f"{share[row, column]:.0%}", ha="center", va="center", color=hue, fontsize="small")
-    ax.set(xticks=[], yticks=[], facecolor="#cfe3f3")
-    ax.spines[:].set_visible(True)
-    ax.set_title(title, fontsize="small")
+_NO_SPREAD = "No spread beyond the goal"
+_OTHER_RATS = 300  # for each control, and each value of our own choice that is tried
 
 
 def run(quick: bool, seed: int) -> Findings:
     rats = 50 if quick else 1000
-    yield _spread(seed)
-    track = Maze.track(4)
-    result = engine.run(ThresholdMinicolumns(track), 240, trials=rats, seed=seed, keep=["stimulus", "reward"])
-    figure, (left, right) = panels(1, 2, (5.6, 3.2))
-    _path(left, result.isel(trial=0, step=slice(120)), track, "The first rat on the linear track")
-    band(right, np.arange(10, 240, 20), relative_rate(result["reward"], track, 20))
-    right.set(xlabel="Step", ylabel="Reward rate over the best possible", title="Mean and middle 80% of rats")
-    yield Plate("3", figure)
-    final = mean(relative_rate(result["reward"], track, 40)[:, -1])
-    yield near("fig. 3", "Final reward rate on the track, over the best possible", 1, final, 0.05, null=0.4)
-    yield from _field(rats, seed)
-    yield from _alternation(rats, seed)
-    unspread = engine.run(ThresholdMinicolumns(retrieval_steps=1), _STEPS, trials=rats, seed=seed, keep="reward")
-    yield from broken("No spread beyond the goal", _finds_the_way(relative_rate(unspread["reward"], Maze.field())))
+    yield hasselmo_figures.spread(seed)
+    yield from _track(rats, seed, [5] if quick else [5, 15])
+    yield from _field(rats, seed, [9] if quick else [3, 5, 6, 8, 9, 15])
+    yield from _firing(min(rats, _OTHER_RATS), seed)
+    yield from hasselmo_alternation.run(quick, seed)
+    yield from _moved_reward(min(rats, _OTHER_RATS), seed)
 
 
-def _finds_the_way(rates: np.ndarray) -> Claims:
-    final = rates[:, -5:].mean(-1)
-    yield near("fig. 4B", "Final reward rate in the open field with E1b", 1, mean(final), 0.05, null=0.23)
-    # Fifteen of fifteen rule out a share below 0.82.
-    yield bounded("fig. 4B", "Rats on the shortest path with E1b", "all of 15", mean(final > 0.95), 0.82)
+def _track(rats: int, seed: int, other_depths: list[int]) -> Findings:
+    track, width = Maze.track(4), 40
+
+    def played(depth: int | None, rats: int = min(rats, _OTHER_RATS)) -> xr.Dataset:
+        return engine.run(ThresholdMinicolumns(track, depth), 240, trials=rats, seed=seed, keep=["stimulus", "reward"])
+
+    def final_rate(result: xr.Dataset) -> Measure:
+        return mean(relative_rate(result["reward"], track, width)[:, -1])
+
+    usual = played(None, rats)
+    yield hasselmo_figures.track(usual.isel(trial=0, step=slice(120)), relative_rate(usual["reward"], track, 20), 20)
+    claim = near("fig. 3", "Final reward rate on the track, over the best possible", 1, final_rate(usual), 0.05, 0.4)
+    claim = claim.choosing("R", 9, {depth: final_rate(played(depth)) for depth in other_depths})
+    yield claim.control(_NO_SPREAD, final_rate(played(1)))
 
 
-def _spread(seed: int) -> Plate:
-    track = Maze.track(3)
-    learned = jax.jit(lambda key: rollout(ThresholdMinicolumns(track), key, 200)[0].synapses)(jax.random.key(seed))
-    spreads = [ThresholdMinicolumns(track, steps).retrieve(learned) for steps in range(1, 7)]
-    east = track.moves.index("east")
-    units = {
-        "East: g_i from Reward": [s.gi_state[2, -1] for s in spreads],
-        "East: g_o to 'go east'": [s.go_state[2, east] for s in spreads],
-        "'go east': g_o to Centre": [s.go_action[1, east] for s in spreads],
-        "Centre: g_i from 'go east'": [s.gi_state[1, east] for s in spreads],
-        "Centre: g_o to 'go east'": [s.go_state[1, east] for s in spreads],
-        "'go east': g_o to West": [s.go_action[0, east] for s in spreads],
-        "West: g_i from 'go east'": [s.gi_state[0, east] for s in spreads],
-    }
-    figure, (ax,) = panels(size=(6.5, 3.6))
-    ax.pcolormesh(range(1, 7), list(units), np.array(list(units.values())), cmap="Greys", vmax=1.2, edgecolors="white")
-    ax.invert_yaxis()
-    ax.set(xlabel="Retrieval step (dark: active)", title="Reverse spread from the goal, after learning")
-    return Plate("2", figure)
+def _field(rats: int, seed: int, other_depths: list[int]) -> Findings:
+    def played(depth: int | None = None, exploration: float = 0.0, rats: int = min(rats, _OTHER_RATS)) -> xr.Dataset:
+        model = ThresholdMinicolumns(_FIELD, depth, exploration=exploration)
+        sweep = {"gated": [1, 0]}  # E1b, then E1
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The sweep of gated changed nothing")  # as it should, without a spread
+            return engine.run(model, _STEPS, trials=rats, seed=seed, sweep=sweep, keep=["stimulus", "reward"])
 
+    def rates(result: xr.Dataset) -> np.ndarray:
+        return relative_rate(result["reward"], _FIELD, _BIN)
 
-def _field(rats: int, seed: int) -> Findings:
-    field, middles = Maze.field(), np.arange(_BIN / 2, _STEPS, _BIN)
-    keep = ["stimulus", "reward", "g_o", "g_i", "c_o"]
-    result = engine.run(ThresholdMinicolumns(field), _STEPS, trials=rats, seed=seed, sweep=_ENCODINGS, keep=keep)
-    rates = relative_rate(result["reward"], field)
-    figure, axes = panels(2, 2, (5.6, 3))
-    for row, name in enumerate(["E1b", "E1"]):
-        _path(axes[2 * row], result.isel(gated=row, trial=0, step=slice(200)), field, f"{name}: the first rat")
-        band(axes[2 * row + 1], middles, rates[row])
-        axes[2 * row + 1].set(
-            xlabel="Step", ylabel="Reward rate over the best", title=f"{name}: mean and middle 80%", ylim=(-0.03, 1.05)
-        )
-    yield Plate("4", figure)
-    yield from _finds_the_way(rates[0])
-    yield near("fig. 4C", "Final reward rate with E1", 0.6, mean(rates[1, :, -5:].mean(-1)), 0.1, null=1)
-    head_start = mean((rates[1] - rates[0])[:, :2].mean(-1))
-    yield trend("fig. 4C", "Reward rate in the first 60 steps, E1 minus E1b", "E1 is faster", head_start, 0)
-
-    td = relative_rate(engine.run(Session(TD, field), _STEPS, trials=rats, seed=seed, keep="reward")["reward"], field)
-    figure, (ax,) = panels(size=(6, 3.8))
-    band(ax, middles, rates[0], label="minicolumns, E1b")
-    band(ax, middles, td, label="TD actor-critic")
-    ax.set(xlabel="Step", ylabel="Reward rate over the best possible", title="Open field: mean and middle 80% of rats")
-    legend(ax)
-    yield Plate("5", figure)
-
-    def slowness(chosen: np.ndarray) -> float:
-        model, peer = (np.interp(0.8, np.maximum.accumulate(own[chosen].mean(0)), middles) for own in (rates[0], td))
-        return float(model / peer)
-
-    yield ours("fig. 5", "Steps to 80% of the best rate, over those of TD", resampled(slowness, rats)).noting(
-        "The paper has about 2, but gives no TD settings, and ours decide this."
+    usual = played(rats=rats)
+    yield hasselmo_figures.field(_FIELD, usual, rates(usual), _BIN)
+    actor_rates = [1, 2, 3, 5, 10, 20]
+    td_runs = engine.run(
+        Session(TD, _FIELD), _STEPS, trials=rats, seed=seed, sweep={"alpha_actor": actor_rates}, keep="reward"
     )
+    td = dict(zip(actor_rates, rates(td_runs), strict=True))
+    yield hasselmo_figures.beside_td(rates(usual)[0], td[5], _BIN)
 
-    gated, stages = result.isel(gated=0), {"first 40 steps": slice(40), "later steps": slice(40, None)}
-    figure, axes = panels(2, 5, (2.3, 2.6))
-    rat = gated.isel(trial=0)
-    busiest = np.argsort(-rat["g_o"].sum("step").values.ravel(), kind="stable")[:3]
-    shown = [("g_o", unit) for unit in busiest] + [(n, rat[n].sum("step").values.argmax()) for n in ("g_i", "c_o")]
-    for row, (stage, steps) in enumerate(stages.items()):
-        for ax, (name, unit) in zip(axes[5 * row :], shown, strict=False):
-            (state, move), part = divmod(unit, field.actions), rat.isel(step=steps)
-            title = (
-                f"{name} of place {field.cells[state][0] + 1},{field.cells[state][1] + 1}, {field.moves[move]}\n{stage}"
-            )
-            _map(ax, field, part, part[name].values[:, state, move], title)
-    figure.suptitle(
-        "The first rat's most active units: share of steps active, by the rat's place. Blue was not visited."
+    def claims(result: xr.Dataset) -> list[Claim]:
+        return _field_claims(*rates(result), td[5][: result.sizes["trial"]])
+
+    found = with_choice(claims(usual), "R", 7, {depth: claims(played(depth)) for depth in other_depths})
+    chances = {chance: claims(played(exploration=chance)) for chance in (0.02, 0.05, 0.1)}
+    found = with_choice(found, "exploration", 0, chances)
+    optimal, on_shortest, *with_e1, slower = with_control(found, _NO_SPREAD, claims(played(1)))
+    yield optimal
+    yield on_shortest.noting(
+        f"The paper ran 15 rats, and so many all succeed {on_shortest.measure.value**15:.0%} of the time."
     )
-    yield Plate("6", figure)
-    early, late = (gated["g_o"].isel(step=steps).mean(["step", "state", "move"]) for steps in stages.values())
-    yield trend(
-        "fig. 6",
-        "Share of steps on which a g_o unit is active, late minus early",
-        "firing spreads",
-        mean(late - early),
-        0,
+    yield from with_e1
+    yield slower.choosing("TD's alpha_actor", 5, {rate: _slowness(rates(usual)[0], runs) for rate, runs in td.items()})
+
+
+def _field_claims(gated: np.ndarray, ungated: np.ndarray, td: np.ndarray) -> list[Claim]:
+    """From the reward rates of E1b, E1 and TD, each over (rat, bin)."""
+    final, final_ungated = gated[:, -5:].mean(-1), ungated[:, -5:].mean(-1)
+    head_start = paired(ungated[:, :2].mean(-1), gated[:, :2].mean(-1))
+    return [
+        near("fig. 4B", "Final reward rate in the open field with E1b", 1, mean(final), 0.05, null=0.23),
+        always("fig. 4B", "Rats that end on the shortest path with E1b", mean(final > 0.95)),
+        near("fig. 4C", "Final reward rate with E1", 0.6, mean(final_ungated), 0.1, null=1),
+        trend("fig. 4C", "Reward rate in the first 60 steps, E1 minus E1b", "E1 is faster", head_start, 0),
+        near("fig. 5", "Steps to 80% of the best rate, over those of TD", 2, _slowness(gated, td), 0.5, null=1),
+    ]
+
+
+def _slowness(minicolumns: np.ndarray, td: np.ndarray) -> Measure:
+    middles = np.arange(_BIN / 2, _STEPS, _BIN)
+
+    def steps_needed(rates: np.ndarray) -> float:
+        """The whole run, if the rate is never reached."""
+        return float(np.interp(0.8, np.maximum.accumulate(rates.mean(0)), middles))
+
+    return resampled(lambda chosen: steps_needed(minicolumns[chosen]) / steps_needed(td[chosen]), len(td))
+
+
+def _firing(rats: int, seed: int) -> Findings:
+    # A rat that has learned keeps to its path, so the maps need one that still strays.
+    straying = engine.run(ThresholdMinicolumns(_FIELD, exploration=0.3), _STEPS, seed=seed).isel(trial=0)
+    stages = {"first 40 steps": slice(40), "last 300 steps": slice(-300, None)}
+    yield hasselmo_figures.selective_units("6", _FIELD, straying, stages, ["g_o", "g_o", "g_o", "g_i", "c_o"])
+
+    sweep = {"reward_probability": [1, 0]}
+    result = engine.run(ThresholdMinicolumns(_FIELD), _STEPS, trials=rats, seed=seed, sweep=sweep, keep="g_o")
+    rewarded, unrewarded = result["g_o"].mean(["state", "move"]).values
+
+    def growth(active: np.ndarray, early: int = 40) -> Measure:
+        return paired(active[:, -300:].mean(1), active[:, :early].mean(1))
+
+    text = "Share of steps on which a g_o unit is active, late minus early"
+    claim = trend("fig. 6", text, "firing spreads", growth(rewarded), 0.01)
+    claim = claim.choosing("early steps", 40, {early: growth(rewarded, early) for early in (10, 20, 80, 160)})
+    yield claim.control("No reward, and so no spread", growth(unrewarded))
+
+
+def _moved_reward(rats: int, seed: int) -> Claims:
+    """The discussion's prediction. It is judged against rats whose reward is gone, as they too learn new routes."""
+    maze = Maze(["..2", "S.1", "..."], reversal_after=40, reward_probability=[1, 1])
+    is_elsewhere = np.array([cell != (0, 2) for cell in maze.cells])
+
+    def summary(rat: Rat, records: dict[str, Array]) -> dict[str, Array]:
+        units = jnp.concatenate([rat.spread.gi_state, rat.spread.go_state], axis=1)
+        return {"units": units[is_elsewhere].ravel(), "rate": records["reward"][-200:].mean() * (maze.shortest + 1)}
+
+    def played(depth: int | None = None, exploration: float = 0.05) -> xr.Dataset:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*never weaken")  # which is measured here
+            model = ThresholdMinicolumns(maze, depth, exploration=exploration)
+            sweep = {"reward_probability.1": [1, 0]}
+            return engine.run(model, 1000, trials=rats, seed=seed, sweep=sweep, summary=summary)
+
+    def changed(result: xr.Dataset) -> Measure:
+        moved, gone = result["units"].values
+        return mean((moved != gone).sum(-1))
+
+    usual = played()
+    text = "Units outside the new goal's minicolumn whose retrieval activity changes because the reward has moved there"
+    claim = trend("Discussion", text, "multiple neurons", changed(usual), 1)
+    claim = claim.choosing("exploration", 0.05, {chance: changed(played(None, chance)) for chance in (0, 0.2, 0.5)})
+    yield claim.control(_NO_SPREAD, changed(played(1)))
+    yield ours("Discussion", "Final reward rate after the reward has moved", mean(usual["rate"][0]), 0.9).noting(
+        "No synapse weakens, so the spread from the old place never ends."
     )
-
-
-def _alternation(rats: int, seed: int) -> Findings:
-    maze = Maze.figure_of_eight()
-    model, forgetful = (ThresholdMinicolumns(maze, exploration=_EXPLORATION, memory=own) for own in ("recall", "none"))
-    rates, without = (
-        relative_rate(engine.run(own, 900, trials=rats, seed=seed, keep="reward")["reward"], maze, 45)
-        for own in (model, forgetful)
-    )
-    rat = engine.run(model, 900, seed=seed).isel(trial=0)
-    figure, axes = panels(2, 3, (4.6, 3))
-    _path(axes[0], rat.isel(step=slice(-60, None)), maze, "The first rat's last 60 steps")
-    band(axes[1], np.arange(22, 900, 45), rates, label="with recall")
-    band(axes[1], np.arange(22, 900, 45), without, label="without")
-    legend(axes[1])
-    axes[1].set(xlabel="Step", ylabel="Reward rate over the best", title="Mean and middle 80% of rats")
-    fork, turns = [state for state, cell in enumerate(maze.cells) if cell == (0, 2)], ("west", "east")
-    visits = rat.isel(step=np.isin(rat["stimulus"], fork)).sel(move=list(turns))
-    recalled = np.roll(np.array(maze.moves)[visits["choice"].values], 1)
-    values = np.array([visits["values"][-1], *(visits["memory_values"][recalled == turn][-1] for turn in turns)])
-    for index, move in enumerate(turns):
-        axes[2].bar(np.arange(3) + 0.4 * index - 0.2, values[:, index], 0.38, label=f"go {move}")
-    axes[2].set_xticks(range(3), ["the place", "recalling west", "recalling east"])
-    axes[2].set(ylabel="Action value", title="At the fork, in the end", ylim=(0, 1.3 * values.max()))
-    legend(axes[2], ncols=2)
-    early = rat.isel(step=slice(200))
-    for ax, name in zip(axes[3:], ("g_o", "g_i", "c_o"), strict=True):
-        activity = early[name].values.reshape(200, -1)
-        _map(ax, maze, early, activity[:, activity.sum(0).argmax()], f"The most active {name} unit, first 200 steps")
-    yield Plate("7", figure)
-    yield _alternates(rates)
-    claim = "At the fork, the least value of turning the other way than recalled, less that of the same way"
-    yield trend(
-        "fig. 7B", claim, "opposite", Measure(float(min(values[1, 1] - values[1, 0], values[2, 0] - values[2, 1]))), 0
-    )
-    yield from broken("No recall", [_alternates(without)])
-
-
-def _alternates(rates: np.ndarray) -> Claim:
-    claim = "Final reward rate in spatial alternation (random turns earn about half)"
-    return trend("fig. 7A", claim, "learned", mean(rates[:, -2:].mean(-1)), 0.9)

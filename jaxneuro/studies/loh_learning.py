@@ -13,8 +13,9 @@ from jaxneuro.learning.associative import Associative
 from jaxneuro.learning.learner import Trial, softmax
 from jaxneuro.learning.session import Session
 from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import Claim, Findings, Measure, Plate, bounded, broken, mean, near, ours, ratio, trend
+from jaxneuro.studies.claims import Claim, Findings, Plate, near, ours, trend, with_choice, with_control
 from jaxneuro.studies.drawing import heat_map
+from jaxneuro.studies.measures import Measure, mean, ratio
 from jaxneuro.tasks.mapping import MappingTask
 
 Records = dict[str, Array]
@@ -23,7 +24,16 @@ BRASTED = MappingTask(corrections=-1)
 MURRAY = MappingTask(corrections=2)
 ASAAD = MappingTask(stimuli=4, actions=2, familiar=2, reverse_every=100)
 LESION = {"alpha_hebb": [0.4, 0.1]}
-_OR_NONE = {"alpha_hebb": [0.4, 0.1, 0.0]}
+_NO_HEBB, _UNDONE = "No Hebbian learning", "The lesion undone"
+_VARIANTS: dict[str, dict[str, float]] = {
+    "control": {},
+    "lesion": {"alpha_hebb": 0.1},
+    _NO_HEBB: {"alpha_hebb": 0.0},
+    "No forgetting": {"alpha_forg": 0.0},
+    "unrewarded": {"alpha_corr": 0.0},
+    "No reset either": {"alpha_corr": 0.0, "alpha_res": 0.0},
+    "A full reset, and no Hebbian learning": {"alpha_hebb": 0.0, "alpha_res": 1.0},
+}
 CONDITIONS = ["errorless,\nnext trial", "errorless,\nlater", "error,\nnext trial", "error,\nlater"]
 
 
@@ -73,6 +83,12 @@ def _play(task: MappingTask, steps: int, summary: Any, runs: int, seed: int, swe
     return engine.run(session, steps, trials=runs, seed=seed, sweep=sweep, summary=summary)
 
 
+def _variants(task: MappingTask, steps: int, summary: Any, runs: int, seed: int, names: list[str]) -> xr.Dataset:
+    reference = {name: rate for name, rate in vars(Associative.published()).items() if name.startswith("alpha")}
+    rates = {rate: [(reference | _VARIANTS[name])[rate] for name in names] for rate in reference}
+    return _play(task, steps, summary, runs, seed, {"variant": Linked(names, rates)})
+
+
 def _over_plane(task: MappingTask, steps: int, summary: Any, runs: int, seed: int, **axes: np.ndarray) -> xr.Dataset:
     """Sums over runs on a grid. Every grid has one axis of the same two fields, so that they share compiled code."""
     reference, grids = vars(Associative.published()), np.meshgrid(*axes.values(), indexing="ij")
@@ -109,35 +125,42 @@ def run(quick: bool, seed: int) -> Findings:
 
 
 def _second_trial(runs: int, seed: int) -> Findings:
-    result = _play(BRASTED, 80, second_presentations, 5 * runs, seed, _OR_NONE)
-    bars = [[ratio(result["hits"][g, :, c], result["total"][g, :, c]) for c in range(4)] for g in range(3)]
+    result = _variants(BRASTED, 80, second_presentations, 5 * runs, seed, list(_VARIANTS)[:-1])
+    bars = {
+        name: [ratio(part["hits"][:, kind], part["total"][:, kind]) for kind in range(4)]
+        for name in result["variant"].values
+        for part in [result.sel(variant=name)]
+    }
     figure, (ax,) = panels(size=(6.5, 4))
-    for group, (label, shade) in enumerate([("α_hebb = 0.4 (control)", "0.85"), ("α_hebb = 0.1 (lesion)", "0.45")]):
-        heights, errors, _ = np.transpose(bars[group])
+    for group, (name, shade) in enumerate({"control": "0.85", "lesion": "0.45"}.items()):
+        heights, errors, _ = np.transpose(bars[name])
+        label = f"α_hebb = {LESION['alpha_hebb'][group]} ({name})"
         ax.bar(np.arange(4) + 0.4 * group - 0.2, heights, 0.38, yerr=errors, color=shade, ec="black", label=label)
     ax.set_xticks(range(4), CONDITIONS)
     ax.set(ylabel="Share correct", ylim=(0, 1), title="Second presentation, by the outcome of the first")
     legend(ax)
     yield Plate("5.1", figure)
-    control = bars[0]
-    target = "A target taken from the monkeys. The thesis sought no exact fit."
-    yield _errorless(control[0])
-    yield near("§5.2", "Second presentation correct after an error", 0.6, control[2], 0.05, 1 / 3).noting(target)
+    control = bars["control"]
+    errorless = near("§5.2", "Second presentation correct after an errorless first", 0.9, control[0], 0.05, 1 / 3)
+    yield errorless.control(_NO_HEBB, bars[_NO_HEBB][0])
+    yield near("§5.2", "Second presentation correct after an error", 0.6, control[2], 0.05, 1 / 3).noting(
+        "A target taken from the monkeys. The thesis sought no exact fit."
+    )
     for first, words in ((0, "errorless"), (2, "after an error")):
-        cost = control[first].minus(control[first + 1])
-        yield trend("fig. 5.2", f"Cost of intervening trials, {words}", "a cost; 0.1 in the monkeys", cost, 0)
-    loss = control[2].minus(bars[1][2])
-    yield trend("fig. 5.1", "Loss on the second presentation after an error, α_hebb = 0.1", "impaired", loss, 0)
-    yield from broken("No Hebbian learning", [_errorless(bars[2][0])])
-
-
-def _errorless(correct: Measure) -> Claim:
-    return near("§5.2", "Second presentation correct after an errorless first", 0.9, correct, 0.05, 1 / 3)
+        cost, unforgetting = (bars[name][first].minus(bars[name][first + 1]) for name in ("control", "No forgetting"))
+        claim = trend("fig. 5.2", f"Cost of intervening trials, {words}", "a cost; 0.1 in the monkeys", cost, 0.03)
+        yield claim.control("No forgetting", unforgetting)
+    text = "Loss on the second presentation after an error, α_hebb = 0.1"
+    loss = trend("fig. 5.1", text, "impaired", control[2].minus(bars["lesion"][2]), 0)
+    yield loss.without_control("the row itself varies the cause")
+    text = "Correct after an error, with no learning from reward"
+    unrewarded = trend("fig. 5.2", text, "above chance", bars["unrewarded"][2], 1 / 3 + 0.03)
+    yield unrewarded.control("No reset either", bars["No reset either"][2])
 
 
 def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
     def accuracy(**axes: np.ndarray) -> list[xr.DataArray]:
-        sums = _over_plane(BRASTED, 80, second_presentations, runs, seed, **axes)
+        sums = _over_plane(BRASTED, 80, second_presentations, runs // 2, seed, **axes)
         return [sums["hits"][c] / sums["total"][c] for c in range(4)]
 
     half, whole = np.linspace(0, 0.5, grid), np.linspace(0, 1, grid)
@@ -148,9 +171,6 @@ def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
     heat_map(axes[2], decay[0] - decay[1], "Cost of intervening trials, errorless", (0.05, 0.7))
     heat_map(axes[3], decay[2] - decay[3], "Cost of intervening trials, after an error", (0.05, 0.7))
     yield Plate("5.2", figure)
-    unrewarded = _play(BRASTED, 80, second_presentations, runs, seed, {"alpha_corr": [0.0]}).isel(alpha_corr=0)
-    correct = ratio(unrewarded["hits"][:, 2], unrewarded["total"][:, 2])
-    yield trend("fig. 5.2", "Correct after an error, with no learning from reward", "above chance", correct, 1 / 3)
 
     errors = accuracy(alpha_res=whole, alpha_hebb=half)
     reset = _over_plane(ASAAD, 1500, _reversals, max(runs // 40, 4), seed, alpha_res=whole, alpha_hebb=half)
@@ -163,27 +183,40 @@ def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
     best = misfit.isel(misfit.argmin(...))
     noise = 0.5 / np.sqrt(float(reset["after"].sel(best.coords)))  # of the less precise of the two measures
     claim = "Least misfit, anywhere on the plane, to both the cost of errors and the reset"
-    yield trend("fig. 5.3", claim, "incompatible", Measure(float(best), float(noise)), 0.05)
+    incompatible = trend("fig. 5.3", claim, "incompatible", Measure(float(best), float(noise)), 0.05)
+    yield incompatible.without_control("the row itself varies the cause")
 
 
 def _sessions(runs: int, seed: int) -> Findings:
-    errors = _play(BRASTED, 8000, _errors_to_criterion, runs // 2, seed, _OR_NONE)["errors"]
+    counts = _variants(BRASTED, 8000, _errors_to_criterion, runs // 4, seed, ["control", "lesion", _NO_HEBB])["errors"]
+    usual, lesioned, unhebbian = map(mean, counts)
     # The thesis's means are of 100 runs, whose SDs are about 9 and 127.
-    usual, _, none = (near("§5.2", "Errors to criterion", 12.2, mean(own), 1.8) for own in errors)
-    yield usual
-    yield near("§5.2", "Errors to criterion with α_hebb = 0.1", 140, mean(errors[1]), 25, null=12.2)
-    yield from broken("No Hebbian learning", [none])
-    result = _play(ASAAD, 1500, _reversals, runs // 4, seed, None)
+    yield near("§5.2", "Errors to criterion", 12.2, usual, 1.8).control(_NO_HEBB, unhebbian)
+    yield near("§5.2", "Errors to criterion with α_hebb = 0.1", 140, lesioned, 25, null=12.2).control(_UNDONE, usual)
+    resetting = list(_VARIANTS)[-1]
+    reversals = _variants(ASAAD, 1500, _reversals, runs // 4, seed, ["control", _NO_HEBB, resetting])
+    result = reversals.sel(variant="control")
     curve = (result["hits"].sum("trial") / result["total"].sum("trial")).values
     figure, (ax,) = panels(size=(5.5, 3.8))
     ax.plot(np.arange(-30, 70), np.roll(curve, 30), ".-")
     ax.axhline(0.5, color="0.6", ls=":")
     ax.set(xlabel="Novel trials since the reversal", ylabel="Share correct", ylim=(0, 1), title="Reversal, 2:2 task")
     yield Plate("5.4", figure)
-    plateau = ratio(*(result[n][:, 80:].sum(axis=1) for n in ("hits", "total")))
-    yield near("fig. 5.4", "Plateau before a reversal", 0.9, plateau, 0.025, null=1)
-    early = ratio(*(result[n][:, 2:6].sum(axis=1) for n in ("hits", "total")))
-    yield trend("fig. 5.4", "Correct on trials 3 to 6 after a reversal", "no reset to chance", early, high=0.5)
+
+    def accuracy(variant: str, first: int, last: int) -> Measure:
+        """On these trials after a reversal, counted from 1."""
+        part = reversals.sel(variant=variant)
+        return ratio(*(part[name][:, first - 1 : last].sum(axis=1) for name in ("hits", "total")))
+
+    plateau = near("fig. 5.4", "Plateau before a reversal", 0.9, accuracy("control", 81, 100), 0.025, null=1)
+    plateau = plateau.choosing(
+        "its first trial", 81, {first: accuracy("control", first, 100) for first in (31, 51, 91)}
+    )
+    yield plateau.control(_NO_HEBB, accuracy(_NO_HEBB, 81, 100))
+    text = "Correct on trials 3 to 6 after a reversal"
+    early = trend("fig. 5.4", text, "no reset to chance", accuracy("control", 3, 6), high=0.45)
+    early = early.choosing("the last of them", 6, {last: accuracy("control", 3, last) for last in (3, 10, 15, 20)})
+    yield early.control(resetting, accuracy(resetting, 3, 6))
 
 
 def _error_rate(part: xr.Dataset, kind: Any, trials: slice) -> Measure:
@@ -203,7 +236,9 @@ def _final_errors(part: xr.Dataset) -> Measure:
 
 def _less_learning(runs: int, seed: int) -> Findings:
     weights = [1, 0.75, 0.5, 0.25]
-    result = _play(MURRAY, 150, _strategy, runs, seed, {"sc": [0.3], "lc": weights}).isel(sc=0)
+    strategies = [0, 0.1, 0.3, 0.6]
+    grid = _play(MURRAY, 150, _strategy, runs, seed, {"sc": strategies, "lc": weights})
+    result = grid.sel(sc=0.3)
     scores, errors = ([measure(result.sel(lc=weight)) for weight in weights] for measure in (_score, _final_errors))
     figure, (ax,) = panels(size=(5.5, 3.8))
     ax.errorbar(weights, *np.transpose(scores)[:2], fmt="o-", label="strategy score, trials 2 to 8")
@@ -211,10 +246,19 @@ def _less_learning(runs: int, seed: int) -> Findings:
     ax.set(xlabel="Weight of learning, lc", ylim=(0, 1), title="Less learning beside the strategy, sc = 0.3")
     legend(ax)
     yield Plate("lc", figure)
-    yield trend(
-        "§5.2", "Strategy score at lc = 0.5 minus that at 1", "increases", scores[2].minus(scores[0]), 0
-    ).noting("The text says lc < 1, and gives no sc. We take the 0.3 of figure 5.6.")
-    yield trend("§5.2", "Late errors at lc = 0.5 minus those at 1", "performance falls", errors[2].minus(errors[0]), 0)
+
+    def claims(sc: float = 0.3, lc: float = 0.5) -> list[Claim]:
+        less, full = grid.sel(sc=sc, lc=lc), grid.sel(sc=sc, lc=1)
+        score, errors = _score(less).minus(_score(full)), _final_errors(less).minus(_final_errors(full))
+        return [
+            trend("§5.2", "Strategy score at lc = 0.5 minus that at 1", "increases", score, 0),
+            trend("§5.2", "Late errors at lc = 0.5 minus those at 1", "performance falls", errors, 0),
+        ]
+
+    found = with_choice(claims(), "sc", 0.3, {sc: claims(sc=sc) for sc in strategies[1:]})
+    score, falls = with_choice(found, "lc", 0.5, {lc: claims(lc=lc) for lc in weights[1:]})
+    yield score.control("No strategy", claims(sc=0)[0].measure)
+    yield falls.without_control("the row itself varies the cause")
 
 
 def _strategies(runs: int, seed: int) -> Findings:
@@ -229,8 +273,12 @@ def _strategies(runs: int, seed: int) -> Findings:
     ax.set(xlabel="Weight of the strategy, sc", ylim=(0, 1), title="Strategy on top of learning")
     legend(ax)
     yield Plate("5.5", figure)
-    yield near("fig. 5.5", "Strategy score without the strategy", 0.15, scores[0], 0.05)  # ± 2 SE of its 1,000 runs
-    yield near("fig. 5.5", "Strategy score at its plateau (sc = 0.5)", 0.55, scores[10], 0.05, null=0.15)
+    unlearning = _play(MURRAY, 150, _strategy, runs, seed, {"lc": [0]}).isel(lc=0)
+    alone = near("fig. 5.5", "Strategy score without the strategy", 0.15, scores[0], 0.05)  # ± 2 SE of its 1,000 runs
+    yield alone.control("No learning either", _score(unlearning))
+    plateau = near("fig. 5.5", "Strategy score at its plateau", 0.55, scores[10], 0.05, null=0.15)
+    plateau = plateau.choosing("sc", weights[10], dict(zip(weights[7:], scores[7:], strict=True)))
+    yield plateau.control("No strategy", scores[0])
     for index in (0, 2, 6):
         claim = f"Trials unresolved after two corrections, sc = {weights[index]:g}"
         yield ours("§5.2", claim, mean(control[index]["unresolved"])).noting(
@@ -246,8 +294,21 @@ def _strategies(runs: int, seed: int) -> Findings:
     ax.set(xlabel="Trial", ylabel="Share of errors", ylim=(0, 0.7), title="Repeat and change trials, sc = 0.3")
     legend(ax, ncols=2)
     yield Plate("5.6", figure)
-    late = slice(39, 50)
-    lesion_cost = _error_rate(lesion, 1, slice(1, 50)).minus(_error_rate(normal, 1, slice(1, 50)))
-    yield bounded("fig. 5.6", "Extra errors on repeat trials after the lesion", "none", lesion_cost, -0.02, 0.02)
-    apart = _error_rate(normal, 0, late).minus(_error_rate(normal, 1, late))
-    yield trend("fig. 5.6", "Late errors, change minus repeat trials", "has not reached their level", apart, 0)
+
+    def repeats(sc: float) -> list[Claim]:
+        normal, lesion = (result.sel(alpha_hebb=rate, sc=sc) for rate in LESION["alpha_hebb"])
+        cost = _error_rate(lesion, 1, slice(1, 50)).minus(_error_rate(normal, 1, slice(1, 50)))
+        return [
+            trend("fig. 5.6", "Extra errors on repeat trials after the lesion", "not significant", cost, -0.02, 0.02)
+        ]
+
+    yield from with_control(repeats(0.3), "No strategy", repeats(0))
+
+    def lag(part: xr.Dataset) -> Measure:
+        return _error_rate(part, 0, slice(39, 50)).minus(_error_rate(part, 1, slice(39, 50)))
+
+    behind = trend(
+        "fig. 5.6", "Late errors, change minus repeat trials", "has not reached their level", lag(normal), 0.005
+    )
+    unforgetting = _play(MURRAY, 150, _strategy, runs, seed, {"alpha_forg": [0]}).isel(alpha_forg=0)
+    yield behind.control("No strategy and no forgetting", lag(unforgetting))

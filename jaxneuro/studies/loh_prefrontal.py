@@ -1,7 +1,5 @@
 """Loh (2007), chapter 3: a direction input from the basal ganglia selects an association in prefrontal cortex."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -10,9 +8,11 @@ from jaxneuro.analysis.selectivity import explained_variance
 from jaxneuro.attractor.meanfield.phase_diagram import phase_diagram
 from jaxneuro.attractor.presets.catalogue import EXTERNAL_SYNAPSES, prefrontal
 from jaxneuro.attractor.simulation.simulate import simulate
+from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot.style import colour, legend, panels
-from jaxneuro.studies.claims import Claim, Findings, Measure, Plate, bounded, broken, mean, near, resampled, trend
+from jaxneuro.studies.claims import Claim, Findings, Plate, always, near, never, trend, with_control
 from jaxneuro.studies.loh_visuomotor import DT
+from jaxneuro.studies.measures import Measure, exact, mean, resampled
 
 _INPUT = "Direction input λ_dir (Hz a synapse)"
 
@@ -33,14 +33,18 @@ def run(quick: bool, seed: int) -> Findings:
     result = simulate(*prefrontal(), trials=trials, seed=seed, dt=DT, bin_width=20, sweep=sweep)
     result = result.rename({"direction.rate": "input"}).assign_coords(input=inputs)
     identified = _only_al(mean_rates(result, 1500, 2000))
-    yield from _time_courses(result, identified)
-    yield from _around_the_cue(result)
-    yield from _identification(result, identified)
+    yield from _time_courses(result, identified, seed)
+    # The same sweep, but with an input that never arrives. Each point has its own noise, so that they can differ.
+    cut_off = {"input": Linked(inputs, {"direction.rate": 0 * inputs})}
+    uninformed = simulate(
+        *prefrontal(), trials=min(trials, 60), seed=seed, dt=DT, bin_width=20, sweep=cut_off, independent_noise=True
+    )
+    yield from _around_the_cue(result, uninformed)
     unstructured = simulate(*prefrontal(w_plus=1.0, w_m=1.0), trials=16, seed=seed, dt=DT, bin_width=20)
-    yield from broken("All weights 1", [_nearly_always(mean(_only_al(mean_rates(unstructured, 1500, 2000))))])
+    yield from _identification(result, identified, _only_al(mean_rates(unstructured, 1500, 2000)))
 
 
-def _time_courses(result: xr.Dataset, identified: xr.DataArray) -> Findings:
+def _time_courses(result: xr.Dataset, identified: xr.DataArray, seed: int) -> Findings:
     after_cue = result["time"] - 500
     rate, hit = result["rate"].sel(input=0.06), identified.sel(input=0.06).values
     curves = {
@@ -56,19 +60,26 @@ def _time_courses(result: xr.Dataset, identified: xr.DataArray) -> Findings:
     legend(ax)
     yield Plate("3.2", figure)
 
-    def gap(span: slice) -> Measure:
+    def gap(stop: int, width: int, hit: np.ndarray = hit) -> Measure:
+        """In the `width` ms up to `stop` ms after the cue's onset."""
+        stretch = rate.sel(time=slice(500 + stop - width, 500 + stop))
+
         def of(chosen: np.ndarray) -> float:
             kinds = [chosen[hit[chosen]], chosen[~hit[chosen]]]
             if min(len(np.unique(kind)) for kind in kinds) < 2:
                 return np.nan
-            first, second = (float(_selectivity(rate[kind].sel(time=span)).mean()) for kind in kinds)
+            first, second = (float(_selectivity(stretch[kind]).mean()) for kind in kinds)
             return first - second
 
         return resampled(of, len(hit))
 
-    claim = "Selectivity, identified minus missed,"
-    yield trend("fig. 3.2", f"{claim} in the first second", "almost identical", gap(slice(500, 1500)), -0.1, 0.1)
-    yield trend("fig. 3.2", f"{claim} in the last 500 ms", "separate", gap(slice(1500, 2000)), 0.1)
+    # A mean over the whole second would hide a gap that opens towards its end.
+    text = "Selectivity, identified minus missed, in the 250 ms up to one second after the cue's onset"
+    alike = trend("fig. 3.2", text, "almost identical", gap(1000, 250), -0.1, 0.1)
+    alike = alike.choosing("that stretch in ms", 250, {width: gap(1000, width) for width in (100, 500, 1000)})
+    yield alike.without_control("it claims an absence")
+    apart = trend("fig. 3.2", "The same in the last 500 ms", "separate", gap(1500, 500), 0.1)
+    yield apart.control("Trials sorted at random", gap(1500, 500, np.random.default_rng(seed).permutation(hit)))
 
     figure, axes = panels(2, 3, (3.8, 2.6), sharex=True, sharey=True)
     for name, chosen in (("identified", identified.sel(input=0.05)), ("missed", ~identified.sel(input=0.05))):
@@ -81,7 +92,31 @@ def _time_courses(result: xr.Dataset, identified: xr.DataArray) -> Findings:
     yield Plate("3.4", figure)
 
 
-def _around_the_cue(result: xr.Dataset) -> Findings:
+def _cue_selectivity(result: xr.Dataset, trials: np.ndarray | slice = slice(None)) -> xr.DataArray:
+    return _selectivity(result["rate"].sel(time=slice(600, 900)).isel(trial=trials)).mean("time")
+
+
+def _graded(result: xr.Dataset) -> list[Claim]:
+    """The claims that something grows with the input."""
+    cue = mean_rates(result, 600, 900).sel(pool="AL").values
+    trials = result.sizes["trial"]
+    least_rise = resampled(lambda chosen: np.diff(cue[:, chosen].mean(1)).min(), trials)
+    straightness = resampled(
+        lambda chosen: np.corrcoef(result["input"], _cue_selectivity(result, chosen))[0, 1], trials
+    )
+    return [
+        trend(
+            "fig. 3.5",
+            "Least rise of AL's cue rate from one λ_dir to the next, in Hz",
+            "steady increase",
+            least_rise,
+            0.25,
+        ),
+        trend("fig. 3.6", "Correlation of cue selectivity with λ_dir", "about linear", straightness, 0.95),
+    ]
+
+
+def _around_the_cue(result: xr.Dataset, uninformed: xr.Dataset) -> Findings:
     cue, inputs = mean_rates(result, 600, 900), result["input"].values
     figure, (ax,) = panels(size=(5.5, 3.8))
     for pool in ("AL", "AR"):
@@ -90,25 +125,22 @@ def _around_the_cue(result: xr.Dataset) -> Findings:
     legend(ax)
     yield Plate("3.5", figure)
     al, ar = (mean((cue[-1] - cue[0]).sel(pool=pool)) for pool in ("AL", "AR"))
-    yield trend("fig. 3.5", "Rise of AL's cue rate from λ_dir = 0 to 0.1, in Hz", "steady increase", al, 0)
-    claim = "Change of AR's cue rate, as a share of AL's rise"
-    yield trend("fig. 3.5", claim, "stays level", ar.times(1 / al.value), -0.2, 0.2)
+    text = "Change of AR's cue rate from λ_dir = 0 to 0.1, as a share of AL's"
+    level = trend("fig. 3.5", text, "stays level", ar.times(1 / al.value), -0.2, 0.2)
+    # The network is symmetric, so an input to the other side would swap the two pools.
+    yield level.control("The input favours the right", al.times(1 / ar.value))
+    yield from with_control(_graded(result), "The input never arrives", _graded(uninformed))
 
-    def selectivity_in(chosen: Any) -> xr.DataArray:
-        return _selectivity(result["rate"].sel(time=slice(600, 900)).isel(trial=chosen)).mean("time")
-
-    selectivity = selectivity_in(slice(None))
+    selectivity = _cue_selectivity(result)
     figure, (ax,) = panels(size=(5.5, 3.8))
     ax.plot(
         inputs, selectivity, "o", inputs, np.polyval(np.polyfit(inputs, selectivity, 1), inputs), "--", color=colour(0)
     )
     ax.set(xlabel=_INPUT, ylabel="Variance explained by direction", title="Selectivity around the cue")
     yield Plate("3.6", figure)
-    straightness = resampled(lambda chosen: np.corrcoef(inputs, selectivity_in(chosen))[0, 1], result.sizes["trial"])
-    yield trend("fig. 3.6", "Correlation of cue selectivity with λ_dir", "about linear", straightness, 0.95)
 
 
-def _identification(result: xr.Dataset, identified: xr.DataArray) -> Findings:
+def _identification(result: xr.Dataset, identified: xr.DataArray, unstructured: xr.DataArray) -> Findings:
     inputs, trials = result["input"].values, result.sizes["trial"]
     shares = dict(zip(inputs, map(mean, identified), strict=True))
     figure, (ax,) = panels(size=(5.5, 3.8))
@@ -117,17 +149,14 @@ def _identification(result: xr.Dataset, identified: xr.DataArray) -> Findings:
     ax.set(xlabel=_INPUT, ylabel="Share of trials identified", title="Identification")
     legend(ax)
     yield Plate("3.7", figure)
-    yield bounded("fig. 3.7", "Identified at λ_dir = 0", "none of 100", shares[0], high=0.03)
+    yield never("fig. 3.7", "Identified at λ_dir = 0", shares[0]).control("With the input", shares[0.1])
     al_high = float((mean_rates(result, 1500, 2000).sel(input=0.06, pool="AL") > 10).mean())
     yield near("fig. 3.2", "Identified at λ_dir = 0.06", 0.69, shares[0.06], 0.1).noting(  # two SEs of its 100 trials
         f"Ruled out: asking only that AL is high gives {al_high:.2f}. Not ruled out: the caption says 'performance', "
         f"and if missed trials count as guesses, as §3.3 allows, that is {(1 + shares[0.06].value) / 2:.2f}."
     )
-    yield _nearly_always(shares[0.1])
-
-
-def _nearly_always(identified: Measure) -> Claim:
-    return bounded("fig. 3.7", "Identified at λ_dir = 0.1", "almost all", identified, 0.9)
+    claim = trend("fig. 3.7", "Identified at λ_dir = 0.1", "almost all", shares[0.1], 0.9)
+    yield claim.control("All weights 1", mean(unstructured))
 
 
 def _slices(grid: int = 41) -> Findings:
@@ -143,5 +172,7 @@ def _slices(grid: int = 41) -> Findings:
     yield Plate("3.3", figure)
     w_a = (1 - 0.1 * (points["w_plus"] + points["w_m"])) / 0.8
     ordered = selective & (points["w_plus"] > w_a) & (w_a > points["w_m"])
-    share = Measure(float(ordered.sum() / selective.sum()))
-    yield near("fig. 3.3", "Share of selective networks with w+ > w_a > w_m", 1, share, 0, null=0.5)
+    exceptions = (selective & ~ordered).sum(["direction", "w_plus"]).to_series().loc[lambda count: count > 0]
+    listed = ", ".join(f"{count} at w_m = {w_m:g}" for w_m, count in exceptions.items())
+    claim = always("fig. 3.3", "Selective networks with w+ > w_a > w_m", exact(ordered.sum() / selective.sum()))
+    yield claim.noting(f"Of {int(selective.sum()):,}, these break it: {listed or 'none'}.")

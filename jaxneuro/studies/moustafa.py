@@ -1,7 +1,7 @@
 """Moustafa & Maida (2007): TD learning of working-memory gating in the basal ganglia."""
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,227 +11,245 @@ from jaxtyping import Array
 from jaxneuro.engine import run as engine
 from jaxneuro.engine.fields import get_field
 from jaxneuro.engine.sweep import Linked
-from jaxneuro.learning.basal_ganglia import LESIONS, DelayedResponseSession
-from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import Claims, Findings, Measure, Plate, bounded, broken, mean, near, ratio, trend
-from jaxneuro.studies.drawing import band
+from jaxneuro.learning.basal_ganglia import LESIONS, BasalGanglia, DelayedResponseSession, Weights
+from jaxneuro.studies import moustafa_figures
+from jaxneuro.studies.claims import (
+    Claim,
+    Claims,
+    Findings,
+    always,
+    bounded,
+    near,
+    never,
+    trend,
+    with_choice,
+    with_control,
+)
+from jaxneuro.studies.measures import Measure, mean, paired, ratio
+from jaxneuro.tasks.delayed_response import DelayedResponseTask
 
-CONDITIONS: dict[str, dict[str, float]] = {
+Conditions = Mapping[str, Mapping[str, float]]
+
+_BLOCKS, _BLOCK, _CHANGE = 30, 50, 1000  # extinction or the reversal begins after this many trials
+_PROBABILITIES, _SIZES = (0.75, 0.5, 0.25), (0.5, 0.25)
+_TASKS: Conditions = {
     "intact": {},
-    **{f"lesion: {name}": changes for name, changes in LESIONS.items()},
-    **{f"reward probability {p}": {"reward_probability": p} for p in (0.75, 0.5, 0.25)},
-    **{f"reward size {size}": {"reward_size": size} for size in (0.5, 0.25)},
-    "extinction": {"extinction_after": 1000},
-    "reversal": {"reversal_after": 1000},
+    **{f"reward probability {chance}": {"reward_probability": chance} for chance in _PROBABILITIES},
+    **{f"reward size {size}": {"reward_size": size} for size in _SIZES},
+    "extinction": {"extinction_after": _CHANGE},
+    "reversal": {"reversal_after": _CHANGE},
 }
-LATE = slice(25, None)  # the last 250 trials
-_STAGES = {"trials 1 to 50": slice(1), "trials 151 to 200": slice(3, 4), "last 250 trials": LATE}
+_LESIONS: Conditions = {f"lesion: {name}": changes for name, changes in LESIONS.items()}
+_LATE = slice(25, None)  # the last 250 trials
+_BEFORE = _CHANGE // _BLOCK - 1  # the last block before the change
 _CUE, _REWARD = 1, 10  # places of time steps 2 and 11
-_DIMS = dict.fromkeys(["motor", "gating", "waiting", "R1", "R2", "rewarded", "wrong", "last_correct"], ("block",))
-_DIMS |= dict.fromkeys(["rewarded_error", "wrong_error"], ("block", "time_step")) | {
-    "actor": ("block", "unit", "input")
-}  # type: ignore[arg-type]
+_CRITERION = 0.9  # our reading of "asymptote"
+_NO_CRITIC, _NO_REWARD, _INTACT = "No critic learning", "No positive reward", "The lesion undone"
+_DIMS = {
+    **dict.fromkeys(["motor", "gating", "waiting", "R1", "R2", "rewarded", "wrong", "last_correct"], ("block",)),
+    **dict.fromkeys(["rewarded_error", "wrong_error"], ("block", "time_step")),
+    "actor": ("block", "unit", "input"),
+    "error_after_change": ("time_step",),
+}
 
 
-def _by_block(_: Any, records: dict[str, Array]) -> dict[str, Array]:
+def run(quick: bool, seed: int) -> Findings:
+    result = _simulate({**_TASKS, **_LESIONS}, 100 if quick else 1000, seed)
+    yield from moustafa_figures.plates(result)
+    uncritical, unrewarded = (
+        _simulate({name: {**task, **LESIONS[lesion]} for name, task in _TASKS.items()}, 100 if quick else 300, seed)
+        for lesion in ("critic", "positive reward")
+    )
+    intact = result.sel(condition="intact")
+
+    reaching = _reaching(intact, _CRITERION)
+    criteria = {criterion: _reaching(intact, criterion) for criterion in (0.8, 0.85, 0.94, 0.98)}
+    reaching = with_choice(reaching, "the criterion", _CRITERION, criteria)
+    yield from with_control(reaching, _NO_CRITIC, _reaching(uncritical.sel(condition="intact"), _CRITERION))
+    yield from with_control(_needing_the_critic(result), _NO_CRITIC, _needing_the_critic(uncritical))
+    yield from with_control(_needing_reward(result), _NO_REWARD, _needing_reward(unrewarded))
+    yield from _waiting(intact, seed)
+    yield from _lesions(result)
+    yield from _extinction(result.sel(condition="extinction"), intact)
+    yield from _reversal(result.sel(condition="reversal"), uncritical.sel(condition="reversal"))
+
+
+def _simulate(conditions: Conditions, runs: int, seed: int) -> xr.Dataset:
+    model = DelayedResponseSession()
+    names = sorted({name for changes in (*_TASKS.values(), *_LESIONS.values()) for name in changes})
+    fields = {name: [changes.get(name, get_field(model, name)) for changes in conditions.values()] for name in names}
+    sweep = {"condition": Linked(list(conditions), fields)}
+    return engine.run(model, _BLOCKS * _BLOCK, trials=runs, seed=seed, sweep=sweep, summary=_by_block, dims=_DIMS)
+
+
+def _by_block(_: Weights, records: dict[str, Array]) -> dict[str, Array]:
     kinds = {"rewarded": records["reward"] > 0, "wrong": (records["response"] >= 0) & ~records["correct"]}
     kept = {"motor": records["correct"], "gating": records["gated"], "waiting": records["waited"]} | kinds
     kept |= {"R1": records["response"] == 0, "R2": records["response"] == 1}
     kept |= {f"{name}_error": jnp.where(chosen[:, None], records["td_error"], 0) for name, chosen in kinds.items()}
-    return {name: x.reshape(30, 50, *x.shape[1:]).mean(1) for name, x in kept.items()} | {
-        "actor": records["actor"][49::50],
-        "last_correct": records["correct"][49::50],
+    first_rewarded = _CHANGE + kinds["rewarded"][_CHANGE:].argmax()
+    return {name: values.reshape(_BLOCKS, _BLOCK, *values.shape[1:]).mean(1) for name, values in kept.items()} | {
+        "actor": records["actor"][_BLOCK - 1 :: _BLOCK],
+        "last_correct": records["correct"][_BLOCK - 1 :: _BLOCK],
+        "error_after_change": records["td_error"][first_rewarded],
     }
 
 
-def simulate(runs: int, seed: int) -> xr.Dataset:
-    model = DelayedResponseSession()
-    names = {name for changes in CONDITIONS.values() for name in changes}
-    fields = {
-        name: [changes.get(name, get_field(model, name)) for changes in CONDITIONS.values()] for name in sorted(names)
-    }
-    sweep = {"condition": Linked(list(CONDITIONS), fields)}
-    return engine.run(model, 1500, trials=runs, seed=seed, sweep=sweep, summary=_by_block, dims=_DIMS)
+def _late(part: xr.Dataset, measure: str) -> xr.DataArray:
+    return part[measure][:, _LATE].mean("block")
 
 
-def late(part: xr.Dataset, measure: str) -> Measure:
-    return mean(part[measure][:, LATE].mean("block"))
+def _late_error(part: xr.Dataset, step: int, kind: str = "rewarded") -> Measure:
+    return ratio(part[f"{kind}_error"][:, _LATE, step].sum("block"), part[kind][:, _LATE].sum("block"))
 
 
-def error(part: xr.Dataset, step: int, blocks: slice = LATE, kind: str = "rewarded") -> Measure:
-    return ratio(part[f"{kind}_error"][:, blocks, step].sum("block"), part[kind][:, blocks].sum("block"))
+def _first_good_block(part: xr.Dataset, criterion: float = _CRITERION) -> np.ndarray:
+    """One past the end, if there is none."""
+    good = part["motor"].values >= criterion - 1e-6
+    return np.where(good.any(1), good.argmax(1) + 1, _BLOCKS + 1)
 
 
-def block_reaching(part: xr.Dataset) -> Measure:
-    """The first block with 90% correct; 31 if there is none."""
-    good = part["motor"].values >= 0.9 - 1e-6
-    return mean(np.where(good.any(1), good.argmax(1) + 1, 31))
+def _commoner_share(part: xr.Dataset) -> np.ndarray:
+    """In each run, the share of the late responses that the commoner one makes up."""
+    first, second = (_late(part, name).values for name in ("R1", "R2"))
+    return np.maximum(first, second) / np.maximum(first + second, 1e-9)
 
 
-def perseverating(part: xr.Dataset) -> Measure:
-    """The share of runs in which one response makes up over 90% of the late ones."""
-    first, second = (part[name][:, LATE].sum("block") for name in ("R1", "R2"))
-    return mean(np.maximum(first, second) > 0.9 * (first + second))
+def _weight_change(part: xr.Dataset, unit: str) -> xr.DataArray:
+    """From the prefrontal units of cue A."""
+    return part["actor"][:, -1].sel(input="DLPFC A", unit=unit) - BasalGanglia().initial_weight
 
 
-def _performance(result: xr.Dataset, number: str, conditions: Sequence[str]) -> Plate:
-    figure, axes = panels(2, len(conditions), (4.6 if len(conditions) > 1 else 6.5, 2.9), sharex=True, sharey=True)
-    blocks = np.arange(1, 31)
-    for top, bottom, name in zip(axes, axes[len(conditions) :], conditions, strict=False):
-        part = result.sel(condition=name)
-        for measure in ("motor", "gating", "waiting"):
-            band(top, blocks, part[measure].values, label=measure)
-        favours_first = (part["R1"].sum("block") >= part["R2"].sum("block")).values[:, None]
-        band(
-            bottom,
-            blocks,
-            np.where(favours_first, part["R1"], part["R2"]),
-            color="C3",
-            label="each run's commoner response",
-        )
-        band(bottom, blocks, np.where(favours_first, part["R2"], part["R1"]), color="C4", label="its other response")
-        top.set(
-            title=name.capitalize().replace("dlpfc", "DLPFC").replace("d-units", "D-units"),
-            ylabel="Share of trials",
-            ylim=(-0.02, 1.02),
-        )
-        bottom.set(xlabel="Block of 50 trials", ylabel="Share of trials")
-    legend(axes[0])
-    legend(axes[len(conditions)])
-    figure.suptitle(f"Mean and middle 80% of {result.sizes['trial']:,} runs", fontsize="medium")
-    return Plate(number, figure)
+def _reaching(part: xr.Dataset, criterion: float) -> list[Claim]:
+    text = "Blocks to reach the asymptote, read as the first with 90% correct"
+    return [near("§3.1", text, 10, mean(_first_good_block(part, criterion)), 1)]
 
 
-def _errors(result: xr.Dataset, number: str, rows: Sequence[tuple[str, str]]) -> Plate:
-    figure, axes = panels(len(rows), 3, (3.6, 2.5), sharex=True, sharey=True)
-    for row, (name, kind) in enumerate(rows):
-        part = result.sel(condition=name)
-        for ax, (stage, blocks) in zip(axes[3 * row :], _STAGES.items(), strict=False):
-            counts = part[kind][:, blocks].sum("block").values
-            runs = part[f"{kind}_error"][:, blocks].sum("block").values[counts > 0] / counts[counts > 0, None]
-            if len(runs):
-                band(ax, np.arange(1, 12), runs, marker=".")
-            ax.axhline(0, color="0.6", lw=0.6)
-            ax.set_title(f"{name}, {kind} trials\n{stage}", fontsize="medium")
-            ax.set_xticks([2, 10, 11], ["cue", "X", "R"])
-            ax.set_ylabel("TD error")
-    return Plate(number, figure)
+def _steps_down(result: xr.Dataset, kind: str, values: tuple[float, ...]) -> list[tuple[str, xr.Dataset, xr.Dataset]]:
+    """Each condition with a leaner reward, beside the next richer one."""
+    names = ["intact", *(f"reward {kind} {value}" for value in values)]
+    return [
+        (f"at {leaner}, minus the next higher", result.sel(condition=leaner), result.sel(condition=richer))
+        for richer, leaner in itertools.pairwise(names)
+    ]
 
 
-def run(quick: bool, seed: int) -> Findings:
-    result = simulate(100 if quick else 1000, seed)
-    intact, critic, negative, d_units, dlpfc, *varied, extinction, reversal = (
-        result.sel(condition=n) for n in CONDITIONS
-    )
-    names = list(CONDITIONS)
-    for number, shown in (
-        ("2", names[:1]),
-        ("5", names[1:3]),
-        ("6", names[3:5]),
-        ("7", names[5:8]),
-        ("9", names[8:10]),
-        ("11", names[10:]),
-    ):
-        yield _performance(result, number, shown)
-    yield _errors(result, "4", [("intact", "rewarded"), ("intact", "wrong")])
-    yield _errors(result, "8", [(name, "rewarded") for name in names[5:8]])
-    yield _errors(result, "10", [(name, "rewarded") for name in names[8:10]])
-    figure, axes = panels(1, 2, (5.8, 3.8), sharey=True)
-    for ax, area in zip(axes, ("SAC", "DLPFC"), strict=True):
-        for cue, unit in (("A", "D1"), ("A", "D2"), ("A", "D3"), ("A", "T1"), ("A", "T2"), ("X", "T1")):
-            band(
-                ax,
-                np.arange(1, 31) * 50,
-                intact["actor"].sel(input=f"{area} {cue}", unit=unit).values,
-                label=f"{cue} to {unit}",
-            )
-        ax.set(xlabel="Trial", ylabel="Weight", title=f"From {area} (those of B mirror those of A)")
-    legend(axes[1], outside=True)
-    yield Plate("3", figure)
-
-    yield from _learning(intact)
-    yield from _intact(intact)
-    yield from _lesions(critic, negative, {"D-unit": d_units, "DLPFC": dlpfc})
-    yield from _rewards(intact, dict(zip(names[5:10], varied, strict=True)))
-    yield from _extinction(extinction)
-    yield from _reversal(reversal)
-    yield from broken("No critic learning", _learning(critic))
+def _needing_the_critic(result: xr.Dataset) -> list[Claim]:
+    intact = result.sel(condition="intact")
+    preference = paired(_weight_change(intact, "T1"), _weight_change(intact, "T2"))
+    dip = _late_error(intact, _REWARD, "wrong")
+    claims = [
+        trend("fig. 2", "Correct in the last 250 trials", "near perfect", mean(_late(intact, "motor")), 0.95),
+        near("fig. 2", "Share of the commoner response after learning", 0.5, mean(_commoner_share(intact)), 0.05, 1),
+        trend("fig. 3", "Weight from DLPFC A to T1 minus that to T2", "positive", preference, 0.02),
+        trend("fig. 4", "Late TD error at the cue", "moves to the cue", _late_error(intact, _CUE), 0.5),
+        trend("fig. 4", "Late TD error at the reward", "vanishes", _late_error(intact, _REWARD), -0.1, 0.1),
+        trend("fig. 4", "Late TD error when a wrong response goes unrewarded", "a deep dip", dip, high=-0.5),
+    ]
+    for step, leaner, richer in _steps_down(result, "probability", _PROBABILITIES):
+        at_cue, at_reward = (_late_error(leaner, at).minus(_late_error(richer, at)) for at in (_CUE, _REWARD))
+        claims.append(trend("fig. 8", f"Reward TD error {step}", "higher", at_reward, 0))
+        claims.append(trend("fig. 8", f"Cue TD error {step}", "lower", at_cue, high=0))
+    for step, leaner, richer in _steps_down(result, "size", _SIZES):
+        at_cue = _late_error(leaner, _CUE).minus(_late_error(richer, _CUE))
+        claims.append(trend("fig. 10", f"Cue TD error {step}", "lower", at_cue, high=0))
+    return claims
 
 
-def _learning(part: xr.Dataset) -> Claims:
-    yield near("§3.1", "First block with 90% correct", 10, block_reaching(part), 1)
-    yield bounded("fig. 2", "Correct in the last 250 trials", "near perfect", late(part, "motor"), 0.95)
-    yield trend("fig. 4", "Late TD error at the cue", "moves to the cue", error(part, _CUE), 0.5)
-    yield trend("fig. 4", "Late TD error at the reward", "vanishes", error(part, _REWARD), -0.1, 0.1)
+def _needing_reward(result: xr.Dataset) -> list[Claim]:
+    to_gate = mean(_weight_change(result.sel(condition="intact"), "D1"))
+    claims = [trend("fig. 3", "Change of the weight from DLPFC A to D1", "rises", to_gate, 0)]
+    for step, leaner, richer in _steps_down(result, "probability", _PROBABILITIES):
+        loss = paired(_late(leaner, "motor"), _late(richer, "motor"))
+        claims.append(trend("fig. 7", f"Accuracy {step}", "lower", loss, high=0))
+    for step, leaner, richer in _steps_down(result, "size", _SIZES):
+        delay = paired(_first_good_block(leaner), _first_good_block(richer))
+        claims.append(trend("fig. 9", f"Blocks to 90% {step}", "slower", delay, 0))
+    smallest = mean(_late(result.sel(condition="reward size 0.25"), "motor"))
+    return [*claims, near("fig. 9", "Late accuracy at reward size 0.25", 0.9, smallest, 0.025, null=1)]
 
 
-def _intact(part: xr.Dataset) -> Claims:
-    d1, t1, t2 = (part["actor"][:, -1].sel(input="DLPFC A", unit=unit) for unit in ("D1", "T1", "T2"))
-    yield bounded("§3.1", "Correct in the first block", "below 0.5", mean(part["motor"][:, 0]), high=0.5)
-    yield near("fig. 2", "Share of response R1 after learning", 0.5, late(part, "R1"), 0.025)
-    yield trend("fig. 3", "Change of the weight from DLPFC A to D1", "rises", mean(d1 - 0.3), 0)
-    yield trend("fig. 3", "Change of the weight from DLPFC A to T1", "falls", mean(t1 - 0.3), high=0)
-    yield trend("fig. 3", "Weight from DLPFC A to T1 minus that to T2", "positive", mean(t1 - t2), 0)
-    dip = error(part, _REWARD, kind="wrong")
-    yield trend("fig. 4", "Late TD error when a wrong response goes unrewarded", "a deep dip", dip, high=-0.5)
+def _waiting(intact: xr.Dataset, seed: int) -> Claims:
+    """The paper puts both of these down to having to wait for the trigger."""
+    first = bounded("§3.1", "Correct in the first block", mean(intact["motor"][:, 0]), high=0.5)
+    yield first.without_control("it is about the state before learning")
+    model = DelayedResponseSession(task=DelayedResponseTask(delay=0))
+    at_once = engine.run(model, _BLOCKS * _BLOCK, trials=100, seed=seed, summary=_by_block, dims=_DIMS)
+    to_response, without_delay = (mean(_weight_change(part, "T1")) for part in (intact, at_once))
+    falls = trend("fig. 3", "Change of the weight from DLPFC A to T1", "falls", to_response, high=0)
+    yield falls.control("No delay to wait through", without_delay)
 
 
-def _lesions(critic: xr.Dataset, negative: xr.Dataset, others: dict[str, xr.Dataset]) -> Claims:
-    yield near("§3.2.1", "No critic learning: waits", 0.5, late(critic, "waiting"), 0.05)
-    yield bounded("§3.2.1", "No critic learning: runs that perseverate", "all", perseverating(critic), 0.95)
-    gained = late(critic, "gating").minus(mean(critic["gating"][:, 0]))
-    yield trend("§3.2.1", "No critic learning: gating gained since the first block", "none", gained, high=0.05)
-    yield bounded("§3.2.1", "No positive reward: waits", "over 0.9", late(negative, "waiting"), 0.9)
-    responds = mean((negative["R1"] + negative["R2"])[:, LATE].mean("block"))
+def _lesions(result: xr.Dataset) -> Claims:
+    def no_critic(part: xr.Dataset) -> list[Claim]:
+        gained = paired(_late(part, "gating"), part["gating"][:, 0])
+        return [
+            near("§3.2.1", "No critic learning: waits", 0.5, mean(_late(part, "waiting")), 0.05),
+            always(
+                "§3.2.1", "No critic learning: late responses that are the commoner one", mean(_commoner_share(part))
+            ),
+            trend("§3.2.1", "No critic learning: gating gained since the first block", "not at all", gained, high=0),
+        ]
+
+    def no_gating(part: xr.Dataset, name: str, bias: float = 0.9) -> list[Claim]:
+        perseverates = mean(_commoner_share(part) > bias)
+        return [
+            trend("fig. 6", f"{name} lesion: runs that perseverate", "typical", perseverates, 0.5),
+            trend("fig. 6", f"{name} lesion: gates", "near zero", mean(_late(part, "gating")), high=0.05),
+        ]
+
+    intact, negative = result.sel(condition="intact"), result.sel(condition="lesion: positive reward")
+    critic = result.sel(condition="lesion: critic")
+    yield from with_control(no_critic(critic), _INTACT, no_critic(intact))
+    waits = bounded("§3.2.1", "No positive reward: waits", mean(_late(negative, "waiting")), 0.9)
+    yield waits.control("No critic learning in its place", mean(_late(critic, "waiting")))
+    responds = mean(_late(negative, "R1") + _late(negative, "R2"))
     yield near("§3.2.1", "No positive reward: responds", 0.4, responds, 0.05).noting(
         "The paper describes one typical run."
     )
-    for name, part in others.items():
-        yield trend("fig. 6", f"{name} lesion: runs that perseverate", "typical", perseverating(part), 0.5)
-        yield bounded("fig. 6", f"{name} lesion: gates", "near zero", late(part, "gating"), high=0.05)
+    for name, lesion in (("D-unit", "D-units"), ("DLPFC", "DLPFC")):
+        part = result.sel(condition=f"lesion: {lesion}")
+        perseverates, gates = with_control(no_gating(part, name), _INTACT, no_gating(intact, name))
+        others = {bias: no_gating(part, name, bias)[0].measure for bias in (0.7, 0.8, 0.95, 0.99)}
+        yield perseverates.choosing("the share of one response that counts", 0.9, others)
+        yield gates
 
 
-def _rewards(intact: xr.Dataset, varied: dict[str, xr.Dataset]) -> Claims:
-    for kind in ("probability", "size"):
-        richer = intact
-        for name, part in ((name, part) for name, part in varied.items() if kind in name):
-            step, cue = f"at {name}, minus the next higher", error(part, _CUE).minus(error(richer, _CUE))
-            if kind == "probability":
-                yield trend(
-                    "fig. 7", f"Accuracy {step}", "lower", late(part, "motor").minus(late(richer, "motor")), high=0
-                )
-                surprise = error(part, _REWARD).minus(error(richer, _REWARD))
-                yield trend("fig. 8", f"Reward TD error {step}", "higher", surprise, 0)
-            else:
-                yield trend(
-                    "fig. 9", f"Blocks to 90% {step}", "slower", block_reaching(part).minus(block_reaching(richer)), 0
-                )
-            yield trend("fig. 8" if kind == "probability" else "fig. 10", f"Cue TD error {step}", "lower", cue, high=0)
-            richer = part
-    yield near("fig. 9", "Late accuracy at reward size 0.25", 0.9, late(richer, "motor"), 0.025, null=1)
+def _extinction(part: xr.Dataset, still_rewarded: xr.Dataset) -> Claims:
+    def gating_lost(part: xr.Dataset) -> Measure:
+        return paired(part["gating"][:, _BEFORE], part["gating"][:, -1])
 
-
-def _extinction(part: xr.Dataset) -> Claims:
-    after, gating = part["motor"].values[:, 20:], part["gating"]
-    yield bounded(
-        "§3.3.3", "Correct 200 trials into extinction", "zero", mean(part["last_correct"][:, 23]), high=0.05
-    ).noting(
+    after = part["motor"].values[:, _BEFORE + 1 :]
+    yield never("§3.3.3", "Correct 200 trials into extinction", mean(part["last_correct"][:, _BEFORE + 4])).noting(
         f"Ruled out: one lucky run, as {(after[:, :5].min(1) == 0).mean():.1%} have a block at zero by then; and more "
         f"time, as the last block has {after[:, -1].mean():.2f}. The text rules out punishing the response."
     )
-    yield trend("§3.3.3", "Gating lost in extinction", "impaired", mean(gating[:, 19] - gating[:, 29]), 0)
+    lost = trend("§3.3.3", "Gating lost in extinction", "impaired", gating_lost(part), 0)
+    yield lost.control("The reward goes on", gating_lost(still_rewarded))
 
 
-def _reversal(part: xr.Dataset) -> Claims:
-    (first, second), gating = part["last_correct"].values[:, 20:22].T, part["gating"].values
-    blocks = part["motor"].values[:, 20:].mean(0)
-    yield bounded("§3.3.3", "Correct on the 50th trial of a reversal", "over 0.8", mean(first), 0.8).noting(
+def _reversal(part: xr.Dataset, uncritical: xr.Dataset) -> Claims:
+    blocks = part["motor"].values[:, _BEFORE + 1 :].mean(0)
+    yield bounded(
+        "§3.3.3", "Correct on the 50th trial of a reversal", mean(part["last_correct"][:, _BEFORE + 1]), 0.8
+    ).noting(
         "'Within one 50-trial block' is read as the level reached by its end. "
         f"That block averages {blocks[0]:.2f}, and the next {blocks[1]:.2f}."
     )
-    yield bounded("§3.3.3", "Correct on its 100th trial", "near perfect", mean(second), 0.95)
-    lost = gating[:, 19, None] - gating[:, 20:23]
+    hundredth, uncritically = (mean(runs["last_correct"][:, _BEFORE + 2]) for runs in (part, uncritical))
+    relearned = trend("§3.3.3", "Correct on its 100th trial", "near perfect", hundredth, 0.95)
+    yield relearned.control(_NO_CRITIC, uncritically)
+    gating = part["gating"].values
+    lost = gating[:, _BEFORE, None] - gating[:, _BEFORE + 1 : _BEFORE + 4]
     yield trend("§3.3.3", "Gating lost in the first block of a reversal", "drops", mean(lost[:, 0]), 0).noting(
         f"Ruled out: a later dip, as the next two blocks lose {lost[:, 1].mean():.3f} and {lost[:, 2].mean():.3f}; and "
         f"one lucky run, as {(lost.max(1) > 0.1).mean():.1%} lose over 0.1 in any of the three."
     )
+    at_cue, at_reward = (part["error_after_change"][:, step] for step in (_CUE, _REWARD))
+    text = "TD error at the reward minus that at the cue, on the first rewarded trial of a reversal"
+    yield trend("§3.3.3", text, "as on early trials", paired(at_reward, at_cue), 0.5).noting(
+        f"The cue keeps {float(at_cue.mean()):.2f} and the reward has {float(at_reward.mean()):.2f}: the actor relearns "
+        "before the critic has unlearned."
+    )
+    text = "Fall of the TD error at the reward, from that trial to the end"
+    yield trend("§3.3.3", text, "shifts again", mean(at_reward).minus(_late_error(part, _REWARD)), 0.5)

@@ -1,105 +1,213 @@
 """Okatan (2009): learning-related hippocampal activity as reward-predictive value."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from scipy import special, stats
 
-from jaxneuro.analysis.change import adaptive_rate, change_point, slope_test
+from jaxneuro.analysis.change import change_point, slope_test
 from jaxneuro.analysis.learning_curve import learning_curve
 from jaxneuro.engine import run as engine
 from jaxneuro.fitting.papers.td_cells import cell_rates, fit_cell
 from jaxneuro.learning.td_cells import ChangingCells, LocationSceneSession
 from jaxneuro.plot import learning
 from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import (
-    Claims,
-    Findings,
-    Measure,
-    Plate,
-    bounded,
-    broken,
-    mean,
-    near,
-    ours,
-    resampled,
-    trend,
-)
-from jaxneuro.studies.drawing import band
+from jaxneuro.studies import okatan_figures
+from jaxneuro.studies.claims import Claim, Claims, Findings, Plate, always, near, ours, trend, with_choice, with_control
+from jaxneuro.studies.measures import Measure, mean, paired, resampled
 from jaxneuro.studies.okatan_fields import place_cells
-from jaxneuro.tasks.location_scene import DELAY, SCENE, LocationSceneTask
+from jaxneuro.studies.okatan_sessions import LENGTH, PERIODS, TASK, Sessions, changed_at, first_lasting, in_period
 
-TRIALS = np.arange(1, 56)  # the paper does not state the length of a session
-PERIODS = [DELAY, SCENE, DELAY, DELAY]  # in which each neuron is measured
-_CELLS, _TASK = ChangingCells.published(), LocationSceneTask(scenes=1)  # scenes do not interact
-_MOST_SPIKES = 96
+_READINGS = (15, 16)  # the reward comes "at the end of the trial": on its last step, or just after
+_LENGTHS = (45, 50, LENGTH, 60, 70)
+_GAIN = 0.15  # of the adaptive filter, whose settings the paper does not give
+_PUBLISHED_CHANGES = [(22, 26, 27.1), (17, 17.5, 23.8)]  # for neurons 1 and 2: true, from raw and from filtered rates
+_FITTED = "That length was inferred from the published change points, so they are no independent test."
+_NO_LEARNING, _NO_INVERSION = "No TD learning", "No reward inversion"
 
-
-def in_period(per_step: np.ndarray, cell: int) -> np.ndarray:
-    return per_step[..., slice(*(ms // 100 for ms in PERIODS[cell]))]
-
-
-def winning_counts(rate: np.ndarray) -> np.ndarray:
-    """From rates (..., cell, step), the exact chance that each cell wins with each count: (..., cell, count)."""
-    chance, turns = in_period(rate, 0)[..., None] / 1000, np.exp(-2j * np.pi * np.fft.rfftfreq(_MOST_SPIKES))
-    at = np.maximum(np.fft.irfft(np.prod(1 - chance + chance * turns, -2) ** 100), 0)
-    below, wins = np.cumsum(at, -1) - at, np.zeros(at.shape)
-    for node, weight in zip(*np.polynomial.legendre.leggauss(2), strict=True):  # over a uniform tie-breaker
-        beaten = below + at * (node + 1) / 2 + 1e-300
-        wins += weight / 2 * at * beaten.prod(-2, keepdims=True) / beaten
-    return wins
-
-
-def first_lasting(holds: np.ndarray) -> np.ndarray:
-    """The first trial from which something holds to the end; one past the end if it does not."""
-    return (~holds * TRIALS).max(-1) + 1
+Judge = Callable[[Sessions], list[Claim]]
 
 
 def run(quick: bool, seed: int) -> Findings:
-    sessions = 60 if quick else 1000
-    result = engine.run(LocationSceneSession(_CELLS, _TASK), len(TRIALS), trials=sessions, seed=seed)
-    curves = learning_curve(result["correct"].values, chance=0.25)
-    yield from _single_cells(result.isel(trial=0))
-    yield _example(engine.run(LocationSceneSession(_CELLS, _TASK, spikes=True), len(TRIALS), seed=seed).isel(trial=0))
-    yield from _quartiles(result)
-    figure, (ax,) = panels(size=(6, 3.8))
-    for cell in range(4):
-        share = result["reward"][:, :, cell].mean("trial").values
-        margin = 1.96 * np.sqrt(share * (1 - share) / sessions)
-        ax.fill_between(TRIALS, share - margin, share + margin, alpha=0.25, lw=0)
-        ax.plot(TRIALS, share, label=f"neuron {cell + 1}")
-    ax.set(xlabel="Trial", ylabel="Mean reward received", title="Reward inversion, with 95% intervals")
-    legend(ax)
-    yield Plate("5", figure)
-    yield from _decisions(result, curves)
-    yield from _changes(result, curves)
-    yield from place_cells(len(TRIALS))
+    count = 60 if quick else 1000
+    first = engine.run(LocationSceneSession(task=TASK, spikes=True), LENGTH, seed=seed).isel(trial=0)
+    yield from _single_cells(first)
+    yield okatan_figures.example(first)
+
+    def simulated(sessions: int, length: int, inversion: float = 1, **changes: object) -> Sessions:
+        model = LocationSceneSession(ChangingCells.published(**changes), TASK, inversion=inversion)
+        return Sessions.simulate(model, length, sessions, seed)
+
+    longest = {step: simulated(count, max(_LENGTHS), reward_step=step) for step in _READINGS}
+    by_length = {step: {length: longest[step].first(length) for length in _LENGTHS} for step in _READINGS}
+    usual, later = (by_length[step][LENGTH] for step in _READINGS)
+    still = simulated(min(count, 300), LENGTH, alpha=np.zeros(4))
+    uninverted = simulated(min(count, 300), LENGTH, inversion=0)
+    for draw in (okatan_figures.quartiles, okatan_figures.rewards, okatan_figures.decisions, okatan_figures.changes):
+        yield draw(usual)
+
+    def over_lengths(judge: Judge, step: int) -> list[Claim]:
+        tried = {length: judge(sessions) for length, sessions in by_length[step].items()}
+        return with_choice(tried[LENGTH], "session length", LENGTH, tried)
+
+    for judge, how, broken in ((_needing_inversion, _NO_INVERSION, uninverted), (_needing_td, _NO_LEARNING, still)):
+        claims = with_choice(over_lengths(judge, 15), "reward_step", 15, {16: judge(later)})
+        yield from with_control(claims, how, judge(broken))
+    yield from _slopes(usual, later, [(_NO_INVERSION, uninverted), (_NO_LEARNING, still)])
+
+    # The two readings give different numbers, so each has its own rows.
+    for step in _READINGS:
+        sessions = by_length[step][LENGTH]
+        claims = with_control(over_lengths(_learning_trials, step), _NO_INVERSION, _learning_trials(uninverted))
+        claims += with_control(over_lengths(_changes, step), _NO_LEARNING, _changes(still))
+        filtered = with_control(over_lengths(_filtered_changes, step), _NO_LEARNING, _filtered_changes(still))
+        gains = {gain: _filtered_changes(sessions, gain) for gain in (0.05, 0.1, 0.2, 0.3, 0.5)}
+        claims += with_choice(filtered, "filter gain", _GAIN, gains)
+        claims += [claim.without_control("it is about the analysis") for claim in over_lengths(_estimates, step)]
+        for claim in claims:
+            yield dataclasses.replace(claim, claim=f"{claim.claim}, with the reward on step {step}")
+    yield from place_cells(LENGTH)
     yield from _ideal_observer(8 if quick else 100, seed)
-    yield from _learns(result)
-    still = LocationSceneSession(_CELLS.replace(alpha=np.zeros(4)), _TASK)
-    yield from broken("No TD learning", _learns(engine.run(still, len(TRIALS), trials=sessions, seed=seed)))
 
 
-def _learns(result: xr.Dataset) -> Claims:
-    yield bounded(
-        "fig. 6", "Correct in the last five trials", "learns", mean(result["correct"][:, -5:].mean("step")), 0.9
-    )
-    for cell, words, limits in ((0, "increases", (5, np.inf)), (1, "decreases", (-np.inf, -5))):
-        rates = in_period(result["rate"].values[:, :, cell], cell).mean(-1)
-        yield trend(
-            "fig. 3", f"Change of neuron {cell + 1}'s rate in Hz", words, mean(rates[:, -1] - rates[:, 0]), *limits
-        )
+def _needing_inversion(sessions: Sessions) -> list[Claim]:
+    """Those of figures 3 to 6 that have no number."""
+    correct, increasing = sessions.records["correct"].values, sessions.intensity(0)
+    transient = (sessions.intensity(2) + sessions.intensity(3)) / 2
+    peak = transient[:, transient.mean(0).argmax()]
+    rewards = sessions.records["reward"].values.transpose(2, 0, 1)  # (cell, session, trial)
+    inverted = (rewards[[0, 2, 3]].mean(0) - rewards[1])[:, :5].mean(1)
+
+    def dip(chosen: np.ndarray) -> float:
+        """How far the mean lies, somewhere, below both an earlier and a later value."""
+        curve = rewards[0, chosen].mean(0)
+        return float((np.minimum(np.maximum.accumulate(curve), np.maximum.accumulate(curve[::-1])[::-1]) - curve).max())
+
+    def bump(chosen: np.ndarray) -> float:
+        curve = rewards[1, chosen].mean(0)
+        return float(curve.max() - max(curve[0], curve[-1]))
+
+    runs, detected = len(correct), mean(sessions.curves_from_chance["learned"].values)
+    rise, fall = paired(peak, transient[:, 0]), paired(peak, transient[:, -1])
+    return [
+        trend("fig. 3", "Change of neuron 1's rate in Hz", "increases", paired(increasing[:, -1], increasing[:, 0]), 5),
+        trend("fig. 3", "Rise of neurons 3 and 4 to their peak, in Hz", "a transient increase", rise, 5),
+        trend("fig. 3", "Fall of neurons 3 and 4 from their peak, in Hz", "decay toward the baseline", fall, 5),
+        always("fig. 4", "Sessions in which learning is detected, starting at chance", detected),
+        trend("fig. 5", "Reward in trials 1 to 5, other neurons minus neuron 2", "inverted", mean(inverted), 0.5),
+        trend("fig. 5", "Depth of the dip in neuron 1's mean reward", "a dip", resampled(dip, runs), 0.15),
+        trend("fig. 5", "Height of the peak in neuron 2's mean reward", "a peak", resampled(bump, runs), 0.25),
+        trend("fig. 5", "Neuron 1's reward in the last five trials", "reliable", mean(rewards[0, :, -5:].mean(1)), 0.9),
+        trend("fig. 6", "Correct in the last five trials", "learns", mean(correct[:, -5:].mean(1)), 0.9),
+    ]
+
+
+def _needing_td(sessions: Sessions) -> list[Claim]:
+    decreasing = sessions.intensity(1)
+    change = paired(decreasing[:, -1], decreasing[:, 0])
+    return [trend("fig. 3", "Change of neuron 2's rate in Hz", "decreases", change, high=-5)]
+
+
+def _slopes(usual: Sessions, later: Sessions, controls: list[tuple[str, Sessions]]) -> Claims:
+    def significant(sessions: Sessions, cell: int, timed_by: Sessions) -> Measure:
+        """In the trials before the learning trial of `timed_by`, since a broken network has none of its own."""
+        learned = timed_by.curves["learning_trial"].values
+        counts = in_period(sessions.counts(cell), cell).sum(-1)
+        tests = [
+            slope_test(counts[number], learned[number], degree=2 - cell, lower_terms=False, permutations=500)
+            for number in np.flatnonzero(learned > 8)[:40]
+        ]
+        return mean([test.p_value < 0.05 for test in tests])
+
+    for cell, (how, broken) in enumerate(controls):
+        text = f"Sessions with a significant slope before learning, neuron {cell + 1}"
+        claim = trend("fig. 7", text, "significant in the one shown", significant(usual, cell, usual), 0.5)
+        claim = claim.choosing("reward_step", 15, {16: significant(later, cell, later)})
+        if cell == 0:
+            claim = claim.noting("The model is b0 + b2 k², with the 'quadratic slope' as its only slope.")
+        yield claim.control(how, significant(broken, cell, usual))
+
+
+def _mean_trial(trials: np.ndarray, last: int) -> Measure:
+    """Over the sessions that have one. If most have none, it is one past the end."""
+    found = trials <= last
+    return mean(trials[found]) if found.mean() > 0.5 else Measure(last + 1)
+
+
+def _learning_trials(sessions: Sessions) -> list[Claim]:
+    last, estimated = sessions.trials[-1], sessions.curves["learning_trial"].values
+    # Two of the paper's standard errors and two of ours come to about half a trial.
+    return [
+        near("fig. 6", "True learning trial", 38.8, _mean_trial(sessions.true_learning_trial, last), 0.5),
+        near("fig. 6", "Estimated learning trial", 30.5, _mean_trial(estimated, last), 0.5),
+    ]
+
+
+def _estimates(sessions: Sessions) -> list[Claim]:
+    true, curves = sessions.true_learning_trial, sessions.curves
+    estimated, found = curves["learning_trial"].values, curves["learned"].values
+    reached = true <= sessions.trials[-1]
+    at_true = mean(sessions.records["p_correct"].values[reached, true[reached] - 1])
+    at_estimate = mean(curves["probability"].values[found, estimated[found].astype(int) - 1])
+    high = first_lasting(curves["probability"].values > 0.95)
+    is_high = high <= sessions.trials[-1]
+    at_high = mean(sessions.records["p_correct"].values[is_high, high[is_high] - 1])
+    correlation = stats.pearsonr(sessions.raw_rate(2), curves["probability"].values, axis=1)
+    return [
+        near("fig. 6", "Estimated minus true learning trial", -8.2, mean((estimated - true)[found & reached]), 0.5),
+        near("fig. 6", "Sessions with no learning detected", 0.037, mean(~found), 0.017),
+        near("fig. 6", "Probability correct at the true learning trial", 0.95, at_true, 0.005, null=1),
+        near("fig. 6", "Estimated probability correct at the estimated learning trial", 0.67, at_estimate, 0.01, 0.25),
+        near("Appendix", "Probability correct where the estimate passes 0.95", 0.94, at_high, 0.01, null=1),
+        near(
+            "Discussion",
+            "Sessions in which neuron 3 correlates with the learning curve",
+            0.5,
+            mean(correlation.pvalue < 0.05),
+            0.05,
+        ).noting("The paper does not describe its test. Ours is Pearson's, at 0.05."),
+    ]
+
+
+def _change_points(sessions: Sessions, cell: int, rates: np.ndarray) -> Measure:
+    """Noise too has a point of greatest change, about mid-session. So only cells whose raw rate changes count."""
+    changes = change_point(sessions.raw_rate(cell)).p_value < 0.05
+    return _mean_trial(np.where(changes, change_point(rates).trial, np.inf), sessions.trials[-1])
+
+
+def _changes(sessions: Sessions) -> list[Claim]:
+    def of(cell: int) -> list[Claim]:
+        true, from_raw, _ = _PUBLISHED_CHANGES[cell]
+        raw, name = sessions.raw_rate(cell), f"neuron {cell + 1}"
+        changed = resampled(lambda chosen: changed_at(raw[chosen]), len(raw))
+        points = _change_points(sessions, cell, raw)
+        return [
+            near("fig. 7", f"Neural change trial of {name}", true, changed, 1),
+            near("fig. 7", f"Change point of {name}, raw rates", from_raw, points, 0.5).noting(_FITTED),
+        ]
+
+    return of(0) + of(1)
+
+
+def _filtered_changes(sessions: Sessions, gain: float = _GAIN) -> list[Claim]:
+    claims = []
+    for cell, (_, _, published) in enumerate(_PUBLISHED_CHANGES):
+        points = _change_points(sessions, cell, sessions.filtered_rate(cell, gain=gain))
+        claim = near("fig. 7", f"Change point of neuron {cell + 1}, filtered rates", published, points, 0.5)
+        claims.append(claim.noting(_FITTED))
+    return claims
 
 
 def _single_cells(session: xr.Dataset) -> Findings:
     figure, axes = panels(1, 2, (5.6, 3.9))
-    outcomes = session["correct"].values
+    outcomes, trials = session["correct"].values, np.arange(1, LENGTH + 1)
     for cell, ax, published in zip((0, 1), axes, ("always", "never"), strict=True):
         counts, period = in_period(session["count"].values[:, cell], cell).sum(-1), PERIODS[cell]
         table = fit_cell(counts, outcomes, period=period)
         ax.scatter(
-            TRIALS,
+            trials,
             counts * 1000 / (period[1] - period[0]),
             14,
             np.where(outcomes, "black", "white"),
@@ -108,7 +216,7 @@ def _single_cells(session: xr.Dataset) -> Findings:
         for schedule, row in table.iterrows():
             model = ChangingCells(*row[["alpha", "gamma", "beta0", "beta1"]])
             ax.plot(
-                TRIALS,
+                trials,
                 cell_rates(model, outcomes, str(schedule), period=period),
                 "--" if schedule == "never" else "-",
                 label=f"reward: {schedule}",
@@ -119,141 +227,6 @@ def _single_cells(session: xr.Dataset) -> Findings:
         yield ours("fig. 2", f"Simulated neuron {cell + 1}: likelihood ratio of '{published}' over 'outcome'", gain)
     figure.suptitle("The paper's recordings are not available: these cells are simulated")
     yield Plate("2", figure)
-
-
-def _example(session: xr.Dataset) -> Plate:
-    figure, axes = panels(4, 4, (3.5, 2.4))
-    extent, outcomes = (0, 1500, len(TRIALS) + 0.5, 0.5), session["correct"].values
-    for cell in range(4):
-        value, rate, raster, mean_rate = axes[4 * cell : 4 * cell + 4]
-        for ax, name, top in ((value, "value", 1), (rate, "rate", 42)):
-            figure.colorbar(
-                ax.imshow(session[name][:, cell], "gray", aspect="auto", extent=extent, vmin=0, vmax=top), ax=ax
-            )
-        trial, ms = np.nonzero(session["spikes"].values[:, cell])
-        raster.scatter(ms, trial + 1, 1.2, "black", linewidths=0)
-        for ax, title in ((value, "value"), (rate, "intensity (Hz)"), (raster, "spikes")):
-            ax.set(
-                xlim=extent[:2],
-                ylim=extent[2:],
-                xlabel="Time (ms)",
-                ylabel="Trial",
-                title=f"Neuron {cell + 1}: {title}",
-            )
-        rates = 10 * in_period(session["count"].values[:, cell], cell).mean(-1)
-        mean_rate.scatter(TRIALS, rates, 10, np.where(outcomes, "black", "white"), edgecolors="black", linewidths=0.6)
-        mean_rate.set(
-            xlabel="Trial (filled: correct)", ylabel="Hz", title="Scene period" if cell == 1 else "Delay period"
-        )
-    return Plate("3", figure)
-
-
-def _quartiles(result: xr.Dataset) -> Findings:
-    learned = learning_curve(result["correct"].values, chance=0.25, start="chance")["learning_trial"].values
-    usable = (learned > 2) & (learned < TRIALS[-1])
-    rates, learned = adaptive_rate(result["count"].values[usable, :, 0], bin_width=100), learned[usable, None]
-    quartile = (np.greater_equal(TRIALS, [learned / 2 + 0.5, learned, (learned + TRIALS[-1]) / 2])).sum(0)
-    figure, axes = panels(1, 4, (3.2, 3), sharey=True)
-    for q, ax in enumerate(axes):
-        band(
-            ax,
-            np.arange(50, 1500, 100),
-            np.einsum("sk,skt->st", (quartile == q) / (quartile == q).sum(1)[:, None], rates),
-        )
-        ax.set(
-            xlabel="Time (ms)",
-            ylabel="Filtered rate of neuron 1 (Hz)",
-            title=f"Q{q + 1}, {'after' if q > 1 else 'before'} learning",
-        )
-    figure.suptitle("Mean and middle 80% of sessions")
-    yield Plate("4", figure)
-    yield bounded("fig. 4", "Sessions in which learning is detected, starting at chance", "all", mean(usable), 0.99)
-
-
-def _decisions(result: xr.Dataset, curves: xr.Dataset) -> Findings:
-    wins = np.array([winning_counts(rate) for rate in result["rate"].values.astype(float)])
-    control = np.asarray(_CELLS.control(np.arange(_MOST_SPIKES)))
-    if_won = (1 - control) / 4 + control * (np.arange(4) == 0)[:, None]
-    true, correct = first_lasting(wins[:, :, 0].sum(-1) > 0.95), (wins * if_won).sum((-2, -1))
-    estimated, found = curves["learning_trial"].values, curves["learned"].values
-    both = found & (true <= TRIALS[-1])
-    figure, axes = panels(2, 2, (5, 3.3))
-    density = np.array([np.histogram(if_won, 25, (0, 1), weights=trial)[0] for trial in wins[0]])
-    figure.colorbar(
-        axes[0].imshow(density.T, "Greys", aspect="auto", origin="lower", extent=(0.5, 55.5, 0, 1)), ax=axes[0]
-    )
-    order = np.argsort(if_won.ravel())
-    cumulative = np.cumsum(wins[0].reshape(len(TRIALS), -1)[:, order], 1)
-    low, high = (if_won.ravel()[order][(cumulative < q).sum(1)] for q in (0.05, 0.95))
-    axes[1].plot(TRIALS, correct[0], label="mean")
-    axes[1].fill_between(TRIALS, low, high, alpha=0.2, lw=0, label="5th to 95th percentile")
-    for ax, title in zip(axes, ("Distribution given the spikes, first session", "Its mean and range"), strict=False):
-        ax.axvline(true[0], color="C3", label=f"true learning trial, {true[0]}")
-        ax.set(xlabel="Trial", ylabel="Probability correct", title=title)
-    legend(axes[1])
-    learning.learning_curve(curves.isel(session=0), axes[2]).set_title("The state-space estimate")
-    axes[3].hist((estimated - true)[both], np.arange(-40.5, 20), color="0.5")
-    axes[3].set(xlabel="Estimated minus true learning trial", ylabel="Sessions", title="All sessions")
-    yield Plate("6", figure)
-    # Two of the paper's standard errors and two of ours come to about half a trial.
-    yield near("fig. 6", "True learning trial", 38.8, mean(true[true <= TRIALS[-1]]), 0.5).noting(
-        "The session's length and the step of the reward are not stated, and move these trials."
-    )
-    yield near("fig. 6", "Estimated learning trial", 30.5, mean(estimated[found]), 0.5)
-    yield near("fig. 6", "Estimated minus true learning trial", -8.2, mean((estimated - true)[both]), 0.5)
-    yield near("fig. 6", "Sessions with no learning detected", 0.037, mean(~found), 0.017).noting(
-        "This depends on the session's length, which is not stated."
-    )
-    at_true = mean(correct[both, true[both] - 1])
-    yield near("fig. 6", "Probability correct at the true learning trial", 0.95, at_true, 0.005, null=1)
-    at_estimate = mean(curves["probability"].values[found, estimated[found].astype(int) - 1])
-    yield near("fig. 6", "Estimated probability correct at the estimated learning trial", 0.67, at_estimate, 0.01, 0.25)
-
-
-def _changed_at(raw: np.ndarray) -> int:
-    """The first trial from which 95% of sessions differ, the same way, from their own first trial."""
-    low, high = np.quantile(raw - raw[:, :1], [0.025, 0.975], axis=0)
-    return int(first_lasting((low > 0) | (high < 0)))
-
-
-def _changes(result: xr.Dataset, curves: xr.Dataset) -> Findings:
-    figure, axes = panels(2, 3, (4.3, 3.2))
-    paper: list[Any] = [(22, 26, 27.1, 2), (17, 17.5, 23.8, 1)]
-    for cell, (change, by_raw, by_filter, degree) in enumerate(paper):
-        counts = result["count"].values[:, :, cell]
-        raw, filtered = (in_period(x, cell).mean(-1) for x in (10 * counts, adaptive_rate(counts, bin_width=100)))
-        low, high = np.quantile(raw - raw[:, :1], [0.025, 0.975], axis=0)
-        true, name = _changed_at(raw), f"neuron {cell + 1}"
-        course, *histograms = axes[3 * cell : 3 * cell + 3]
-        course.plot(TRIALS, raw[0], ".", color="C3", label="raw")
-        course.plot(TRIALS, filtered[0], color="C0", label="filtered")
-        course.plot(
-            TRIALS, in_period(result["rate"].values[0, :, cell], cell).mean(-1), color="black", label="intensity"
-        )
-        course.fill_between(TRIALS, low, high, color="0.85", label="change from trial 1, 95%")
-        course.axvline(true, color="0.3", ls=":")
-        course.set(xlabel="Trial", ylabel="Rate (Hz)", title=f"{name.capitalize()}: changed at trial {true}")
-        legend(course, fontsize="x-small")
-        changed = resampled(lambda chosen, raw=raw: _changed_at(raw[chosen]), len(raw))  # type: ignore[misc]
-        yield near("fig. 7", f"Neural change trial of {name}", change, changed, 1)
-        for ax, kind, rates, published in zip(
-            histograms, ("raw", "filtered"), (raw, filtered), (by_raw, by_filter), strict=True
-        ):
-            points = change_point(rates).trial
-            ax.hist(points - true, np.arange(-8.5, 18), color="0.5")
-            ax.set(xlabel="Estimated minus true change trial", ylabel="Sessions", title=f"Change point of {kind} rates")
-            yield near("fig. 7", f"Change point of {name}, {kind} rates", published, mean(points), 0.5)
-        tested = np.flatnonzero(curves["learning_trial"].values > 8)[:40]
-        before = curves["learning_trial"].values[tested]
-        tests = [
-            slope_test(in_period(counts[i], cell).sum(-1), k, degree=degree, lower_terms=False, permutations=500)
-            for i, k in zip(tested, before, strict=True)
-        ]
-        claim, found = f"Sessions with a significant slope before learning, {name}", [t.p_value < 0.05 for t in tests]
-        yield trend("fig. 7", claim, "significant in the one shown", mean(found), 0.5).noting(
-            "The model is b0 + b2 k², with the 'quadratic slope' as its only slope." * (degree == 2)
-        )
-    yield Plate("7", figure)
 
 
 def _ideal_observer(repeats: int, seed: int) -> Findings:
@@ -275,7 +248,9 @@ def _ideal_observer(repeats: int, seed: int) -> Findings:
     means = [mean(row[~np.isnan(row)]) for row in found]
     for earlier, later in ((0, 4), (4, 6)):
         claim = f"Learning trial at M = {pooled[later]:,} minus that at M = {pooled[earlier]}"
-        yield trend("fig. 9", claim, "earlier", means[later].minus(means[earlier]), high=0)
+        yield trend("fig. 9", claim, "earlier", means[later].minus(means[earlier]), high=0).without_control(
+            "it is about the estimator"
+        )
     for row, draw in ((0, 23), (4, 14)):
         claim = f"Share of our draws at M = {pooled[row]} that are no later than the paper's one, trial {draw}"
         yield ours("fig. 9", claim, mean(found[row] <= draw))

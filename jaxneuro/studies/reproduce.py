@@ -26,7 +26,7 @@ STUDIES = (
     "koene",
     "roitman",
 )
-_LATER_COLUMNS = {"place": "", "kind": "paper", "note": ""}  # which tables of the first releases lack
+_LATER_COLUMNS = {"place": "", "kind": "paper", "note": "", "control": ""}  # which tables of the first releases lack
 _NEEDS_DATA = "roitman"
 _WHERE_DATA = "It needs as data (--data) the file roitman_rts.csv, from doc/downloads of github.com/mwshinn/PyDDM."
 
@@ -54,7 +54,8 @@ def reproduce(
 
     Returns:
         A row for each claim: its `place` in the paper, the `published` and `measured` values, and the `verdict`. `kind`
-        is "paper", "ours", or "broken" for a claim measured without its mechanism.
+        is "paper", "ours", or "broken" for a claim measured without its mechanism. `control` sums up a claim's broken
+        rows, and `note` says which of our own choices bear on it.
 
     Raises:
         InputError: For an unknown study.
@@ -81,7 +82,7 @@ def reproduce(
                 if progress:
                     tell(f"{name}: figure {finding.number}")
             else:
-                rows.append({"study": name} | finding.row() | {"quick": quick})
+                rows += [{"study": name, **row, "quick": quick} for row in finding.rows()]
         tables = _earlier(folder / "claims.csv") | {name: pd.DataFrame(rows)}
         ordered = pd.concat([tables[own] for own in STUDIES if own in tables])
         write_table(ordered, folder / "claims.csv")

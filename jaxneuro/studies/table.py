@@ -1,6 +1,6 @@
 """The table of claims, as a page."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -9,26 +9,31 @@ _OPENING = """# Published claims
 Written by `jaxneuro reproduce`. Values are simulated, unless said to be of data; ± is the standard error.
 Spiking networks take steps of 0.25 ms. Each verdict is computed from the ranges in its row:
 
-- `reproduced`: within the precision of the published number.
+- `reproduced`: within the precision of the published number. "All" and "none" count as numbers, and allow no exception.
 - `qualitative`: a statement without a number holds; or a number is missed by less than a quarter of its effect.
 - `differs`: outside both.
 - `too few trials`: the 95% interval lies partly inside and partly outside, so this run cannot tell.
 
-Our own observations stand apart, and are no verdict on a paper. Last come main claims measured again with the model's
-key mechanism broken. They should differ.
+A **control** takes the same measure with the mechanism broken, or a lesion undone. It should differ, or the row would
+be no evidence for that mechanism. Where a paper leaves a value open, the row's note gives ours, and the verdicts over
+the range that was tried. A change counts as slight if it is under a fifth, and as drastic if it is over that.
+
+Our own observations stand apart, and are no verdict on a paper.
 """
 _SECTIONS = {"paper": "The paper's claims", "ours": "Our own observations", "broken": "With the mechanism broken"}
+_TEXT_COLUMNS = ("published", "tolerance", "place", "note", "control")
 
 
 def as_markdown(claims: pd.DataFrame) -> str:
+    claims = claims.fillna(dict.fromkeys(_TEXT_COLUMNS, ""))
     lines = [_OPENING, *_overview(claims[claims["kind"] == "paper"])]
-    for study, all_rows in claims.fillna({"published": "", "tolerance": "", "place": "", "note": ""}).groupby(
-        "study", sort=False
-    ):
-        lines += ["", f"## {study}" + " (quick run)" * bool(all_rows["quick"].any())]
+    for study, rows in claims.groupby("study", sort=False):
+        lines += ["", f"## {study} (quick run)" if rows["quick"].any() else f"## {study}"]
+        if rows["control"].any():  # only the tables of earlier releases need their controls listed apart
+            rows = rows[rows["kind"] != "broken"]
         for kind, title in _SECTIONS.items():
-            if len(rows := all_rows[all_rows["kind"] == kind]):
-                lines += ["", f"### {title}", "", *_section(rows.to_dict("records"), kind != "ours")]
+            if len(section := rows[rows["kind"] == kind]):
+                lines += ["", f"### {title}", "", *_section(section)]
     return "\n".join(lines) + "\n"
 
 
@@ -41,20 +46,23 @@ def _overview(claims: pd.DataFrame) -> list[str]:
     return _table(["Study", *verdicts], counts)
 
 
-def _section(rows: list[dict[Any, Any]], with_published: bool) -> list[str]:
-    cells = [
-        [
-            row["place"],
-            row["claim"] + f". *{row['note']}*" * bool(row["note"]),
-            *[row["published"]] * with_published,
-            f"{row['measured']:g}" + f" ± {row['standard_error']:g}" * (row["standard_error"] > 0),
-            f"**{row['verdict']}**" if row["verdict"] in ("differs", "fails") else row["verdict"],
-            row["tolerance"],
-        ]
-        for row in rows
-    ]
-    return _table(["Where", "What", *["Published"] * with_published, "Measured", "Verdict", "Tolerance"], cells)
+def _section(rows: pd.DataFrame) -> list[str]:
+    columns = {
+        "Where": list(rows["place"]),
+        "What": [f"{row.claim!s}. *{row.note!s}*" if row.note else row.claim for row in rows.itertuples()],
+        "Published": list(rows["published"]),
+        "Measured": list(map(_with_error, rows["measured"], rows["standard_error"])),
+        "Verdict": [f"**{verdict}**" if verdict in ("differs", "fails") else verdict for verdict in rows["verdict"]],
+        "Tolerance": list(rows["tolerance"]),
+        "Control": list(rows["control"]),
+    }
+    filled = {head: cells for head, cells in columns.items() if any(cells)}
+    return _table(list(filled), zip(*filled.values(), strict=True))
 
 
-def _table(heads: list[str], rows: list[list[Any]]) -> list[str]:
+def _with_error(value: float, error: float) -> str:
+    return f"{value:g} ± {error:g}" if error > 0 else f"{value:g}"
+
+
+def _table(heads: list[str], rows: Iterable[Iterable[object]]) -> list[str]:
     return [f"| {' | '.join(map(str, row))} |" for row in (heads, ["---"] * len(heads), *rows)]

@@ -40,7 +40,9 @@ def as_text(drawn: str | Sequence[str]) -> str:
 def lay_out(text: str) -> Layout:
     marks = _marks(text)
     goal_cells = _goal_cells(marks)
-    moves = tuple(name for name, (down, right) in STEPS.items() if any((y + down, x + right) in marks for y, x in marks))
+    moves = tuple(
+        name for name, (down, right) in STEPS.items() if any((y + down, x + right) in marks for y, x in marks)
+    )
     start = next(cell for cell, mark in marks.items() if mark == "S")
     states: list[State] = [(start, "B")]
     numbers = {states[0]: 0}
