@@ -1,6 +1,6 @@
-"""Draw every picture of the manual: python docs/figures.py RESULTS [tutorials] [presets] [studies]
+"""Draw the pictures of the manual: python docs/figures.py [tutorials] [presets]
 
-RESULTS is the folder that a full `jaxneuro reproduce` has filled. The rest takes about three minutes.
+That takes about three minutes. The studies' pictures come from docs/studies.py.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ def keep(picture: Path, name: str) -> None:
     small.save(DOCS / "images" / f"{name}.png", optimize=True)
 
 
-def tutorials(_: Path) -> None:
+def tutorials() -> None:
     for page in sorted((DOCS / "tutorials").glob("*.md")):
         _run_examples(page)
         keep(Path(f"{page.stem}.png"), f"tutorial-{page.stem}")
@@ -37,26 +37,21 @@ def _run_examples(page: Path) -> None:
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)), {"jn": jaxneuro})
 
 
-def presets(_: Path) -> None:
+def presets() -> None:
     """By the very commands that the gallery shows."""
-    for line, picture in re.findall(r"^jaxneuro (simulate .* (\S+\.png))$", _gallery(), re.M):
+    for line, picture in re.findall(r"^jaxneuro (simulate .* (\S+\.png))$", gallery(), re.M):
         with contextlib.suppress(SystemExit):
             command(line.split())
         keep(Path(picture), Path(picture).stem)
 
 
-def studies(results: Path) -> None:
-    for name in re.findall(r"images/study-(\S+)\.png", _gallery()):
-        keep(results / f"{name}.png", f"study-{name}")
-
-
-def _gallery() -> str:
+def gallery() -> str:
     return (DOCS / "gallery.md").read_text("utf-8")
 
 
 if __name__ == "__main__":
-    parts, folder = {"tutorials": tutorials, "presets": presets, "studies": studies}, Path(sys.argv[1]).resolve()
+    parts = {"tutorials": tutorials, "presets": presets}
     (DOCS / "images").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for part in sys.argv[2:] or parts:
-            parts[part](folder)
+        for part in sys.argv[1:] or parts:
+            parts[part]()

@@ -9,7 +9,7 @@ import jaxneuro as jn
 from jaxneuro.cli import options
 
 _STUDIES = "loh-visuomotor, loh-prefrontal, loh-stability, loh-learning, moustafa, okatan, hasselmo, koene or roitman"
-_HEADINGS = {"paper": "", "ours": ": our own observations", "broken": ": with the mechanism broken"}
+_HEADINGS = {"paper": "", "ours": ": our own observations"}
 
 
 def reproduce(
@@ -32,4 +32,6 @@ def reproduce(
             for row in claims[claims["kind"] == kind].itertuples():
                 published = f" (published: {row.published!s})" * (kind != "ours")
                 print(f"  {row.verdict!s:16}{row.claim!s}: {row.measured!s}{published}")
+                if row.control:
+                    print(f"{'':18}control: {row.control!s}")
     print(f"\nWrote the figures and claims.csv to {out}")

@@ -46,7 +46,12 @@ def circuit_fit(fitted: CircuitFit, subjects: Sequence[Any] | None = None) -> Fi
         raise unknown("subject", subject, everyone)
     scope = fitted.model._scope
     columns = 4 if scope.has_times else 1
-    figure, axes = panels(len(subjects), columns, (3.8, 3.9) if scope.has_times else (6, 3.9))
+    if not scope.has_times:
+        figure, axes = panels(len(subjects), 1, (6, 3.9))
+    elif len(subjects) == 1:  # a row of four would be too small to read at the width of a page
+        figure, axes = panels(2, 2, (4.3, 3.5))
+    else:
+        figure, axes = panels(len(subjects), columns, (3.8, 3.9))
     model = "fresh spiking trials" if scope.rule.model == "spiking" else "fresh rate-model trials"
     for row, subject in enumerate(subjects):
         own, (first, *others) = (

@@ -3,15 +3,19 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from jaxneuro.studies.measures import Measure
 
+Value = TypeVar("Value", int, float)
+
 TOO_FEW = "too few trials"
 SLIGHT = 0.2  # a change that a paper calls slight is below this share of its scale, and a drastic one above it
+# Why a claim may need no control.
+VARIES_THE_CAUSE, CLAIMS_AN_ABSENCE = "the row itself varies the cause", "it claims an absence"
 _SHARE_OF_EFFECT = 0.25  # within which a number holds qualitatively
 
 
@@ -66,14 +70,14 @@ class Claim:
     def without_control(self, reason: str) -> "Claim":
         return dataclasses.replace(self, needs_no_control=reason)
 
-    def choosing(self, name: str, ours: float, measures: Mapping[float, Measure]) -> "Claim":
+    def choosing(self, name: str, ours: float, measures: Mapping[Value, Measure]) -> "Claim":
         """With the same measure at other values of something that the paper leaves open, and we had to choose."""
         tried = dict(sorted({**measures, ours: self.measure}.items()))
         return dataclasses.replace(self, choices=(*self.choices, Choice(name, ours, tried)))
 
     def rows(self) -> Iterator[dict[str, str | float]]:
         """Its own, and then one for each control."""
-        outcomes = [f"{how}: {found.value:.3g}, {self._verdict_on(found)}" for how, found in self.controls]
+        outcomes = [f"{how}: {_short(found.value)}, {self._verdict_on(found)}" for how, found in self.controls]
         excuse = self.needs_no_control and f"None: {self.needs_no_control}"
         yield self._row(self.claim, self.measure, self.kind) | {
             "note": " ".join([*self._on_choices(), self.note]).strip(),
@@ -124,6 +128,10 @@ class Claim:
         return met[0] if met else "fails" if self.kind == "ours" else "differs"
 
 
+def _short(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
+
+
 def _from_to(values: list[float], digits: int = 6) -> str:
     first, last = f"{values[0]:.{digits}g}", f"{values[-1]:.{digits}g}"
     return first if first == last else f"{first} to {last}"
@@ -172,7 +180,7 @@ def with_control(claims: Iterable[Claim], how: str, broken: Iterable[Claim]) -> 
     return [claim.control(how, other.measure) for claim, other in zip(claims, broken, strict=True)]
 
 
-def with_choice(claims: Iterable[Claim], name: str, ours: float, tried: Mapping[float, Iterable[Claim]]) -> list[Claim]:
+def with_choice(claims: Iterable[Claim], name: str, ours: float, tried: Mapping[Value, Iterable[Claim]]) -> list[Claim]:
     """`Claim.choosing` for several claims, given the same ones as they come out at other values."""
     by_claim = zip(*([other.measure for other in others] for others in tried.values()), strict=True)
     return [

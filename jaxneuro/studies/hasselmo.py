@@ -71,7 +71,8 @@ def _field(rats: int, seed: int, other_depths: list[int]) -> Findings:
     yield hasselmo_figures.beside_td(rates(usual)[0], td[5], _BIN)
 
     def claims(result: xr.Dataset) -> list[Claim]:
-        return _field_claims(*rates(result), td[5][: result.sizes["trial"]])
+        gated, ungated = rates(result)
+        return _field_claims(gated, ungated, td[5][: len(gated)])
 
     found = with_choice(claims(usual), "R", 7, {depth: claims(played(depth)) for depth in other_depths})
     chances = {chance: claims(played(exploration=chance)) for chance in (0.02, 0.05, 0.1)}
@@ -129,7 +130,7 @@ def _firing(rats: int, seed: int) -> Findings:
 
 def _moved_reward(rats: int, seed: int) -> Claims:
     """The discussion's prediction. It is judged against rats whose reward is gone, as they too learn new routes."""
-    maze = Maze(["..2", "S.1", "..."], reversal_after=40, reward_probability=[1, 1])
+    maze = Maze(["..2", "S.1", "..."], reversal_after=40, reward_probability=np.ones(2))
     is_elsewhere = np.array([cell != (0, 2) for cell in maze.cells])
 
     def summary(rat: Rat, records: dict[str, Array]) -> dict[str, Array]:

@@ -34,7 +34,7 @@ def run(quick: bool, seed: int) -> Findings:
     yield hasselmo_figures.selective_units("7C", _MAZE, usual.isel(trial=0), stages, ["g_o", "g_i", "c_o"])
 
     depths = [9] if quick else [7, 9, 27]
-    choices = {
+    choices: dict[str, tuple[float, dict[float, xr.Dataset]]] = {
         "R": (19, {depth: played(retrieval_steps=depth) for depth in depths}),
         "exploration": (_EXPLORATION, {chance: played(exploration=chance) for chance in (0, 0.1, 0.2)}),
         "place_votes": (0, {weight: played(place_votes=weight) for weight in (0.01, 1)}),

@@ -55,7 +55,8 @@ def field(maze: Maze, rats: xr.Dataset, rates: np.ndarray, width: int) -> Plate:
     shown = {"E1b": (0, "the first rat"), "E1": (takes_a_detour, "the first to keep a detour")}
     for row, (encoding, (number, which)) in enumerate(shown.items()):
         rat = rats.isel(gated=row, trial=number)
-        trials = np.split(rat["stimulus"].values, np.flatnonzero(rat["reward"].values) + 1)[:-1] or [rat["stimulus"]]
+        states = rat["stimulus"].values
+        trials = np.split(states, np.flatnonzero(rat["reward"].values) + 1)[:-1] or [states]
         first, last, curve = axes[3 * row : 3 * row + 3]
         draw_path(first, maze, trials[0], f"{encoding}: {which}\nits first trial, {len(trials[0]) - 1} moves")
         draw_path(last, maze, trials[-1], f"\nits last trial, {len(trials[-1]) - 1} moves")

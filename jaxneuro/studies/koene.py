@@ -16,7 +16,7 @@ from jaxneuro.minicolumn.circuit import PERIOD, URGE_AT
 from jaxneuro.minicolumn.network import Brain, Scene
 from jaxneuro.minicolumn.spiking import PARTS, SpikingMinicolumns
 from jaxneuro.studies import koene_cells, koene_exploration, koene_figures
-from jaxneuro.studies.claims import Claim, Claims, Findings, always, bounded, ours, trend, with_choice
+from jaxneuro.studies.claims import VARIES_THE_CAUSE, Claim, Claims, Findings, always, bounded, ours, trend, with_choice
 from jaxneuro.studies.koene_cells import BEFORE_REWARD, INSTRUCTION, Controlled
 from jaxneuro.studies.measures import Measure, exact, mean
 from jaxneuro.tasks.go_no_go import GoNoGoTask
@@ -98,7 +98,7 @@ def _long_trials(usual: xr.Dataset, seed: int) -> Claims:
 
     shrinks = exact(overlap(tests.sel(case="slow_ahp 0")) - overlap(usual))
     text = "Share of their activity in which a(Srm) and a(Go) overlap, in a trial of 7 s minus one of 1.5 s"
-    claim = trend("Results", text, "smaller", shrinks, high=0).without_control("the row itself varies the cause")
+    claim = trend("Results", text, "smaller", shrinks, high=0).without_control(VARIES_THE_CAUSE)
     yield claim.noting("With slow_ahp = 0, so that the task is solved. We lengthen only the wait for the trigger.")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxneuro.minicolumn.circuit import MINICOLUMN
-from jaxneuro.studies.claims import Claim, Claims, always, bounded, never, ours, trend
+from jaxneuro.studies.claims import CLAIMS_AN_ABSENCE, Claim, Claims, always, bounded, never, ours, trend
 from jaxneuro.studies.measures import exact
 
 TYPES = np.array(["RM", "RNM", "URM"])  # rewarded movement, rewarded non-movement, unrewarded movement
@@ -115,7 +115,7 @@ def shared_responses(tests: xr.Dataset, response: float = RESPONSE) -> Controlle
     absent = never("Results", "Responses before the reward in just RNM+URM", apart)
     return [
         (instruction, None),
-        (absent.without_control("it claims an absence"), None),
+        (absent.without_control(CLAIMS_AN_ABSENCE), None),
         (some("before the reward", "RM+URM"), "No STDP"),
         (some("at the reward", "RM+RNM"), "No STDP"),
     ]

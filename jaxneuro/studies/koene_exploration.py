@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxneuro.engine import run as engine
+from jaxneuro.engine.time import Model
 from jaxneuro.minicolumn.spiking import SpikingMinicolumns
 from jaxneuro.minicolumn.threshold import ThresholdMinicolumns
 from jaxneuro.plot.style import legend, panels
@@ -19,7 +20,7 @@ def run(quick: bool, seed: int) -> Findings:
     figure, axes = panels(1, 2, (5.4, 3.7), sharey=True)
     for ax, (name, (maze, width, animals)) in zip(axes, _MAZES.items(), strict=True):
         steps = width * (2 if quick else 10)
-        models = {
+        models: dict[str, tuple[Model, int]] = {
             "integrate-and-fire": (SpikingMinicolumns(maze, explore=1), 1 if quick else animals),
             "threshold units, E1b": (ThresholdMinicolumns(maze), 400),
             "no learning": (ThresholdMinicolumns(maze, exploration=1), 400),

@@ -34,7 +34,7 @@ def run() -> Findings:
     persistent = trend("fig. 4.1", "Peak flow above 10 Hz, normal", "a persistent state", _peak(less[NORMAL]), 0)
     yield persistent.control("w+ = 1", _peak(_landscape(w_plus=1.0)))
     resting = near("§4.2.2", "Rate of the spontaneous state in Hz, normal", 2, _crossing(less[NORMAL], 0), 0.5)
-    yield resting.control("w+ = 1.8, which leaves no such state", _crossing(_landscape(w_plus=1.8), 0))
+    yield resting.noting("The thesis's methods (§4.4.2) call it about 3 Hz.")
     for condition in (NORMAL, LESS_NMDA):
         yield bounded("§4.2.2", f"Rate of the unstable point in Hz, {condition}", _crossing(less[condition], 1), 6, 7)
     yield change("Rate of the persistent state in Hz", lambda landscape: _crossing(landscape, -1), LESS_NMDA, "lower")
@@ -64,8 +64,8 @@ def _landscapes(scales: dict[str, list[float]]) -> dict[str, xr.Dataset]:
 
 
 def _crossing(landscape: xr.Dataset, number: int) -> Measure:
-    """The rate at one of the fixed points, counted from below. One above the range is put at its end."""
-    force = np.append(landscape["flow"].values[:-1], -np.inf)
+    """The rate at one of the fixed points, counted from below."""
+    force = landscape["flow"].values
     below = np.flatnonzero((force[:-1] > 0) != (force[1:] > 0))[number]
     share = force[below] / (force[below] - force[below + 1])
     return exact(_HELD[below] + share * (_HELD[below + 1] - _HELD[below]))
@@ -89,8 +89,9 @@ def _deeper_with_less_gaba(area: str, landscapes: dict[str, xr.Dataset]) -> Clai
     normal, less_gaba = landscapes[NORMAL], landscapes[LESS_GABA]
     onto_pyramids = _landscape(g_gaba_e=0.91 * Network({"E": 400}, 100).explicit().g_gaba_e)
     change = _depth(less_gaba).minus(_depth(normal))
+    peak = _peak(less_gaba).minus(_peak(normal)).value
     return trend("fig. 4.1", f"{area}, {LESS_GABA} minus normal", "higher", change, 0).noting(
-        f"Ruled out: the depth as the peak flow, which changes by {_peak(less_gaba).value - _peak(normal).value:.2f} Hz. "
+        f"Ruled out: the depth as the peak flow, which changes by {peak:.2f} Hz. "
         "With less GABA onto excitatory cells alone the area changes by "
         f"{_depth(onto_pyramids).value - _depth(normal).value:+.0f}, but the text lowers the conductance as such."
     )

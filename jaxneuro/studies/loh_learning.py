@@ -13,9 +13,19 @@ from jaxneuro.learning.associative import Associative
 from jaxneuro.learning.learner import Trial, softmax
 from jaxneuro.learning.session import Session
 from jaxneuro.plot.style import legend, panels
-from jaxneuro.studies.claims import Claim, Findings, Plate, near, ours, trend, with_choice, with_control
+from jaxneuro.studies.claims import (
+    VARIES_THE_CAUSE,
+    Claim,
+    Claims,
+    Findings,
+    Plate,
+    near,
+    ours,
+    trend,
+    with_choice,
+)
 from jaxneuro.studies.drawing import heat_map
-from jaxneuro.studies.measures import Measure, mean, ratio
+from jaxneuro.studies.measures import Measure, mean, ratio, resampled
 from jaxneuro.tasks.mapping import MappingTask
 
 Records = dict[str, Array]
@@ -24,6 +34,7 @@ BRASTED = MappingTask(corrections=-1)
 MURRAY = MappingTask(corrections=2)
 ASAAD = MappingTask(stimuli=4, actions=2, familiar=2, reverse_every=100)
 LESION = {"alpha_hebb": [0.4, 0.1]}
+_CHANGE, _REPEAT = 0, 1  # kinds of trial
 _NO_HEBB, _UNDONE = "No Hebbian learning", "The lesion undone"
 _VARIANTS: dict[str, dict[str, float]] = {
     "control": {},
@@ -152,7 +163,7 @@ def _second_trial(runs: int, seed: int) -> Findings:
         yield claim.control("No forgetting", unforgetting)
     text = "Loss on the second presentation after an error, α_hebb = 0.1"
     loss = trend("fig. 5.1", text, "impaired", control[2].minus(bars["lesion"][2]), 0)
-    yield loss.without_control("the row itself varies the cause")
+    yield loss.without_control(VARIES_THE_CAUSE)
     text = "Correct after an error, with no learning from reward"
     unrewarded = trend("fig. 5.2", text, "above chance", bars["unrewarded"][2], 1 / 3 + 0.03)
     yield unrewarded.control("No reset either", bars["No reset either"][2])
@@ -184,7 +195,7 @@ def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
     noise = 0.5 / np.sqrt(float(reset["after"].sel(best.coords)))  # of the less precise of the two measures
     claim = "Least misfit, anywhere on the plane, to both the cost of errors and the reset"
     incompatible = trend("fig. 5.3", claim, "incompatible", Measure(float(best), float(noise)), 0.05)
-    yield incompatible.without_control("the row itself varies the cause")
+    yield incompatible.without_control(VARIES_THE_CAUSE)
 
 
 def _sessions(runs: int, seed: int) -> Findings:
@@ -210,12 +221,14 @@ def _sessions(runs: int, seed: int) -> Findings:
 
     plateau = near("fig. 5.4", "Plateau before a reversal", 0.9, accuracy("control", 81, 100), 0.025, null=1)
     plateau = plateau.choosing(
-        "its first trial", 81, {first: accuracy("control", first, 100) for first in (31, 51, 91)}
+        "the plateau's first trial", 81, {first: accuracy("control", first, 100) for first in (31, 51, 91)}
     )
     yield plateau.control(_NO_HEBB, accuracy(_NO_HEBB, 81, 100))
     text = "Correct on trials 3 to 6 after a reversal"
     early = trend("fig. 5.4", text, "no reset to chance", accuracy("control", 3, 6), high=0.45)
-    early = early.choosing("the last of them", 6, {last: accuracy("control", 3, last) for last in (3, 10, 15, 20)})
+    early = early.choosing(
+        "the last of those trials", 6, {last: accuracy("control", 3, last) for last in (3, 10, 15, 20)}
+    )
     yield early.control(resetting, accuracy(resetting, 3, 6))
 
 
@@ -227,7 +240,7 @@ def _error_rate(part: xr.Dataset, kind: Any, trials: slice) -> Measure:
 
 def _score(part: xr.Dataset) -> Measure:
     """Errors on change trials less those on repeat trials, over what a perfect strategy gives."""
-    return _error_rate(part, 0, slice(1, 8)).minus(_error_rate(part, 1, slice(1, 8))).times(1 / 0.5)
+    return _error_rate(part, _CHANGE, slice(1, 8)).minus(_error_rate(part, _REPEAT, slice(1, 8))).times(1 / 0.5)
 
 
 def _final_errors(part: xr.Dataset) -> Measure:
@@ -257,8 +270,11 @@ def _less_learning(runs: int, seed: int) -> Findings:
 
     found = with_choice(claims(), "sc", 0.3, {sc: claims(sc=sc) for sc in strategies[1:]})
     score, falls = with_choice(found, "lc", 0.5, {lc: claims(lc=lc) for lc in weights[1:]})
-    yield score.control("No strategy", claims(sc=0)[0].measure)
-    yield falls.without_control("the row itself varies the cause")
+    alone = claims(sc=0)[0].measure
+    yield score.without_control(VARIES_THE_CAUSE).noting(
+        f"With no strategy it is {alone.value:.2f} ± {alone.error:.2f}."
+    )
+    yield falls.without_control(VARIES_THE_CAUSE)
 
 
 def _strategies(runs: int, seed: int) -> Findings:
@@ -295,20 +311,23 @@ def _strategies(runs: int, seed: int) -> Findings:
     legend(ax, ncols=2)
     yield Plate("5.6", figure)
 
-    def repeats(sc: float) -> list[Claim]:
-        normal, lesion = (result.sel(alpha_hebb=rate, sc=sc) for rate in LESION["alpha_hebb"])
-        cost = _error_rate(lesion, 1, slice(1, 50)).minus(_error_rate(normal, 1, slice(1, 50)))
-        return [
-            trend("fig. 5.6", "Extra errors on repeat trials after the lesion", "not significant", cost, -0.02, 0.02)
-        ]
+    yield from _late_errors(result, runs, seed)
 
-    yield from with_control(repeats(0.3), "No strategy", repeats(0))
+
+def _late_errors(result: xr.Dataset, runs: int, seed: int) -> Claims:
+    def lesion_cost(sc: float) -> Measure:
+        normal, lesion = (result.sel(alpha_hebb=rate, sc=sc) for rate in LESION["alpha_hebb"])
+        return _error_rate(lesion, _REPEAT, slice(1, 50)).minus(_error_rate(normal, _REPEAT, slice(1, 50)))
+
+    text = "Extra errors on repeat trials after the lesion"
+    spared = trend("fig. 5.6", text, "not significant", lesion_cost(0.3), -0.01, 0.01)
+    yield spared.control("No strategy", lesion_cost(0))
 
     def lag(part: xr.Dataset) -> Measure:
-        return _error_rate(part, 0, slice(39, 50)).minus(_error_rate(part, 1, slice(39, 50)))
+        errors, total = (part[name].values[:, :, 39:50].sum(-1) for name in ("errors", "total"))
+        return resampled(lambda chosen: -np.diff(errors[chosen].sum(0) / total[chosen].sum(0))[0], len(errors))
 
-    behind = trend(
-        "fig. 5.6", "Late errors, change minus repeat trials", "has not reached their level", lag(normal), 0.005
-    )
+    text = "Late errors, change minus repeat trials"
+    behind = trend("fig. 5.6", text, "has not reached their level", lag(result.sel(alpha_hebb=0.4, sc=0.3)), 0.005)
     unforgetting = _play(MURRAY, 150, _strategy, runs, seed, {"alpha_forg": [0]}).isel(alpha_forg=0)
     yield behind.control("No strategy and no forgetting", lag(unforgetting))

@@ -10,7 +10,7 @@ from jaxneuro.attractor.presets.catalogue import EXTERNAL_SYNAPSES, prefrontal
 from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot.style import colour, legend, panels
-from jaxneuro.studies.claims import Claim, Findings, Plate, always, near, never, trend, with_control
+from jaxneuro.studies.claims import CLAIMS_AN_ABSENCE, Claim, Findings, Plate, always, near, never, trend, with_control
 from jaxneuro.studies.loh_visuomotor import DT
 from jaxneuro.studies.measures import Measure, exact, mean, resampled
 
@@ -77,7 +77,7 @@ def _time_courses(result: xr.Dataset, identified: xr.DataArray, seed: int) -> Fi
     text = "Selectivity, identified minus missed, in the 250 ms up to one second after the cue's onset"
     alike = trend("fig. 3.2", text, "almost identical", gap(1000, 250), -0.1, 0.1)
     alike = alike.choosing("that stretch in ms", 250, {width: gap(1000, width) for width in (100, 500, 1000)})
-    yield alike.without_control("it claims an absence")
+    yield alike.without_control(CLAIMS_AN_ABSENCE)
     apart = trend("fig. 3.2", "The same in the last 500 ms", "separate", gap(1500, 500), 0.1)
     yield apart.control("Trials sorted at random", gap(1500, 500, np.random.default_rng(seed).permutation(hit)))
 
@@ -99,20 +99,20 @@ def _cue_selectivity(result: xr.Dataset, trials: np.ndarray | slice = slice(None
 def _graded(result: xr.Dataset) -> list[Claim]:
     """The claims that something grows with the input."""
     cue = mean_rates(result, 600, 900).sel(pool="AL").values
+
+    def least_rise(chosen: np.ndarray) -> float:
+        return float(np.diff(cue[:, chosen].mean(1)).min())
+
+    def straightness(chosen: np.ndarray) -> float:
+        """Fisher's z, whose error is symmetric where that of a correlation is not."""
+        return float(np.arctanh(np.corrcoef(result["input"], _cue_selectivity(result, chosen))[0, 1]))
+
     trials = result.sizes["trial"]
-    least_rise = resampled(lambda chosen: np.diff(cue[:, chosen].mean(1)).min(), trials)
-    straightness = resampled(
-        lambda chosen: np.corrcoef(result["input"], _cue_selectivity(result, chosen))[0, 1], trials
-    )
+    rising = "Least rise of AL's cue rate from one λ_dir to the next, in Hz"
+    linear = "Correlation of cue selectivity with λ_dir, as Fisher's z (1.83 is a correlation of 0.95)"
     return [
-        trend(
-            "fig. 3.5",
-            "Least rise of AL's cue rate from one λ_dir to the next, in Hz",
-            "steady increase",
-            least_rise,
-            0.25,
-        ),
-        trend("fig. 3.6", "Correlation of cue selectivity with λ_dir", "about linear", straightness, 0.95),
+        trend("fig. 3.5", rising, "steady increase", resampled(least_rise, trials), 0.25),
+        trend("fig. 3.6", linear, "about linear", resampled(straightness, trials), np.arctanh(0.95)),
     ]
 
 

@@ -13,7 +13,7 @@ from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot.style import colour, legend, panels
 from jaxneuro.studies import loh_flow
-from jaxneuro.studies.claims import SLIGHT, Claim, Findings, Plate, near, ours, trend, with_control
+from jaxneuro.studies.claims import CLAIMS_AN_ABSENCE, SLIGHT, Claim, Findings, Plate, near, ours, trend, with_control
 from jaxneuro.studies.loh_flow import LESS_GABA, LESS_NMDA, LESS_OF_BOTH, MIRRORED, MORE, NAMES, NORMAL, SCALES
 from jaxneuro.studies.loh_visuomotor import DT
 from jaxneuro.studies.measures import Measure, mean, paired, resampled
@@ -184,10 +184,12 @@ def _distraction(network: Network, flat: Network, trials: int, seed: int) -> Fin
     yield Plate("4.6", figure)
     distractible, resists = with_control(claims(holds), _NO_ATTRACTOR, claims(holding(flat, 8)))
     yield distractible
-    yield resists.choosing("its Hz", 20, {rate: _against_normal(holds[rate], LESS_GABA) for rate in (0, 40, 60)})
+    yield resists.choosing(
+        "the distractor's Hz", 20, {rate: _against_normal(holds[rate], LESS_GABA) for rate in (0, 40, 60)}
+    )
     gap = _against_normal(holds[80], LESS_GABA)
     coincides = trend("fig. 4.6", "Persistence at 80 Hz, less GABA minus normal", "coincides", gap, -0.1, 0.1)
-    yield coincides.without_control("it claims an absence").noting(_EDGE)
+    yield coincides.without_control(CLAIMS_AN_ABSENCE).noting(_EDGE)
 
 
 def _ratios(uncued: xr.Dataset, cued: xr.Dataset) -> list[Measure]:

@@ -14,7 +14,18 @@ from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot.meanfield import phases
 from jaxneuro.plot.style import colour, legend, panels
-from jaxneuro.studies.claims import Claim, Findings, Plate, bounded, near, never, ours, trend, with_control
+from jaxneuro.studies.claims import (
+    VARIES_THE_CAUSE,
+    Claim,
+    Findings,
+    Plate,
+    bounded,
+    near,
+    never,
+    ours,
+    trend,
+    with_control,
+)
 from jaxneuro.studies.measures import Measure, exact, mean
 
 DT = 0.25  # ms, for all of the thesis's spiking runs
@@ -108,7 +119,7 @@ def _plane(plane: xr.Dataset) -> Findings:
         return exact((scanned & (plane["w_io"] > plane["w_oi"])).sum() / scanned.sum())
 
     text = "Share of the points with both responses that have w_io > w_oi"
-    claim = trend("fig. 2.5", text, "most", backwards(3), 0.5).without_control("the row itself varies the cause")
+    claim = trend("fig. 2.5", text, "most", backwards(3), 0.5).without_control(VARIES_THE_CAUSE)
     claim = claim.choosing("the scan's highest weight", 3, {limit: backwards(limit) for limit in (2.6, 2.8)})
     yield claim.noting("They 'are present in an area with stronger connectivity' that way. The text does not say all.")
     yield ours("fig. 2.5", "Share of the plane with both responses", Measure(float(both.mean()))).noting(
@@ -128,7 +139,8 @@ def _deco_and_rolls(plane: xr.Dataset, multistable: xr.Dataset, trials: int, see
         return mean(late.sel(pool="L") < 0.7 * late.sel(pool="R"))
 
     region = only_correct(plane)
-    without_context = phase_diagram(functools.partial(visuomotor, context=0.0), PLANE, starts=STARTS)
+    around = {name: region[name].values[region.any(other)] for name, other in (("w_oi", "w_io"), ("w_io", "w_oi"))}
+    without_context = phase_diagram(functools.partial(visuomotor, context=0.0), around, starts=STARTS)
     text = "Points with w_oi > w_io whose only attractor is the correct response, as for Deco & Rolls"
     claim = trend("§2.3", text, "a region", exact(region.sum()), 0)
     yield claim.control("No context", exact(only_correct(without_context).sum()))

@@ -58,7 +58,8 @@ def draw_path(ax: Axes, maze: Maze, stimulus: ArrayLike, title: str) -> None:
         tail = start + 0.2 * step + 0.11 * to_the_right
         ax.annotate("", tail + 0.6 * step, tail, arrowprops={"arrowstyle": "-|>", "color": "C0", "lw": 1.8})
         if count > 1:
-            ax.text(*(tail + 0.2 * step + 0.16 * to_the_right), str(count), color="C0", ha="center", va="center")
+            x, y = tail + 0.2 * step + 0.16 * to_the_right
+            ax.text(x, y, str(count), color="C0", ha="center", va="center")
     for (row, column), mark in _marks(maze).items():
         ax.text(column, row, mark, ha="center", va="center", weight="bold", color="black" if mark == "S" else "C3")
     ax.set_title(title)

@@ -248,8 +248,8 @@ def _reversal(part: xr.Dataset, uncritical: xr.Dataset) -> Claims:
     at_cue, at_reward = (part["error_after_change"][:, step] for step in (_CUE, _REWARD))
     text = "TD error at the reward minus that at the cue, on the first rewarded trial of a reversal"
     yield trend("§3.3.3", text, "as on early trials", paired(at_reward, at_cue), 0.5).noting(
-        f"The cue keeps {float(at_cue.mean()):.2f} and the reward has {float(at_reward.mean()):.2f}: the actor relearns "
-        "before the critic has unlearned."
+        f"The cue keeps {float(at_cue.mean()):.2f} and the reward has {float(at_reward.mean()):.2f}: "
+        "the actor relearns before the critic has unlearned."
     )
     text = "Fall of the TD error at the reward, from that trial to the end"
     yield trend("§3.3.3", text, "shifts again", mean(at_reward).minus(_late_error(part, _REWARD)), 0.5)

@@ -14,15 +14,20 @@ from jaxneuro.engine.fields import set_fields
 from jaxneuro.engine.parameters import Free
 from jaxneuro.files import PathLike
 from jaxneuro.fitting.circuit.fit import CircuitFit, fit_circuit
-from jaxneuro.fitting.fit import fit
+from jaxneuro.fitting.fit import Fit, fit
 from jaxneuro.io.trials.coded import Trials
 from jaxneuro.io.trials.read import read_trials
 from jaxneuro.learning.collapsing import CollapsingDDM
+from jaxneuro.learning.diffusion import DDM
+from jaxneuro.playing.play import play
 from jaxneuro.plot.behaviour import circuit_fit
-from jaxneuro.studies.claims import Findings, Measure, Plate, broken, mean, ours, trend
+from jaxneuro.studies.claims import Claim, Findings, Plate, ours, trend
+from jaxneuro.studies.measures import Measure, mean
+from jaxneuro.tasks.evidence import EvidenceTask
 
 READING: dict[str, Any] = {"pools": {"A": 1, "B": 0}, "conditions": {"coherence": "coh"}}
 _QUICK = {"simulations": 600, "fresh_trials": 300, "dt": 0.5, "starts": 2}
+_WEAK = 0.128  # the highest coherence at which errors are common
 URGENT = {"input": Free(0, 50), "gain": Free(30, 120), "urgency": Free(5, 60), "noise": Free(0, 40)}
 
 
@@ -42,12 +47,13 @@ def read(path: PathLike, *monkeys: int) -> Trials:
 
 
 def run(quick: bool, seed: int, data: PathLike) -> Findings:
-    yield from _winner_takes_all(seed)
+    yield _winner_takes_all(seed)
     sizes: dict[str, Any] = _QUICK if quick else {"fresh_trials": 6000}
     diffusion = fit(CollapsingDDM(), both := read(data, 1, 2), seed=seed, intervals="wald").table["bic"]
     fitted = fit_circuit("decision", both, seed=seed, **READING, **sizes)
+    plain = fit(DDM(), both, seed=seed, intervals="wald")
     for monkey in both.subjects:
-        yield from _slow_errors(fitted, monkey)
+        yield from _slow_errors(fitted, monkey, _diffusion_responses(plain, monkey, seed))
         yield from _claims(fitted, monkey, "five parameters", diffusion[monkey])
         yield Plate(f"monkey-{monkey}", circuit_fit(fitted, [monkey]))
     sizes |= {} if quick else {"fresh_trials": 8000}
@@ -58,20 +64,24 @@ def run(quick: bool, seed: int, data: PathLike) -> Findings:
     yield Plate("monkey-2-urgency", circuit_fit(fitted))
 
 
-def _winner_takes_all(seed: int) -> Findings:
+def _winner_takes_all(seed: int) -> Claim:
     result = simulate(*preset("decision", coherence=0), trials=16, seed=seed, dt=0.25, sweep={"w_plus": [1.7, 1.0]})
     late = mean_rates(result, 3500).sel(pool=["A", "B"])
     claim = "At zero coherence, the Hz by which one pool leads after the stimulus"
-    intact, flat = (
-        trend("Wang, abstract", claim, "a winner", mean(own), 5) for own in late.max("pool") - late.min("pool")
-    )
-    yield intact
-    yield from broken("w+ = 1", [flat])
+    intact, flat = map(mean, late.max("pool") - late.min("pool"))
+    return trend("Wang, abstract", claim, "a winner", intact, 5).control("w+ = 1", flat)
 
 
-def _lag_of_errors(responses: pd.DataFrame) -> Measure:
+def _diffusion_responses(plain: Fit, monkey: str, seed: int) -> pd.DataFrame:
+    """Simulated, with the columns of a circuit fit's responses."""
+    model = DDM(**plain.table[list(plain.parameters)].T[monkey].to_dict())
+    played = play(model, EvidenceTask([0.032, 0.064, 0.128]), 1000, subjects=100, seed=seed, progress=False)
+    return played.assign(coherence=played["drift"].abs(), correct=played["correct"].astype(bool))
+
+
+def _lag_of_errors(responses: pd.DataFrame, strongest: float = _WEAK) -> Measure:
     """In ms, within the coherences at which errors are errors and are common, weighted by their precision."""
-    weak = responses[responses["coherence"].between(0.01, 0.2)].dropna(subset="rt")
+    weak = responses[responses["coherence"].between(0.01, strongest)].dropna(subset="rt")
     lags = [
         mean(own["rt"][~own["correct"]]).minus(mean(own["rt"][own["correct"]])) for _, own in weak.groupby("coherence")
     ]
@@ -81,12 +91,17 @@ def _lag_of_errors(responses: pd.DataFrame) -> Measure:
     return Measure(1000 * np.average(values, weights=weights), 1000 * weights.sum() ** -0.5)
 
 
-def _slow_errors(fitted: CircuitFit, monkey: str) -> Findings:
-    sources = {"observed": "in the data", "fresh": "in the fitted circuit"}
-    for source, words in sources.items():
-        lag = _lag_of_errors(fitted.responses.query(f"subject == {monkey!r} and source == {source!r}"))
-        claim = f"Monkey {monkey}: errors take longer than correct choices {words} (ms)"
-        yield trend("Roitman & Shadlen, Results" if source == "observed" else "Wang, Results", claim, "slower", lag, 0)
+def _slow_errors(fitted: CircuitFit, monkey: str, diffusing: pd.DataFrame) -> Findings:
+    def claim(place: str, source: str, words: str) -> Claim:
+        responses = fitted.responses.query(f"subject == {monkey!r} and source == {source!r}")
+        text = f"Monkey {monkey}: errors take longer than correct choices {words} (ms)"
+        others = {strongest: _lag_of_errors(responses, strongest) for strongest in (0.064, 0.256)}
+        slower = trend(place, text, "slower", _lag_of_errors(responses), 10)
+        return slower.choosing("the highest coherence", _WEAK, others)
+
+    yield claim("Roitman & Shadlen, Results", "observed", "in the data").without_control("it is about the data")
+    in_circuit = claim("Wang, Results", "fresh", "in the fitted circuit")
+    yield in_circuit.control("A plain diffusion, with no attractors", _lag_of_errors(diffusing))
 
 
 def _claims(fitted: CircuitFit, monkey: str, model: str, diffusion_bic: float) -> Findings:

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxneuro.engine.checks import check_count
 from jaxneuro.engine.parameters import Parameters, parameter
@@ -62,6 +62,6 @@ class DelayedResponseTask(Parameters):
     def wanted(self, cue: Array, trial: Array) -> Array:
         return (cue + Schedule.of(self).reversals(trial)) % CUES
 
-    def prize(self, trial: Array, uniform: Array, cue: ArrayLike = 0) -> Array:
+    def prize(self, trial: Array, uniform: Array, cue: Array | int = 0) -> Array:
         """What a correct response earns on this trial."""
         return jnp.where(trial < self.extinction_after, Schedule.of(self).prize(trial, cue, uniform), 0)

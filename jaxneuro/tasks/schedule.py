@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxneuro.engine.checks import as_real, as_real_array, check_count, is_several, is_traced
 from jaxneuro.engine.parameters import Parameters
@@ -16,7 +16,7 @@ from jaxneuro.errors import InputError
 NEVER = 1e9  # a trial that no session reaches
 MOST_REVERSALS = 10_000  # in a list, which every trial searches
 
-Numbers = float | np.ndarray
+Numbers = float | np.ndarray  # lists become arrays
 
 
 def numbers(name: str, default: float, high: float = math.inf) -> Numbers:
@@ -89,7 +89,7 @@ class Schedule(NamedTuple):
         """What a trial records as its `schedule`: 1, and one more for each reversal and each new block."""
         return 1 + self.reversals(trial) + self._block(trial)
 
-    def prize(self, trial: Array, option: ArrayLike, uniform: Array) -> Array:
+    def prize(self, trial: Array, option: Array | int, uniform: Array) -> Array:
         """What this cue or goal pays in this trial, given a uniform draw."""
         probability = self._entry(self.reward_probability, trial, option)
         return jnp.where(uniform < probability, self._entry(self.reward_size, trial, option), 0)
@@ -97,7 +97,7 @@ class Schedule(NamedTuple):
     def _block(self, trial: Array) -> Array | int:
         return trial // int(self.block_length) if self.block_length else 0
 
-    def _entry(self, values: Numbers, trial: Array, option: ArrayLike) -> Array:
+    def _entry(self, values: Numbers, trial: Array, option: Array | int) -> Array:
         if not np.ndim(values):
             return jnp.asarray(values, float)
         table = jnp.atleast_2d(jnp.asarray(values, float))
