@@ -24,7 +24,7 @@ class Synapses(NamedTuple):
     g_into_state: Float[Array, "states actions+1"]  # W_g from an action, or last from the reward, back to a state
     g_into_action: Links  # W_g from a state back to the action that led to it
     ig_in_state: Float[Array, "states actions actions+1"]  # W_ig [state, to the action before, from the one after]
-    ig_in_action: Float[Array, "states actions branches"]  # W_ig to the state before, from each that can come after
+    ig_in_action: tuple[Links, ...]  # W_ig to the unit for the state before, from that for each branch
     c_into_state: Links  # W_c
     c_into_action: Float[Array, "states actions+1"]
     output: Links  # W_o
@@ -44,8 +44,8 @@ class Cortex(NamedTuple):
     arrived_by: Links  # the c_i unit left active by the last step; none at the start of a trial
 
 
-def _fires(drive: Array) -> Array:
-    return (drive > THRESHOLD + _MARGIN).astype(float)
+def _fires(drive: ArrayLike) -> Array:
+    return jnp.greater(drive, THRESHOLD + _MARGIN).astype(float)
 
 
 def flooding_count(inhibition: float) -> float:
@@ -57,19 +57,19 @@ def flooding_count(inhibition: float) -> float:
 class Columns(NamedTuple):
     """The last three fields are as in `ThresholdMinicolumns`."""
 
-    successors: Int[np.ndarray, "states actions branches"]  # the states that an action can lead to; -1 for none
+    successors: Int[np.ndarray, "branches states actions"]  # each state that an action can lead to; -1 for none
     retrieval_steps: int
     inhibition: ArrayLike
     gated: ArrayLike
 
     def naive(self) -> Cortex:
-        states, actions, _ = self.successors.shape
+        branches, states, actions = self.successors.shape
         followers = actions + 1  # a state is followed by an action, or by the reward
         synapses = Synapses(
             g_into_state=jnp.full((states, followers), WEAK),
             g_into_action=jnp.full((states, actions), WEAK),
             ig_in_state=jnp.full((states, actions, followers), WEAK),
-            ig_in_action=jnp.full(self.successors.shape, WEAK),
+            ig_in_action=(jnp.full((states, actions), WEAK),) * branches,
             c_into_state=jnp.full((states, actions), WEAK),
             c_into_action=jnp.full((states, followers), WEAK),
             output=jnp.zeros((states, actions)),  # no action has a value yet
@@ -78,20 +78,20 @@ class Columns(NamedTuple):
 
     def retrieve(self, w: Synapses) -> Spread:
         """R1 and R2, from silence, with the reward minicolumn's g_o held on."""
-        _, actions, _ = self.successors.shape
+        actions = self.successors.shape[-1]
         into_state = _fires(w.g_into_state)
         into_action = _fires(w.g_into_action)
         in_state = w.ig_in_state - self.inhibition
         # In an action's minicolumn, W_ig - H is stored as what every pair of units shares, and what a few have gained.
         shared = WEAK - self.inhibition
-        gained = w.ig_in_action - WEAK
-        unit_of_successor = np.maximum(self.successors, 0) * actions + np.arange(actions)[:, None]
+        gained = [weights - WEAK for weights in w.ig_in_action]
+        sources = np.maximum(self.successors, 0) * actions + np.arange(actions)  # the g_i unit of each successor
 
         def advance(last: Spread, _: None) -> tuple[Spread, None]:
             gi_state = into_state * _with_reward(last.go_action)
             gi_action = into_action * last.go_state
             go_state = _fires((in_state * gi_state[:, None]).sum(-1))
-            learned = (gained * gi_action.ravel()[unit_of_successor]).sum(-1)
+            learned = sum(gain * gi_action.ravel()[source] for gain, source in zip(gained, sources, strict=True))
             go_action = _fires(learned + shared * gi_action.sum(0)[None])
             return Spread(gi_state, go_state, go_action), None
 
@@ -108,7 +108,7 @@ class Columns(NamedTuple):
         The `follower` of the state is an action; or the number of actions, for the reward; or -1 for nothing.
         """
         w, spread, arrived_by = cortex
-        _, actions, _ = self.successors.shape
+        actions = self.successors.shape[-1]
 
         link = self._input(state) * (jnp.arange(actions + 1) == follower)[None]
         gi_state = self._encoding_gi(link, _with_reward(spread.go_action), w.g_into_state)
@@ -123,10 +123,11 @@ class Columns(NamedTuple):
         taken = link[:, :-1]
         arrival = self._input(next_state) * taken.sum(0)[None]
         gi_action = self._encoding_gi(arrival, self.retrieve(w).go_state, w.g_into_action)
-        paired = (taken * gi_action.sum(0)[None])[:, :, None] * (self.successors == next_state)
+        paired = taken * gi_action.sum(0)[None]
+        branches = zip(w.ig_in_action, self.successors, strict=True)
         w = w._replace(
             g_into_action=jnp.minimum(w.g_into_action + gi_action, 1),
-            ig_in_action=w.ig_in_action + paired,
+            ig_in_action=tuple(weights + paired * (successor == next_state) for weights, successor in branches),
             c_into_state=jnp.minimum(w.c_into_state + arrival, 1),
         )
         return Cortex(w, self.retrieve(w), arrival), gi_state[:, :-1]
@@ -138,10 +139,10 @@ class Columns(NamedTuple):
 
     def _input(self, state: Array) -> Float[Array, "states 1"]:
         """The paper's a."""
-        return (jnp.arange(len(self.successors)) == state).astype(float)[:, None]
+        return (jnp.arange(self.successors.shape[1]) == state).astype(float)[:, None]
 
     def _silence(self) -> Spread:
-        states, actions, _ = self.successors.shape
+        _, states, actions = self.successors.shape
         links = jnp.zeros((states, actions))
         return Spread(gi_state=jnp.zeros((states, actions + 1)), go_state=links, go_action=links)
 

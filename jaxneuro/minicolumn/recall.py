@@ -32,8 +32,8 @@ class Recall(NamedTuple):
         return place * (actions + 1) + self.held
 
 
-def memory_successors(successors: Int[np.ndarray, "places actions"]) -> Int[np.ndarray, "states actions items"]:
+def memory_successors(successors: Int[np.ndarray, "places actions"]) -> Int[np.ndarray, "items states actions"]:
     """An action leads to a known place, at which any item may be held."""
     items = successors.shape[1] + 1
-    following = np.where(successors[..., None] >= 0, successors[..., None] * items + np.arange(items), -1)
-    return np.repeat(following, items, axis=0)
+    following = np.where(successors >= 0, successors * items + np.arange(items)[:, None, None], -1)
+    return np.repeat(following, items, axis=1)

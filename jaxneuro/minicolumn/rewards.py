@@ -12,7 +12,7 @@ def warn_of_schedule(maze: Maze) -> None:
     if Schedule.of(maze).may_reverse() or maze.block_length:
         warn(
             "Rats may keep going where the reward used to be, because these minicolumns' synapses never weaken. "
-            "To see a rat follow the change, let a learner such as ActorCritic play this maze."
+            "A learner such as ActorCritic can unlearn a route."
         )
     if not is_traced(maze.reward_size) and np.count_nonzero(np.unique(maze.reward_size)) > 1:
         warn(

@@ -77,9 +77,21 @@ class ThresholdMinicolumns(Parameters):
         self.task._check_values()
         warn_of_schedule(self.task)
         self._warn_of_flooding()
-        for name in ("place_votes", "recall_everywhere"):
-            if self.memory != "recall" and not is_traced(value := getattr(self, name)) and np.any(value):
+        self._warn_of_recall()
+
+    def _warn_of_recall(self) -> None:
+        options = {"place_votes": self.place_votes, "recall_everywhere": self.recall_everywhere}
+        in_use = [name for name, value in options.items() if not is_traced(value) and np.any(value)]
+        if self.memory != "recall":
+            for name in in_use:
                 warn(f"{name} has no effect without memory='recall'.")
+            return
+        alternates = len(self._successors) < self.task.stimuli
+        if alternates and (in_use or (self._choices > 1).sum() > 1):
+            warn(
+                "Alternation may fail. Recall solves it only if the maze has a single place with a choice, and "
+                "place_votes and recall_everywhere are 0. memory='maze' suits any maze."
+            )
 
     def _warn_of_flooding(self) -> None:
         """Flooding does harm once it can reach a state that the true spread has not."""
@@ -87,6 +99,8 @@ class ThresholdMinicolumns(Parameters):
             return
         weakest = float(np.min(self.inhibition))
         entered = max(len(set(states[states >= 0])) for states in self._successors.T)
+        if self.memory == "recall":  # a place has a memory state for each action that can be recalled
+            entered *= int(self._choices.max())
         if entered > (count := flooding_count(weakest)):
             warn(
                 f"Rats may get stuck for good in this maze. One move leads into {entered} states, and with "
@@ -112,12 +126,16 @@ class ThresholdMinicolumns(Parameters):
         return table
 
     @property
+    def _choices(self) -> Int[np.ndarray, " columns"]:
+        return (self._successors >= 0).sum(1)
+
+    @property
     def _depth(self) -> int:
         return 2 * self.task.shortest + 3 if self.retrieval_steps is None else self.retrieval_steps
 
     @property
     def _places(self) -> Columns:
-        return Columns(self._successors[..., None], self._depth, self.inhibition, self.gated)
+        return Columns(self._successors[None], self._depth, self.inhibition, self.gated)
 
     @property
     def _memories(self) -> Columns:
@@ -166,7 +184,7 @@ class ThresholdMinicolumns(Parameters):
         there = column_of[place.stimulus]
         cortex, encoding_gi = self._places.encode(cortex, here, follower, there)
         if memory is not None:
-            has_choice = jnp.asarray((self._successors >= 0).sum(1) > 1)[there]
+            has_choice = jnp.asarray(self._choices > 1)[there]
             recall = memory.recall.after(here, action, there, recalls=has_choice | (self.recall_everywhere > 0))
             before, after = memory.recall.state(here, task.actions), recall.state(there, task.actions)
             memory = Memory(recall, self._memories.encode(memory.cortex, before, follower, after)[0])

@@ -72,7 +72,8 @@ class Claim:
 
     def choosing(self, name: str, ours: float, measures: Mapping[Value, Measure]) -> "Claim":
         """With the same measure at other values of something that the paper leaves open, and we had to choose."""
-        tried = dict(sorted({**measures, ours: self.measure}.items()))
+        at = {float(value): measure for value, measure in measures.items()} | {ours: self.measure}
+        tried = {value: at[value] for value in sorted(at)}
         return dataclasses.replace(self, choices=(*self.choices, Choice(name, ours, tried)))
 
     def rows(self) -> Iterator[dict[str, str | float]]:

@@ -1,5 +1,7 @@
 """Hasselmo (2005), figure 7: spatial alternation, with recall of the last turn."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
@@ -22,7 +24,9 @@ _NO_SPREAD = "No spread beyond the goal"
 
 def run(quick: bool, seed: int) -> Findings:
     def played(rats: int = 20 if quick else 60, **changes: object) -> xr.Dataset:
-        return engine.run(_MODEL.replace(**changes), _STEPS, trials=rats, seed=seed)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Alternation may fail")  # which is measured here
+            return engine.run(_MODEL.replace(**changes), _STEPS, trials=rats, seed=seed)
 
     usual = played(20 if quick else 200)
     unspread = played(retrieval_steps=1)
@@ -30,7 +34,11 @@ def run(quick: bool, seed: int) -> Findings:
     curves = {"the whole circuit": usual, "no spread": unspread, "no recall": forgetful}
     rates = {label: relative_rate(result["reward"], _MAZE, _BIN) for label, result in curves.items()}
     yield hasselmo_figures.alternation(_MAZE, usual.isel(trial=0), rates, _BIN, _at_the_fork(usual).mean("trial"))
-    stages = {f"first {_EARLY} steps": slice(_EARLY), "next 100 steps": slice(_EARLY, _EARLY + 100), "last 200": _LATE}
+    stages = {
+        f"first {_EARLY} steps": slice(_EARLY),
+        "next 100 steps": slice(_EARLY, _EARLY + 100),
+        "last 200 steps": _LATE,
+    }
     yield hasselmo_figures.selective_units("7C", _MAZE, usual.isel(trial=0), stages, ["g_o", "g_i", "c_o"])
 
     depths = [9] if quick else [7, 9, 27]

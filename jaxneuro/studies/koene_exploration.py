@@ -13,7 +13,7 @@ from jaxneuro.studies.measures import mean
 from jaxneuro.tasks.maze import Maze
 
 # Each with the steps in a bin, and the spiking animals. Those on the track all end alike, so fewer will do.
-_MAZES = {"a track of five moves": (Maze("S....G"), 24, 8), "the 3 × 3 field": (Maze.field(), 12, 16)}
+_MAZES = {"a track of five moves": (Maze("S....G"), 18, 8), "the 3 × 3 field": (Maze.field(), 12, 16)}
 
 
 def run(quick: bool, seed: int) -> Findings:

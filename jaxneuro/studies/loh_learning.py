@@ -170,12 +170,13 @@ def _second_trial(runs: int, seed: int) -> Findings:
 
 
 def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
-    def accuracy(**axes: np.ndarray) -> list[xr.DataArray]:
-        sums = _over_plane(BRASTED, 80, second_presentations, runs // 2, seed, **axes)
+    def accuracy(runs: int, **axes: np.ndarray) -> list[xr.DataArray]:
+        sums = _over_plane(BRASTED, 80, second_presentations, runs, seed, **axes)
         return [sums["hits"][c] / sums["total"][c] for c in range(4)]
 
     half, whole = np.linspace(0, 0.5, grid), np.linspace(0, 1, grid)
-    learning, decay = accuracy(alpha_hebb=half, alpha_corr=half), accuracy(alpha_res=whole, alpha_forg=0.4 * half)
+    learning = accuracy(runs // 8, alpha_hebb=half, alpha_corr=half)
+    decay = accuracy(runs // 2, alpha_res=whole, alpha_forg=0.4 * half)  # differences need more runs
     figure, axes = panels(2, 2)
     heat_map(axes[0], learning[0], "Correct: errorless, next trial", (0.1, 0.4))
     heat_map(axes[1], learning[2], "Correct: after an error, next trial", (0.1, 0.4))
@@ -183,7 +184,7 @@ def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
     heat_map(axes[3], decay[2] - decay[3], "Cost of intervening trials, after an error", (0.05, 0.7))
     yield Plate("5.2", figure)
 
-    errors = accuracy(alpha_res=whole, alpha_hebb=half)
+    errors = accuracy(runs // 2, alpha_res=whole, alpha_hebb=half)
     reset = _over_plane(ASAAD, 1500, _reversals, max(runs // 40, 4), seed, alpha_res=whole, alpha_hebb=half)
     cost, recovery = errors[0] - errors[2], reset["recovered"] / reset["after"].where(reset["after"] > 0)
     figure, axes = panels(1, 2)
@@ -329,5 +330,6 @@ def _late_errors(result: xr.Dataset, runs: int, seed: int) -> Claims:
 
     text = "Late errors, change minus repeat trials"
     behind = trend("fig. 5.6", text, "has not reached their level", lag(result.sel(alpha_hebb=0.4, sc=0.3)), 0.005)
-    unforgetting = _play(MURRAY, 150, _strategy, runs, seed, {"alpha_forg": [0]}).isel(alpha_forg=0)
-    yield behind.control("No strategy and no forgetting", lag(unforgetting))
+    quick_learner = _play(MURRAY, 150, _strategy, runs, seed, {"alpha_corr": [1], "alpha_forg": [0]})
+    # The thesis names two causes, slow learning and the strategy. Either is enough.
+    yield behind.control("No strategy, and learning at once and for good", lag(quick_learner.squeeze()))

@@ -1,6 +1,7 @@
 """Loh (2007), chapter 2: multistability as a source of exploration in a visuomotor mapping."""
 
 import functools
+import warnings
 
 import numpy as np
 import xarray as xr
@@ -140,9 +141,12 @@ def _deco_and_rolls(plane: xr.Dataset, multistable: xr.Dataset, trials: int, see
 
     region = only_correct(plane)
     around = {name: region[name].values[region.any(other)] for name, other in (("w_oi", "w_io"), ("w_io", "w_oi"))}
-    without_context = phase_diagram(functools.partial(visuomotor, context=0.0), around, starts=STARTS)
+    with warnings.catch_warnings(action="ignore"):  # a few solutions creep there, and the row's note counts them
+        without_context = phase_diagram(functools.partial(visuomotor, context=0.0), around, starts=STARTS)
     text = "Points with w_oi > w_io whose only attractor is the correct response, as for Deco & Rolls"
     claim = trend("§2.3", text, "a region", exact(region.sum()), 0)
+    unsettled = ~without_context["converged"]
+    claim = claim.noting(f"In the control, {int(unsettled.sum())} of {unsettled.size:,} solutions did not converge.")
     yield claim.control("No context", exact(only_correct(without_context).sum()))
 
     points = region.to_series().loc[lambda inside: inside].index.to_frame(index=False)

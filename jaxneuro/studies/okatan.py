@@ -205,7 +205,7 @@ def _single_cells(session: xr.Dataset) -> Findings:
     outcomes, trials = session["correct"].values, np.arange(1, LENGTH + 1)
     for cell, ax, published in zip((0, 1), axes, ("always", "never"), strict=True):
         counts, period = in_period(session["count"].values[:, cell], cell).sum(-1), PERIODS[cell]
-        table = fit_cell(counts, outcomes, period=period)
+        table = fit_cell(counts, outcomes, period=period, starts=96)
         ax.scatter(
             trials,
             counts * 1000 / (period[1] - period[0]),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxneuro.engine.checks import check_count
+from jaxneuro.engine.elementary import computed_once
 from jaxneuro.engine.parameters import parameter
 from jaxneuro.engine.random import uniforms
 from jaxneuro.errors import InputError
@@ -140,7 +141,8 @@ class Maze(Task):
         target = jnp.asarray(self.successors)[state.stimulus, choice]
         moved = jnp.where((choice < 0) | (target < 0), state.stimulus, target)
         stimulus = jnp.where(ends, jnp.asarray(self.after_goal)[state.stimulus], moved)
-        prize = schedule.prize(state.trial, self._goal(state), uniforms(key, 1)[0])
+        luck = computed_once(uniforms(key, 1)[0])  # or XLA draws it again for every synapse that learns from it
+        prize = schedule.prize(state.trial, self._goal(state), luck)
         after = Place(stimulus=stimulus.astype(jnp.int32), trial=state.trial + ends)
         return after, jnp.where(ends, prize, 0), {"ends": ends, "schedule": schedule.number(state.trial)}
 

@@ -55,3 +55,21 @@ def test_the_learning_rate_and_noise_are_recovered():
 def test_bad_input_is_named(attempt, cause):
     with pytest.raises(jn.InputError, match=cause):
         attempt()
+
+
+def test_a_reward_beyond_the_critic_is_warned_of_and_the_remedy_works():
+    with pytest.warns(UserWarning, match="Divide reward_size and penalty by 2"):
+        jn.DelayedResponseSession(task=jn.DelayedResponseTask(reward_size=[1, 2]))
+    sweep = {"case": jn.Linked(["as given", "divided"], {"reward_size": [2, 1], "penalty": [-0.1, -0.05]})}
+    with pytest.warns(UserWarning, match="cannot predict more than 1"):
+        result = jn.run(jn.DelayedResponseSession(), 1500, trials=50, sweep=sweep, every=250, keep="correct")
+    given, divided = result["correct"].isel(step=-1).mean("trial")
+    assert given < 0.6
+    assert divided > 0.95
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_large_but_rare_reward_is_within_the_critics_reach():
+    task = jn.DelayedResponseTask(reward_size=[2, 1], reward_probability=[0.5, 1])
+    result = jn.run(jn.DelayedResponseSession(task=task), 1500, trials=50, every=250, keep="correct")
+    assert result["correct"][:, -1].mean() > 0.8

@@ -3,16 +3,16 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxneuro as jn
-from jaxneuro.studies.okatan import first_lasting, winning_counts
+from jaxneuro.studies.okatan_sessions import first_lasting, winning_counts
 
 
-def values(rewards, alpha, gamma, initial=0.0):
+def values(rewards, alpha, gamma, initial=0.0, last=15):
     """Equation A6, for arrays of parameters: (trial, ..., step)."""
-    w, past = np.full((*np.shape(alpha), 15), initial), []
+    w, past = np.full((*np.shape(alpha), last), initial), []
     for reward in rewards:
         past.append(w.copy())
-        for t in range(15):
-            w[..., t] += alpha * ((reward if t == 14 else gamma * w[..., t + 1]) - w[..., t])
+        for t in range(last):
+            w[..., t] += alpha * ((reward if t == last - 1 else gamma * w[..., t + 1]) - w[..., t])
     return np.array(past)
 
 
@@ -28,6 +28,29 @@ def test_the_network_follows_its_equations_and_the_independent_statistics(sessio
     wins = winning_counts(sessions["rate"].values.astype(float))[:, :, 0].sum(-1)
     assert (sessions["winner"].values == 0).mean() == pytest.approx(wins.mean(), abs=0.01)
     assert first_lasting(wins > 0.95).mean() == pytest.approx(35.8, abs=3.5 * 3.8 * np.sqrt(1 / 300 + 1 / 1000))
+
+
+def test_a_reward_one_step_later_gives_the_published_learning_trial():
+    cells = jn.ChangingCells.published(reward_step=16)
+    later = jn.run(jn.LocationSceneSession(cells, jn.LocationSceneTask(scenes=1)), 55, trials=1000)
+    one = later.isel(trial=0)
+    expected = values(one["reward"].values[:, 1], 0.76, 0.97, 1.0, last=16)[:, :15]
+    np.testing.assert_allclose(one["value"][:, 1], expected, atol=1e-5)
+    assert jn.learning_curve(later["correct"].values, chance=0.25)["learning_trial"].mean() == pytest.approx(
+        30.5, abs=1
+    )
+
+
+def test_a_cells_rates_follow_the_step_of_the_reward():
+    cell = jn.ChangingCells(0.4, 0.9, 2, 1.5, reward_step=16)
+    expected = np.exp(2 + 1.5 * values(np.ones(30), 0.4, 0.9, last=16)[:, 5:12].mean(-1))
+    np.testing.assert_allclose(jn.cell_rates(cell, np.ones(30), "always"), expected)
+
+
+def test_without_inversion_only_a_winner_is_rewarded():
+    session = jn.run(jn.LocationSceneSession(inversion=0), 100).isel(trial=0)
+    expected = (session["winner"].values[:, None] == np.arange(4)) & session["correct"].values[:, None]
+    np.testing.assert_array_equal(session["reward"], expected)
 
 
 def test_the_cell_fit_beats_the_papers_grid(sessions):
@@ -96,6 +119,8 @@ def test_the_joint_likelihood_recovers_the_network(history):
         (lambda: jn.fit_cell([[0.6], [0.7, 0.8]], [0, 1]), "not in seconds"),
         (lambda: jn.fit_changing_cells(np.zeros((2, 4, 15)), [0, 1], history=5), "1 ms bins"),
         (lambda: jn.ChangingCells.published(gamma=1.1), "gamma"),
+        (lambda: jn.ChangingCells.published(reward_step=14), "reward_step"),
+        (lambda: jn.LocationSceneSession(inversion=2), "inversion"),
         (lambda: jn.LocationSceneSession(jn.ChangingCells.published(beta1=9)), "highest rate"),
     ],
 )
