@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxneuro.engine.checks import is_traced
 from jaxneuro.engine.parameters import Free, Parameters, check_all_set, fraction, parameter
 from jaxneuro.engine.random import fold_in, normals, uniforms
-from jaxneuro.errors import warn
-from jaxneuro.tasks.delayed_response import DelayedResponseTask
+from jaxneuro.errors import InputError, warn
+from jaxneuro.tasks.delayed_response import CUES, DelayedResponseTask
 from jaxneuro.tasks.schedule import Schedule
 
 INPUTS = ["SAC A", "SAC B", "SAC X", "DLPFC A", "DLPFC B", "DLPFC X"]
@@ -106,7 +106,7 @@ class DelayedResponseSession(eqx.Module):
         task: A `DelayedResponseTask`.
 
     Raises:
-        InputError: If the agent has a `Free` parameter.
+        InputError: For another kind of agent or task, or one with a `Free` parameter.
 
     >>> blocks = jn.run(jn.DelayedResponseSession(), 1000, every=50, keep="correct")
     >>> bool(blocks["correct"][0, -1] > 0.9)
@@ -117,7 +117,10 @@ class DelayedResponseSession(eqx.Module):
     task: DelayedResponseTask = eqx.field(default_factory=DelayedResponseTask)
 
     def __check_init__(self) -> None:
+        if not (isinstance(self.agent, BasalGanglia) and isinstance(self.task, DelayedResponseTask)):
+            raise InputError("Expected a BasalGanglia, and then a DelayedResponseTask.")
         check_all_set(self.agent)
+        check_all_set(self.task)
         self._check_values()
 
     def _check_values(self) -> None:
@@ -140,7 +143,8 @@ class DelayedResponseSession(eqx.Module):
         side, luck = uniforms(key, 2)
         jitter = self.agent.noise * np.sqrt(_SYNAPSES) * normals(fold_in(key, 1), (5, 6))
         cue = (side < 0.5).astype(jnp.int32)
-        weights, seen = self._trial(weights, cue, self.task.wanted(cue, t), self.task.prize(t, luck, cue), jitter)
+        prize = jnp.broadcast_to(self.task.prize(t, luck), CUES)[cue]
+        weights, seen = self._trial(weights, cue, self.task.wanted(cue, t), prize, jitter)
         return weights, seen | {"schedule": Schedule.of(self.task).number(t)}
 
     def _trial(

@@ -22,7 +22,8 @@ CONDITIONS = {"condition": Linked(NAMES, SCALES)}
 _DISTRACTED = Protocol(
     3000, [Stimulus("S1", 120, 0, 500, name="cue"), Stimulus("S2", 0, 1000, 1500, name="distractor")]
 )
-_NO_ATTRACTOR, _FLAT_TRIALS = "w+ = 1", 24
+_NO_ATTRACTOR, _FLAT_TRIALS = "w+ = 1", 100
+_LEAST = 0.02  # a smaller change in a share is no effect, so that a control can rule one out
 _EDGE = "w+ = 2.1 lies at the edge of persistence. Our observations show how this moves with w+."
 
 
@@ -69,7 +70,9 @@ def _stability(network: Network, flat: Network, trials: int, seed: int) -> Findi
         "Stability of the spontaneous state, less GABA minus normal",
         _against_normal(_stays_quiet(uncued), LESS_GABA),
     )
-    yield trend("fig. 4.4", text, "slightly lower", change, -SLIGHT, 0).noting("The direction holds, but not the size.")
+    yield trend("fig. 4.4", text, "slightly lower", change, -SLIGHT, -_LEAST).noting(
+        "The direction holds, but not the size."
+    )
 
     mirrored = Linked(NAMES[1::2], {name: scales[1::2] for name, scales in MIRRORED.items()})
     more_uncued, more_cued = simulated(network, mirrored, min(trials, 300))
@@ -100,10 +103,10 @@ def _stability_claims(uncued: xr.Dataset, cued: xr.Dataset) -> list[Claim]:
     return [
         trend("§4.2.3", "Mean rate of S1 in the last second of cued trials, in Hz", "persists, above 10", rate, 10),
         change("persistent", LESS_NMDA, "drastically lower", high=-SLIGHT),
-        change("persistent", LESS_GABA, "higher", low=0),
-        change("persistent", LESS_OF_BOTH, "lower", high=0),
-        change("spontaneous", LESS_NMDA, "slightly higher", 0, SLIGHT),
-        change("spontaneous", LESS_OF_BOTH, "lower", high=0),
+        change("persistent", LESS_GABA, "higher", low=_LEAST),
+        change("persistent", LESS_OF_BOTH, "lower", high=-_LEAST),
+        change("spontaneous", LESS_NMDA, "slightly higher", _LEAST, SLIGHT),
+        change("spontaneous", LESS_OF_BOTH, "lower", high=-_LEAST),
     ]
 
 
@@ -160,7 +163,7 @@ def _wandering(network: Network, flat: Network, trials: int, seed: int) -> Findi
 def _distraction(network: Network, flat: Network, trials: int, seed: int) -> Findings:
     strengths = [0, 20, 40, 60, 80]
 
-    def holding(network: Network, trials: int) -> dict[int, xr.DataArray]:
+    def holding(network: Network, strengths: list[int], trials: int) -> dict[int, xr.DataArray]:
         sweep = {"distractor.rate": strengths} | CONDITIONS
         result = simulate(network, _DISTRACTED, trials=trials, seed=seed, dt=DT, bin_width=50, sweep=sweep)
         return dict(zip(strengths, _holds(result), strict=True))
@@ -169,11 +172,11 @@ def _distraction(network: Network, flat: Network, trials: int, seed: int) -> Fin
         lost = paired(holds[0].sel(condition=LESS_OF_BOTH), holds[80].sel(condition=LESS_OF_BOTH))
         kept = _against_normal(holds[20], LESS_GABA)
         return [
-            trend("fig. 4.6", "Persistence lost to a distractor of 80 Hz, less of both", "distractible", lost, 0),
-            trend("fig. 4.6", "Persistence with a weak distractor, less GABA minus normal", "higher", kept, 0),
+            trend("fig. 4.6", "Persistence lost to a distractor of 80 Hz, less of both", "distractible", lost, _LEAST),
+            trend("fig. 4.6", "Persistence with a weak distractor, less GABA minus normal", "higher", kept, _LEAST),
         ]
 
-    holds = holding(network, trials)
+    holds = holding(network, strengths, trials)
     figure, (ax,) = panels(size=(6, 3.8))
     for index, name in enumerate(NAMES):
         shares, errors = np.transpose([mean(at.sel(condition=name))[:2] for at in holds.values()])
@@ -182,7 +185,8 @@ def _distraction(network: Network, flat: Network, trials: int, seed: int) -> Fin
     ax.set_title("Distractibility")
     legend(ax)
     yield Plate("4.6", figure)
-    distractible, resists = with_control(claims(holds), _NO_ATTRACTOR, claims(holding(flat, 8)))
+    unstructured = holding(flat, [0, 20, 80], min(trials, _FLAT_TRIALS))
+    distractible, resists = with_control(claims(holds), _NO_ATTRACTOR, claims(unstructured))
     yield distractible
     yield resists.choosing(
         "the distractor's Hz", 20, {rate: _against_normal(holds[rate], LESS_GABA) for rate in (0, 40, 60)}

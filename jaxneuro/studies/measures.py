@@ -47,8 +47,15 @@ def mean(samples: ArrayLike) -> Measure:
 
 
 def paired(first: ArrayLike, second: ArrayLike) -> Measure:
-    """The mean of `first` minus `second`, whose runs share their random numbers."""
-    return mean(np.asarray(first, float) - np.asarray(second, float))
+    """The mean of `first` minus `second`, whose runs share their random numbers.
+
+    Two shares that never disagree still have an error (Agresti & Min 2005).
+    """
+    differences = np.asarray(first, float) - np.asarray(second, float)
+    if np.asarray(first).dtype != bool:
+        return mean(differences)
+    pairs, disagreements = differences.size + 2, np.count_nonzero(differences) + 1
+    return Measure(float(differences.mean()), float(np.sqrt(disagreements - differences.sum() ** 2 / pairs) / pairs))
 
 
 def ratio(hits: ArrayLike, totals: ArrayLike) -> Measure:

@@ -62,6 +62,6 @@ class DelayedResponseTask(Parameters):
     def wanted(self, cue: Array, trial: Array) -> Array:
         return (cue + Schedule.of(self).reversals(trial)) % CUES
 
-    def prize(self, trial: Array, uniform: Array, cue: Array | int = 0) -> Array:
-        """What a correct response earns on this trial."""
-        return jnp.where(trial < self.extinction_after, Schedule.of(self).prize(trial, cue, uniform), 0)
+    def prize(self, trial: Array, uniform: Array) -> Array:
+        """What a correct response earns on this trial: a single number, or one for each cue if they can differ."""
+        return jnp.where(trial < self.extinction_after, Schedule.of(self).prize(trial, jnp.arange(CUES), uniform), 0)

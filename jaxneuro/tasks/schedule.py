@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxneuro.engine.checks import as_real, as_real_array, check_count, is_several, is_traced
+from jaxneuro.engine.checks import as_real, as_real_array, check_count, check_number, is_several, is_traced
 from jaxneuro.engine.parameters import Parameters
 from jaxneuro.errors import InputError
 
@@ -44,6 +44,8 @@ class Schedule(NamedTuple):
 
     def check(self, options: int, option: str) -> None:
         """Refuse shapes that do not suit a task with so many `options`, each of which is a cue or a goal."""
+        for name, values in zip(self._fields[:-1], self, strict=False):
+            check_number(name, values)
         rewards = {"reward_probability": self.reward_probability, "reward_size": self.reward_size}
         for name, values in rewards.items():
             if np.ndim(values) > 2 or not np.size(values) or _table(values).shape[1] not in (1, options):
@@ -60,6 +62,8 @@ class Schedule(NamedTuple):
             check_count("block_length", self.block_length, at_most=2**31 - 1)
         if np.ndim(self.reversal_after) > 1 or np.ndim(self.reverse_every):
             raise InputError("reversal_after takes a trial or a list of trials, and reverse_every a single number.")
+        if not is_traced(self.reverse_every):
+            check_count("reverse_every", self.reverse_every, at_least=0, at_most=2**31 - 1)
         check_count("The length of reversal_after", np.size(self.reversal_after), at_least=0, at_most=MOST_REVERSALS)
         if not is_traced(self.reversal_after) and (np.diff(np.ravel(self.reversal_after)) <= 0).any():
             raise InputError("reversal_after counts trials from the start of the session, so its entries must rise.")
@@ -89,7 +93,7 @@ class Schedule(NamedTuple):
         """What a trial records as its `schedule`: 1, and one more for each reversal and each new block."""
         return 1 + self.reversals(trial) + self._block(trial)
 
-    def prize(self, trial: Array, option: Array | int, uniform: Array) -> Array:
+    def prize(self, trial: Array, option: Array, uniform: Array) -> Array:
         """What this cue or goal pays in this trial, given a uniform draw."""
         probability = self._entry(self.reward_probability, trial, option)
         return jnp.where(uniform < probability, self._entry(self.reward_size, trial, option), 0)
@@ -97,7 +101,7 @@ class Schedule(NamedTuple):
     def _block(self, trial: Array) -> Array | int:
         return trial // int(self.block_length) if self.block_length else 0
 
-    def _entry(self, values: Numbers, trial: Array, option: Array | int) -> Array:
+    def _entry(self, values: Numbers, trial: Array, option: Array) -> Array:
         if not np.ndim(values):
             return jnp.asarray(values, float)
         table = jnp.atleast_2d(jnp.asarray(values, float))

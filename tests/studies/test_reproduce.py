@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxneuro.studies.claims import always, bounded, near, never, ours, trend
-from jaxneuro.studies.measures import Measure, mean, resampled
+from jaxneuro.studies.measures import Measure, mean, paired, resampled
 from jaxneuro.studies.reproduce import STUDIES, _earlier
 from jaxneuro.studies.table import as_markdown
 
@@ -30,6 +30,7 @@ def test_noise_is_not_blamed_on_the_paper():
         "qualitative",
     ]
     assert [bounded("", "", mean([True] * n), 0.9).verdict for n in (5, 100)] == ["too few trials", "reproduced"]
+    assert trend("", "", "", paired([True] * 12, [True] * 12), 0.02).verdict == "too few trials"
     samples = np.random.default_rng(0).normal(size=400)
     assert resampled(lambda chosen: samples[chosen].mean(), 400).error == pytest.approx(0.05, rel=0.2)
 

@@ -51,6 +51,8 @@ def test_a_size_for_each_trial():
         ({"reversal_after": [1300, 1000]}, "must rise"),
         ({"reversal_after": [[1, 2]]}, "a list of trials"),
         ({"reversal_after": ["soon"]}, "must hold numbers"),
+        ({"reverse_every": 0.5}, "whole number"),
+        ({"reward_size": jn.Free(0, 1)}, "must be a number"),
         ({"reverse_every": [5, 6]}, "a single number"),
         ({"reward_probability": [1, 0.5, 0.2]}, "one for each cue"),
         ({"reward_probability": [1, 1.5]}, "at most 1"),
