@@ -80,22 +80,12 @@ def _behaviour(result: xr.Dataset) -> list[Claim]:
     opposite = (after_west[1] > after_west[0]) & (after_east[0] > after_east[1])
     ambiguous = place.min(0) > place.max(0) / 2
     learned = "Final reward rate in spatial alternation (random turns earn about half)"
+    opposed = "Rats whose memory states favour the other turn than the one recalled"
+    undecided = "Rats in which the fork's own two values are within a factor of 2"
     return [
         trend("fig. 7A", learned, "learned", _final_rate(result), 0.9),
-        trend(
-            "fig. 7B",
-            "Rats whose memory states favour the other turn than the one recalled",
-            "typical",
-            mean(opposite),
-            0.5,
-        ),
-        trend(
-            "fig. 7B",
-            "Rats in which the fork's own two values are within a factor of 2",
-            "typical",
-            mean(ambiguous),
-            0.5,
-        ),
+        trend("fig. 7B", opposed, "typical", mean(opposite), 0.5),
+        trend("fig. 7B", undecided, "typical", mean(ambiguous), 0.5),
     ]
 
 

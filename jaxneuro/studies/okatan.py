@@ -155,19 +155,15 @@ def _estimates(sessions: Sessions) -> list[Claim]:
     is_high = high <= sessions.trials[-1]
     at_high = mean(sessions.records["p_correct"].values[is_high, high[is_high] - 1])
     correlation = stats.pearsonr(sessions.raw_rate(2), curves["probability"].values, axis=1)
+    text = "Sessions in which neuron 3 correlates with the learning curve"
+    correlates = near("Discussion", text, 0.5, mean(correlation.pvalue < 0.05), 0.05)
     return [
         near("fig. 6", "Estimated minus true learning trial", -8.2, mean((estimated - true)[found & reached]), 0.5),
         near("fig. 6", "Sessions with no learning detected", 0.037, mean(~found), 0.017),
         near("fig. 6", "Probability correct at the true learning trial", 0.95, at_true, 0.005, null=1),
         near("fig. 6", "Estimated probability correct at the estimated learning trial", 0.67, at_estimate, 0.01, 0.25),
         near("Appendix", "Probability correct where the estimate passes 0.95", 0.94, at_high, 0.01, null=1),
-        near(
-            "Discussion",
-            "Sessions in which neuron 3 correlates with the learning curve",
-            0.5,
-            mean(correlation.pvalue < 0.05),
-            0.05,
-        ).noting("The paper does not describe its test. Ours is Pearson's, at 0.05."),
+        correlates.noting("The paper does not describe its test. Ours is Pearson's, at 0.05."),
     ]
 
 
