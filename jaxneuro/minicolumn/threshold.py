@@ -44,7 +44,7 @@ class ThresholdMinicolumns(Parameters):
         retrieval_steps: R, the steps of the spread from the goal. The default is 2 × the shortest path + 3.
         gated: 1 encodes by E1b, only where that spread has arrived; 0 always, by E1.
         exploration: The chance of a random move in spite of retrieval.
-        inhibition: H of equation R2. The paper's 0.4 suits small mazes only, and 0.5 suits any.
+        inhibition: H of equation R2. The paper's 0.4 suits small mazes only. Larger ones need 0.5.
         memory: For alternation. With "recall" there is a minicolumn for each place, and one for each place and action
             recalled at the last choice. These memory states decide, and their votes are recorded as `memory_values`.
             "none" has the places alone. With "maze", the side visited last is handed over as part of the state.

@@ -14,6 +14,7 @@ Value = TypeVar("Value", int, float)
 
 TOO_FEW = "too few trials"
 SLIGHT = 0.2  # a change that a paper calls slight is below this share of its scale, and a drastic one above it
+LEAST_SHARE = 0.02  # a smaller change in a share of trials is no effect, so that a control can rule one out
 # Why a claim may need no control.
 VARIES_THE_CAUSE, CLAIMS_AN_ABSENCE = "the row itself varies the cause", "it claims an absence"
 _SHARE_OF_EFFECT = 0.25  # within which a number holds qualitatively

@@ -80,7 +80,7 @@ def _field(rats: int, seed: int, other_depths: list[int]) -> Findings:
     optimal, on_shortest, *with_e1, slower = with_control(found, _NO_SPREAD, claims(played(1)))
     yield optimal
     yield on_shortest.noting(
-        f"The paper ran 15 rats, and so many all succeed {on_shortest.measure.value**15:.0%} of the time."
+        f"The paper ran 15 rats. At our share, all 15 succeed {on_shortest.measure.value**15:.0%} of the time."
     )
     yield from with_e1
     yield slower.choosing("TD's alpha_actor", 5, {rate: _slowness(rates(usual)[0], runs) for rate, runs in td.items()})

@@ -36,7 +36,10 @@ def run() -> Findings:
     resting = near("§4.2.2", "Rate of the spontaneous state in Hz, normal", 2, _crossing(less[NORMAL], 0), 0.5)
     yield resting.noting("The thesis's methods (§4.4.2) call it about 3 Hz.")
     for condition in (NORMAL, LESS_NMDA):
-        yield bounded("§4.2.2", f"Rate of the unstable point in Hz, {condition}", _crossing(less[condition], 1), 6, 7)
+        unstable = _crossing(less[condition], 1)
+        yield bounded("§4.2.2", f"Rate of the unstable point in Hz, {condition}", unstable, 6, 7).noting(
+            "The cause is not known. Our mean input is Brunel & Wang's (2001), as equation A.13 is missing."
+        )
     yield change("Rate of the persistent state in Hz", lambda landscape: _crossing(landscape, -1), LESS_NMDA, "lower")
 
     area = "Area under the flow into the persistent state in Hz²"

@@ -14,6 +14,7 @@ from jaxneuro.learning.learner import Trial, softmax
 from jaxneuro.learning.session import Session
 from jaxneuro.plot.style import legend, panels
 from jaxneuro.studies.claims import (
+    LEAST_SHARE,
     VARIES_THE_CAUSE,
     Claim,
     Claims,
@@ -328,8 +329,9 @@ def _late_errors(result: xr.Dataset, runs: int, seed: int) -> Claims:
         errors, total = (part[name].values[:, :, 39:50].sum(-1) for name in ("errors", "total"))
         return resampled(lambda chosen: -np.diff(errors[chosen].sum(0) / total[chosen].sum(0))[0], len(errors))
 
-    text = "Late errors, change minus repeat trials"
-    behind = trend("fig. 5.6", text, "has not reached their level", lag(result.sel(alpha_hebb=0.4, sc=0.3)), 0.005)
-    quick_learner = _play(MURRAY, 150, _strategy, runs, seed, {"alpha_corr": [1], "alpha_forg": [0]})
-    # The thesis names two causes, slow learning and the strategy. Either is enough.
-    yield behind.control("No strategy, and learning at once and for good", lag(quick_learner.squeeze()))
+    gap = lag(result.sel(alpha_hebb=0.4, sc=0.3))
+    floor = lag(_play(MURRAY, 150, _strategy, runs, seed, {"alpha_forg": [0]}).squeeze())
+    yield trend("fig. 5.6", "Late errors, change minus repeat trials", "not yet level", gap, LEAST_SHARE).noting(
+        "The thesis contrasts its gap with the monkeys', who almost close theirs. Ours is tiny, and does not come from "
+        f"the strategy: without that and without forgetting, it is {floor.value:.3f} ± {floor.error:.3f}."
+    )

@@ -13,7 +13,18 @@ from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot.style import colour, legend, panels
 from jaxneuro.studies import loh_flow
-from jaxneuro.studies.claims import CLAIMS_AN_ABSENCE, SLIGHT, Claim, Findings, Plate, near, ours, trend, with_control
+from jaxneuro.studies.claims import (
+    CLAIMS_AN_ABSENCE,
+    LEAST_SHARE,
+    SLIGHT,
+    Claim,
+    Findings,
+    Plate,
+    near,
+    ours,
+    trend,
+    with_control,
+)
 from jaxneuro.studies.loh_flow import LESS_GABA, LESS_NMDA, LESS_OF_BOTH, MIRRORED, MORE, NAMES, NORMAL, SCALES
 from jaxneuro.studies.loh_visuomotor import DT
 from jaxneuro.studies.measures import Measure, mean, paired, resampled
@@ -23,7 +34,6 @@ _DISTRACTED = Protocol(
     3000, [Stimulus("S1", 120, 0, 500, name="cue"), Stimulus("S2", 0, 1000, 1500, name="distractor")]
 )
 _NO_ATTRACTOR, _FLAT_TRIALS = "w+ = 1", 100
-_LEAST = 0.02  # a smaller change in a share is no effect, so that a control can rule one out
 _EDGE = "w+ = 2.1 lies at the edge of persistence. Our observations show how this moves with w+."
 
 
@@ -66,13 +76,10 @@ def _stability(network: Network, flat: Network, trials: int, seed: int) -> Findi
     yield from with_control(_stability_claims(uncued, cued), _NO_ATTRACTOR, _stability_claims(*unstructured))
     normal = mean(_holds(cued).sel(condition=NORMAL))
     yield near("§4.2.5", "Cued trials that persist, normal", 0.9, normal, 0.06).noting(_EDGE)
-    text, change = (
-        "Stability of the spontaneous state, less GABA minus normal",
-        _against_normal(_stays_quiet(uncued), LESS_GABA),
-    )
-    yield trend("fig. 4.4", text, "slightly lower", change, -SLIGHT, -_LEAST).noting(
-        "The direction holds, but not the size."
-    )
+    text = "Stability of the spontaneous state, less GABA minus normal"
+    change = _against_normal(_stays_quiet(uncued), LESS_GABA)
+    slight = trend("fig. 4.4", text, "slightly lower", change, -SLIGHT, -LEAST_SHARE)
+    yield slight.noting("The direction holds, but not the size.")
 
     mirrored = Linked(NAMES[1::2], {name: scales[1::2] for name, scales in MIRRORED.items()})
     more_uncued, more_cued = simulated(network, mirrored, min(trials, 300))
@@ -103,10 +110,10 @@ def _stability_claims(uncued: xr.Dataset, cued: xr.Dataset) -> list[Claim]:
     return [
         trend("§4.2.3", "Mean rate of S1 in the last second of cued trials, in Hz", "persists, above 10", rate, 10),
         change("persistent", LESS_NMDA, "drastically lower", high=-SLIGHT),
-        change("persistent", LESS_GABA, "higher", low=_LEAST),
-        change("persistent", LESS_OF_BOTH, "lower", high=-_LEAST),
-        change("spontaneous", LESS_NMDA, "slightly higher", _LEAST, SLIGHT),
-        change("spontaneous", LESS_OF_BOTH, "lower", high=-_LEAST),
+        change("persistent", LESS_GABA, "higher", low=LEAST_SHARE),
+        change("persistent", LESS_OF_BOTH, "lower", high=-LEAST_SHARE),
+        change("spontaneous", LESS_NMDA, "slightly higher", LEAST_SHARE, SLIGHT),
+        change("spontaneous", LESS_OF_BOTH, "lower", high=-LEAST_SHARE),
     ]
 
 
@@ -171,9 +178,11 @@ def _distraction(network: Network, flat: Network, trials: int, seed: int) -> Fin
     def claims(holds: dict[int, xr.DataArray]) -> list[Claim]:
         lost = paired(holds[0].sel(condition=LESS_OF_BOTH), holds[80].sel(condition=LESS_OF_BOTH))
         kept = _against_normal(holds[20], LESS_GABA)
+        strong = "Persistence lost to a distractor of 80 Hz, less of both"
+        weak = "Persistence with a weak distractor, less GABA minus normal"
         return [
-            trend("fig. 4.6", "Persistence lost to a distractor of 80 Hz, less of both", "distractible", lost, _LEAST),
-            trend("fig. 4.6", "Persistence with a weak distractor, less GABA minus normal", "higher", kept, _LEAST),
+            trend("fig. 4.6", strong, "distractible", lost, LEAST_SHARE),
+            trend("fig. 4.6", weak, "higher", kept, LEAST_SHARE),
         ]
 
     holds = holding(network, strengths, trials)

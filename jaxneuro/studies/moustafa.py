@@ -252,4 +252,5 @@ def _reversal(part: xr.Dataset, uncritical: xr.Dataset) -> Claims:
         "the actor relearns before the critic has unlearned."
     )
     text = "Fall of the TD error at the reward, from that trial to the end"
-    yield trend("§3.3.3", text, "shifts again", mean(at_reward).minus(_late_error(part, _REWARD)), 0.5)
+    fall = mean(at_reward).minus(_late_error(part, _REWARD))
+    yield trend("§3.3.3", text, "shifts again", fall, 0.5).noting("It has not gone back, so there is nothing to shift.")
