@@ -16,6 +16,7 @@ from jaxneuro.minicolumn.columns import WEAK, Columns, Cortex, Links, Spread, Sy
 from jaxneuro.minicolumn.recall import Recall, memory_successors
 from jaxneuro.minicolumn.rewards import warn_of_schedule
 from jaxneuro.tasks.maze import Maze, Place
+from jaxneuro.tasks.maze_map import place_numbers
 
 _MEMORIES = ("maze", "recall", "none")
 
@@ -111,10 +112,7 @@ class ThresholdMinicolumns(Parameters):
     @property
     def _column_of_state(self) -> Int[np.ndarray, " stimuli"]:
         """The minicolumn that each of the maze's states drives."""
-        if self.memory == "maze":
-            return np.arange(self.task.stimuli)
-        places = {cell: number for number, cell in enumerate(dict.fromkeys(self.task.cells))}
-        return np.array([places[cell] for cell in self.task.cells])
+        return np.arange(self.task.stimuli) if self.memory == "maze" else place_numbers(self.task.cells)
 
     @property
     def _successors(self) -> Int[np.ndarray, "columns actions"]:

@@ -9,9 +9,10 @@ from jaxneuro.engine import run as engine
 from jaxneuro.minicolumn.threshold import ThresholdMinicolumns
 from jaxneuro.studies import hasselmo_figures
 from jaxneuro.studies.claims import Claim, Findings, trend, with_choice, with_control
-from jaxneuro.studies.mazes import firing_maps, place_numbers, places, relative_rate
+from jaxneuro.studies.mazes import firing_maps, relative_rate
 from jaxneuro.studies.measures import Measure, mean, paired
 from jaxneuro.tasks.maze import Maze
+from jaxneuro.tasks.maze_map import place_numbers, places
 
 _MAZE = Maze.figure_of_eight()
 _EXPLORATION = 0.05  # the paper has "some small probability" of a random move
@@ -58,15 +59,14 @@ def run(quick: bool, seed: int) -> Findings:
     )
     yield from values
 
-    claims = _firing(usual, _EARLY)
-    claims = with_choice(claims, "early steps", _EARLY, {early: _firing(usual, early) for early in (25, 100, 200)})
-    unrewarded = played(task=_MAZE.replace(reward_probability=0))
-    near_goals, expands = with_control(claims[1:], "No reward, and so no spread", _firing(unrewarded, _EARLY)[1:])
-    yield claims[0].control("After training", mean(_extent(usual.isel(step=_LATE))))
-    yield near_goals
-    yield expands
+    windows = {early: _firing(usual, early) for early in (25, 100, 200)}
+    localised, *claims = with_choice(_firing(usual, _EARLY), "early steps", _EARLY, windows)
+    _, *unrewarded = _firing(played(task=_MAZE.replace(reward_probability=0)), _EARLY)
+    late_extent = mean(_extent(usual.isel(step=_LATE)))
+    yield localised.control("After training", late_extent)
+    yield from with_control(claims, "No reward, and so no spread", unrewarded)
     text = "Late in training, the share of the maze in which an active g_o or g_i unit fires"
-    yield trend("fig. 7C", text, "still specific", mean(_extent(usual.isel(step=_LATE))), high=0.5).noting(
+    yield trend("fig. 7C", text, "still specific", late_extent, high=0.5).noting(
         "By R1 and R2, the spread from the goal does not depend on where the rat is. Only the c_o units stay local."
     )
 
@@ -91,7 +91,7 @@ def _behaviour(result: xr.Dataset) -> list[Claim]:
 
 def _at_the_fork(result: xr.Dataset) -> xr.DataArray:
     """Each rat's last action values there, over (trial, source, move). They are 0 for a memory that it never had."""
-    is_there = place_numbers(_MAZE, result["stimulus"]) == places(_MAZE).index(_FORK)
+    is_there = place_numbers(_MAZE.cells)[result["stimulus"].values] == places(_MAZE.cells).index(_FORK)
     values, memory_values = (result[name].sel(move=_TURNS).values for name in ("values", "memory_values"))
     last = np.zeros((result.sizes["trial"], 3, len(_TURNS)))
     for rat, choices in enumerate(result["choice"].values):
@@ -117,7 +117,7 @@ def _extent(result: xr.Dataset) -> np.ndarray:
 
 def _firing(result: xr.Dataset, early_steps: int) -> list[Claim]:
     early = result.isel(step=slice(early_steps))
-    is_near = np.abs(np.array(places(_MAZE))[:, None] - _GOALS).sum(-1).min(-1) <= 1
+    is_near = np.abs(np.array(places(_MAZE.cells))[:, None] - _GOALS).sum(-1).min(-1) <= 1
     active = sum(np.nansum(firing_maps(_MAZE, early, name), 1) for name in ("g_o", "g_i", "c_o"))
     visited = np.isfinite(firing_maps(_MAZE, early, "c_o")[:, 0])
     near, far = ((active * side).sum(1) / (visited * side).sum(1) for side in (is_near, ~is_near))
@@ -126,6 +126,6 @@ def _firing(result: xr.Dataset, early_steps: int) -> list[Claim]:
     text = "Early in training, the units that are active within a move of a reward, minus those elsewhere"
     return [
         trend("fig. 7C", f"Early in training, {extent}", "localised", mean(_extent(early)), high=0.5),
-        trend("fig. 7C", text, "predominate", paired(near, far), 0),
+        trend("fig. 7C", text, "predominate", paired(near, far), 0.1),
         trend("fig. 7C", f"Late minus early in training, {extent}", "expands", growth, 0.05),
     ]

@@ -8,8 +8,9 @@ from jaxneuro.engine.time import rollout
 from jaxneuro.minicolumn.threshold import ThresholdMinicolumns
 from jaxneuro.plot.style import legend, panels
 from jaxneuro.studies.claims import Plate
-from jaxneuro.studies.mazes import draw_map, draw_path, draw_rates, firing_maps, places
+from jaxneuro.studies.mazes import draw_map, draw_path, draw_rates, firing_maps
 from jaxneuro.tasks.maze import Maze
+from jaxneuro.tasks.maze_map import places
 
 _BAND = "mean and middle 80% of rats"
 
@@ -108,7 +109,7 @@ def selective_units(number: str, maze: Maze, rat: xr.Dataset, stages: dict[str, 
     for column, name in enumerate(shown):
         unit = _by_selectivity(maps[name], maze.actions)[shown[:column].count(name)]
         place, move = divmod(unit, maze.actions)
-        y, x = places(maze)[place]
+        y, x = places(maze.cells)[place]
         for row, stage in enumerate(stages):
             title = f"{name} of row {y + 1}, column {x + 1}\nfor 'go {maze.moves[move]}'\n" if row == 0 else ""
             draw_map(axes[row * len(shown) + column], maze, maps[name][row][unit], title + stage)

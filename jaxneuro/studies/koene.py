@@ -1,5 +1,6 @@
 """Koene & Hasselmo (2005): integrate-and-fire minicolumns in the go/no-go task."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
@@ -68,6 +69,7 @@ def _varied(model: SpikingMinicolumns, cases: Cases, animals: int, seed: int) ->
 def _judged(judge: Callable[[xr.Dataset], Controlled], tests: xr.Dataset) -> list[Claim]:
     """The intact animal's claims, with their controls, and with the range of two constants that we had to choose."""
 
+    @functools.cache  # several claims share a control
     def in_case(case: str) -> list[Claim]:
         return [claim for claim, _ in judge(tests.sel(case=case))]
 

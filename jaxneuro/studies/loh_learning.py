@@ -36,7 +36,10 @@ MURRAY = MappingTask(corrections=2)
 ASAAD = MappingTask(stimuli=4, actions=2, familiar=2, reverse_every=100)
 LESION = {"alpha_hebb": [0.4, 0.1]}
 _CHANGE, _REPEAT = 0, 1  # kinds of trial
-_NO_HEBB, _UNDONE = "No Hebbian learning", "The lesion undone"
+_NO_HEBB = "No Hebbian learning"
+_UNDONE = "The lesion undone"
+_FULL_RESET = "A full reset, and no Hebbian learning"
+_RATES = {name: rate for name, rate in vars(Associative.published()).items() if name.startswith("alpha")}
 _VARIANTS: dict[str, dict[str, float]] = {
     "control": {},
     "lesion": {"alpha_hebb": 0.1},
@@ -44,7 +47,7 @@ _VARIANTS: dict[str, dict[str, float]] = {
     "No forgetting": {"alpha_forg": 0.0},
     "unrewarded": {"alpha_corr": 0.0},
     "No reset either": {"alpha_corr": 0.0, "alpha_res": 0.0},
-    "A full reset, and no Hebbian learning": {"alpha_hebb": 0.0, "alpha_res": 1.0},
+    _FULL_RESET: {"alpha_hebb": 0.0, "alpha_res": 1.0},
 }
 CONDITIONS = ["errorless,\nnext trial", "errorless,\nlater", "error,\nnext trial", "error,\nlater"]
 
@@ -96,28 +99,25 @@ def _play(task: MappingTask, steps: int, summary: Any, runs: int, seed: int, swe
 
 
 def _variants(task: MappingTask, steps: int, summary: Any, runs: int, seed: int, names: list[str]) -> xr.Dataset:
-    reference = {name: rate for name, rate in vars(Associative.published()).items() if name.startswith("alpha")}
-    rates = {rate: [(reference | _VARIANTS[name])[rate] for name in names] for rate in reference}
+    rates = {rate: [_VARIANTS[name].get(rate, usual) for name in names] for rate, usual in _RATES.items()}
     return _play(task, steps, summary, runs, seed, {"variant": Linked(names, rates)})
 
 
 def _over_plane(task: MappingTask, steps: int, summary: Any, runs: int, seed: int, **axes: np.ndarray) -> xr.Dataset:
-    """Sums over runs on a grid. Every grid has one axis of the same two fields, so that they share compiled code."""
-    reference, grids = vars(Associative.published()), np.meshgrid(*axes.values(), indexing="ij")
-    rates = {name: np.full(grids[0].size, reference[name]) for name in reference if name.startswith("alpha")}
-    points = Linked(np.arange(grids[0].size), rates | {name: g.ravel() for name, g in zip(axes, grids, strict=True)})
-    sums = _play(task, steps, summary, runs, seed, {"point": points}).sum("trial")
-    return (
-        sums.assign_coords({name: ("point", points.fields[name]) for name in axes})
-        .set_index(point=list(axes))
-        .unstack()
-    )
+    """Every plane is run as a single axis that sets all the rates, so that planes share compiled code."""
+    grids = np.meshgrid(*axes.values(), indexing="ij")
+    varied = {name: grid.ravel() for name, grid in zip(axes, grids, strict=True)}
+    rates = {name: np.full(grids[0].size, usual) for name, usual in _RATES.items()} | varied
+    result = _play(task, steps, summary, runs, seed, {"point": Linked(np.arange(grids[0].size), rates)})
+    labelled = result.assign_coords({name: ("point", values) for name, values in varied.items()})
+    return labelled.set_index(point=list(axes)).unstack()
 
 
 def run(quick: bool, seed: int) -> Findings:
     runs, grid = 200 if quick else 4000, 11
     yield from _second_trial(runs, seed)
     yield from _parameter_planes(runs, grid, seed)
+    yield from _cost_and_reset(runs, grid, seed)
     yield from _sessions(runs, seed)
     yield from _strategies(runs, seed)
     yield from _less_learning(runs, seed)
@@ -136,13 +136,20 @@ def run(quick: bool, seed: int) -> Findings:
     yield Plate("5.8", figure)
 
 
+def _by_condition(point: xr.Dataset) -> list[Measure]:
+    """The share of correct second presentations in each of CONDITIONS."""
+    return [ratio(point["hits"][:, kind], point["total"][:, kind]) for kind in range(len(CONDITIONS))]
+
+
+def _accuracy_maps(plane: xr.Dataset) -> xr.DataArray:
+    """The same at every point of a plane, without errors. CONDITIONS are on the first axis."""
+    return plane["hits"].sum("trial") / plane["total"].sum("trial")
+
+
 def _second_trial(runs: int, seed: int) -> Findings:
-    result = _variants(BRASTED, 80, second_presentations, 5 * runs, seed, list(_VARIANTS)[:-1])
-    bars = {
-        name: [ratio(part["hits"][:, kind], part["total"][:, kind]) for kind in range(4)]
-        for name in result["variant"].values
-        for part in [result.sel(variant=name)]
-    }
+    names = [name for name in _VARIANTS if name != _FULL_RESET]
+    result = _variants(BRASTED, 80, second_presentations, 5 * runs, seed, names)
+    bars = {name: _by_condition(result.sel(variant=name)) for name in names}
     figure, (ax,) = panels(size=(6.5, 4))
     for group, (name, shade) in enumerate({"control": "0.85", "lesion": "0.45"}.items()):
         heights, errors, _ = np.transpose(bars[name])
@@ -171,9 +178,8 @@ def _second_trial(runs: int, seed: int) -> Findings:
 
 
 def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
-    def accuracy(runs: int, **axes: np.ndarray) -> list[xr.DataArray]:
-        sums = _over_plane(BRASTED, 80, second_presentations, runs, seed, **axes)
-        return [sums["hits"][c] / sums["total"][c] for c in range(4)]
+    def accuracy(runs: int, **axes: np.ndarray) -> xr.DataArray:
+        return _accuracy_maps(_over_plane(BRASTED, 80, second_presentations, runs, seed, **axes))
 
     half, whole = np.linspace(0, 0.5, grid), np.linspace(0, 1, grid)
     learning = accuracy(runs // 8, alpha_hebb=half, alpha_corr=half)
@@ -185,18 +191,28 @@ def _parameter_planes(runs: int, grid: int, seed: int) -> Findings:
     heat_map(axes[3], decay[2] - decay[3], "Cost of intervening trials, after an error", (0.05, 0.7))
     yield Plate("5.2", figure)
 
-    errors = accuracy(runs // 2, alpha_res=whole, alpha_hebb=half)
-    reset = _over_plane(ASAAD, 1500, _reversals, max(runs // 40, 4), seed, alpha_res=whole, alpha_hebb=half)
-    cost, recovery = errors[0] - errors[2], reset["recovered"] / reset["after"].where(reset["after"] > 0)
+
+def _cost_and_reset(runs: int, grid: int, seed: int) -> Findings:
+    rates = {"alpha_res": np.linspace(0, 1, grid), "alpha_hebb": np.linspace(0, 0.5, grid)}
+    second = _over_plane(BRASTED, 80, second_presentations, runs // 2, seed, **rates)
+    reset = _over_plane(ASAAD, 1500, _reversals, max(runs // 40, 4), seed, **rates)
+    errorless, _, after_error, _ = _accuracy_maps(second)
+    cost = errorless - after_error
+    late_errors = reset["after"].sum("trial")
+    recovery = reset["recovered"].sum("trial") / late_errors.where(late_errors > 0)
     figure, axes = panels(1, 2)
     heat_map(axes[0], cost, "Errorless minus error (data: 0.3)", (0.4, 0.7))
     heat_map(axes[1], recovery, "Correct after an error, 2:2 task (data: 0.5)", (0.4, 0.7))
     yield Plate("5.3", figure)
     misfit: Any = np.maximum(abs(cost - 0.3), abs(recovery - 0.5))
     best = misfit.isel(misfit.argmin(...))
-    noise = 0.5 / np.sqrt(float(reset["after"].sel(best.coords)))  # of the less precise of the two measures
+    there = {name: float(best[name]) for name in rates}
+    errorless_there, _, after_error_there, _ = _by_condition(second.sel(there))
+    recovery_there = ratio(reset["recovered"].sel(there), reset["after"].sel(there))
+    # Either measure may be the one that misses by more.
+    noise = max(errorless_there.minus(after_error_there).error, recovery_there.error)
     claim = "Least misfit, anywhere on the plane, to both the cost of errors and the reset"
-    incompatible = trend("fig. 5.3", claim, "incompatible", Measure(float(best), float(noise)), 0.05)
+    incompatible = trend("fig. 5.3", claim, "incompatible", Measure(float(best), noise), 0.05)
     yield incompatible.without_control(VARIES_THE_CAUSE)
 
 
@@ -206,8 +222,7 @@ def _sessions(runs: int, seed: int) -> Findings:
     # The thesis's means are of 100 runs, whose SDs are about 9 and 127.
     yield near("§5.2", "Errors to criterion", 12.2, usual, 1.8).control(_NO_HEBB, unhebbian)
     yield near("§5.2", "Errors to criterion with α_hebb = 0.1", 140, lesioned, 25, null=12.2).control(_UNDONE, usual)
-    resetting = list(_VARIANTS)[-1]
-    reversals = _variants(ASAAD, 1500, _reversals, runs // 4, seed, ["control", _NO_HEBB, resetting])
+    reversals = _variants(ASAAD, 1500, _reversals, runs // 4, seed, ["control", _NO_HEBB, _FULL_RESET])
     result = reversals.sel(variant="control")
     curve = (result["hits"].sum("trial") / result["total"].sum("trial")).values
     figure, (ax,) = panels(size=(5.5, 3.8))
@@ -231,7 +246,7 @@ def _sessions(runs: int, seed: int) -> Findings:
     early = early.choosing(
         "the last of those trials", 6, {last: accuracy("control", 3, last) for last in (3, 10, 15, 20)}
     )
-    yield early.control(resetting, accuracy(resetting, 3, 6))
+    yield early.control(_FULL_RESET, accuracy(_FULL_RESET, 3, 6))
 
 
 def _error_rate(part: xr.Dataset, kind: Any, trials: slice) -> Measure:

@@ -6,13 +6,25 @@ import xarray as xr
 from jaxneuro.analysis.rates import mean_rates
 from jaxneuro.analysis.selectivity import explained_variance
 from jaxneuro.attractor.meanfield.phase_diagram import phase_diagram
+from jaxneuro.attractor.model.protocol import Protocol, Stimulus
 from jaxneuro.attractor.presets.catalogue import EXTERNAL_SYNAPSES, prefrontal
 from jaxneuro.attractor.simulation.simulate import simulate
 from jaxneuro.engine.sweep import Linked
 from jaxneuro.plot.style import colour, legend, panels
-from jaxneuro.studies.claims import CLAIMS_AN_ABSENCE, Claim, Findings, Plate, always, near, never, trend, with_control
+from jaxneuro.studies.claims import (
+    CLAIMS_AN_ABSENCE,
+    SLIGHT,
+    Claim,
+    Findings,
+    Plate,
+    always,
+    near,
+    never,
+    trend,
+    with_control,
+)
 from jaxneuro.studies.loh_visuomotor import DT
-from jaxneuro.studies.measures import Measure, exact, mean, resampled
+from jaxneuro.studies.measures import Measure, exact, mean, ratio, resampled
 
 _INPUT = "Direction input λ_dir (Hz a synapse)"
 
@@ -39,9 +51,17 @@ def run(quick: bool, seed: int) -> Findings:
     uninformed = simulate(
         *prefrontal(), trials=min(trials, 60), seed=seed, dt=DT, bin_width=20, sweep=cut_off, independent_noise=True
     )
-    yield from _around_the_cue(result, uninformed)
+    yield from _around_the_cue(result, uninformed, _with_input_to_both_sides(inputs[[0, -1]], min(trials, 60), seed))
     unstructured = simulate(*prefrontal(w_plus=1.0, w_m=1.0), trials=16, seed=seed, dt=DT, bin_width=20)
     yield from _identification(result, identified, _only_al(mean_rates(unstructured, 1500, 2000)))
+
+
+def _with_input_to_both_sides(inputs: np.ndarray, trials: int, seed: int) -> xr.Dataset:
+    network, protocol = prefrontal()
+    to_the_right = [Stimulus(pool, 0, 500, 2000, name="direction") for pool in ("AR", "BR")]
+    protocol = Protocol(protocol.duration, [*protocol.stimuli, *to_the_right])
+    sweep = {"direction.rate": inputs * EXTERNAL_SYNAPSES}
+    return simulate(network, protocol, trials=trials, seed=seed, dt=DT, bin_width=20, sweep=sweep)
 
 
 def _time_courses(result: xr.Dataset, identified: xr.DataArray, seed: int) -> Findings:
@@ -116,7 +136,14 @@ def _graded(result: xr.Dataset) -> list[Claim]:
     ]
 
 
-def _around_the_cue(result: xr.Dataset, uninformed: xr.Dataset) -> Findings:
+def _share_of_rise(result: xr.Dataset) -> Measure:
+    """AR's rise in cue rate from the first input to the last, over AL's."""
+    cue = mean_rates(result, 600, 900)
+    rise = cue[-1] - cue[0]
+    return ratio(rise.sel(pool="AR"), rise.sel(pool="AL"))
+
+
+def _around_the_cue(result: xr.Dataset, uninformed: xr.Dataset, two_sided: xr.Dataset) -> Findings:
     cue, inputs = mean_rates(result, 600, 900), result["input"].values
     figure, (ax,) = panels(size=(5.5, 3.8))
     for pool in ("AL", "AR"):
@@ -124,11 +151,9 @@ def _around_the_cue(result: xr.Dataset, uninformed: xr.Dataset) -> Findings:
     ax.set(xlabel=_INPUT, ylabel="Rate, 100 to 400 ms after cue onset (Hz)", title="Activity around the cue")
     legend(ax)
     yield Plate("3.5", figure)
-    al, ar = (mean((cue[-1] - cue[0]).sel(pool=pool)) for pool in ("AL", "AR"))
     text = "Change of AR's cue rate from λ_dir = 0 to 0.1, as a share of AL's"
-    level = trend("fig. 3.5", text, "stays level", ar.times(1 / al.value), -0.2, 0.2)
-    # The network is symmetric, so an input to the other side would swap the two pools.
-    yield level.control("The input favours the right", al.times(1 / ar.value))
+    level = trend("fig. 3.5", text, "stays level", _share_of_rise(result), -SLIGHT, SLIGHT)
+    yield level.control("The input reaches both sides", _share_of_rise(two_sided))
     yield from with_control(_graded(result), "The input never arrives", _graded(uninformed))
 
     selectivity = _cue_selectivity(result)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxneuro.studies.drawing import band
 from jaxneuro.tasks.maze import Maze
-from jaxneuro.tasks.maze_map import Cell
+from jaxneuro.tasks.maze_map import Cell, place_numbers, places
 
 _UNVISITED = "0.8"
 _FIRING = LinearSegmentedColormap.from_list("firing", ["white", "#08306b"])
@@ -24,19 +24,10 @@ def relative_rate(reward: ArrayLike, maze: Maze, width: int) -> np.ndarray:
     return reward.reshape(*reward.shape[:-1], -1, width).mean(-1) * (maze.shortest + 1)
 
 
-def places(maze: Maze) -> list[Cell]:
-    """In the order of the minicolumns that stand for them."""
-    return list(dict.fromkeys(maze.cells))
-
-
-def place_numbers(maze: Maze, stimulus: ArrayLike) -> np.ndarray:
-    known = places(maze)
-    return np.array([known.index(cell) for cell in maze.cells])[np.asarray(stimulus)]
-
-
 def firing_maps(maze: Maze, rats: xr.Dataset, population: str) -> np.ndarray:
     """The share of the steps at each place on which each unit fired: (..., unit, place). NaN where a rat never was."""
-    is_at = np.eye(len(places(maze)), dtype=np.float32)[place_numbers(maze, rats["stimulus"])]
+    visited = place_numbers(maze.cells)[rats["stimulus"].values]
+    is_at = np.eye(len(places(maze.cells)), dtype=np.float32)[visited]
     fired = rats[population].values.reshape(*is_at.shape[:-1], -1).astype(np.float32)
     visits = is_at.sum(-2)[..., None, :]
     return np.swapaxes(fired, -1, -2) @ is_at / np.where(visits > 0, visits, np.nan)
@@ -49,7 +40,7 @@ def draw_rates(ax: Axes, rates: np.ndarray, width: int, label: str | None = None
 
 def draw_path(ax: Axes, maze: Maze, stimulus: ArrayLike, title: str) -> None:
     """An arrow for each move that was made, with a count if it was made more than once."""
-    _draw_cells(ax, maze, dict.fromkeys(places(maze), "0.96"))
+    _draw_cells(ax, maze, dict.fromkeys(maze.cells, "0.96"))
     cells = [maze.cells[state] for state in np.asarray(stimulus)]
     moves = collections.Counter(pair for pair in itertools.pairwise(cells) if pair[0] != pair[1])
     for (source, target), count in moves.items():
@@ -67,7 +58,7 @@ def draw_path(ax: Axes, maze: Maze, stimulus: ArrayLike, title: str) -> None:
 
 def draw_map(ax: Axes, maze: Maze, shares: np.ndarray, title: str) -> None:
     """One unit's row of `firing_maps`."""
-    by_cell = dict(zip(places(maze), shares, strict=True))
+    by_cell = dict(zip(places(maze.cells), shares, strict=True))
     shades = {cell: _UNVISITED if np.isnan(share) else to_hex(_FIRING(0.85 * share)) for cell, share in by_cell.items()}
     _draw_cells(ax, maze, shades)
     for (row, column), share in by_cell.items():
@@ -90,4 +81,4 @@ def _draw_cells(ax: Axes, maze: Maze, shades: dict[Cell, str]) -> None:
 def _marks(maze: Maze) -> dict[Cell, str]:
     """The start and the goals."""
     rows = str(maze.text).splitlines()
-    return {(row, column): rows[row][column] for row, column in places(maze) if rows[row][column].isupper()}
+    return {(row, column): rows[row][column] for row, column in maze.cells if rows[row][column].isupper()}

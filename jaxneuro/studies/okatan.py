@@ -43,8 +43,8 @@ def run(quick: bool, seed: int) -> Findings:
     longest = {step: simulated(count, max(_LENGTHS), reward_step=step) for step in _READINGS}
     by_length = {step: {length: longest[step].first(length) for length in _LENGTHS} for step in _READINGS}
     usual, later = (by_length[step][LENGTH] for step in _READINGS)
-    still = simulated(min(count, 300), LENGTH, alpha=np.zeros(4))
-    uninverted = simulated(min(count, 300), LENGTH, inversion=0)
+    still = {step: simulated(min(count, 300), LENGTH, reward_step=step, alpha=np.zeros(4)) for step in _READINGS}
+    uninverted = {step: simulated(min(count, 300), LENGTH, reward_step=step, inversion=0) for step in _READINGS}
     for draw in (okatan_figures.quartiles, okatan_figures.rewards, okatan_figures.decisions, okatan_figures.changes):
         yield draw(usual)
 
@@ -52,17 +52,18 @@ def run(quick: bool, seed: int) -> Findings:
         tried = {length: judge(sessions) for length, sessions in by_length[step].items()}
         return with_choice(tried[LENGTH], "session length", LENGTH, tried)
 
-    for judge, how, broken in ((_needing_inversion, _NO_INVERSION, uninverted), (_needing_td, _NO_LEARNING, still)):
+    controls = [(_NO_INVERSION, uninverted[15]), (_NO_LEARNING, still[15])]
+    for judge, (how, broken) in zip((_needing_inversion, _needing_td), controls, strict=True):
         claims = with_choice(over_lengths(judge, 15), "reward_step", 15, {16: judge(later)})
         yield from with_control(claims, how, judge(broken))
-    yield from _slopes(usual, later, [(_NO_INVERSION, uninverted), (_NO_LEARNING, still)])
+    yield from _slopes(usual, later, controls)
 
     # The two readings give different numbers, so each has its own rows.
     for step in _READINGS:
         sessions = by_length[step][LENGTH]
-        claims = with_control(over_lengths(_learning_trials, step), _NO_INVERSION, _learning_trials(uninverted))
-        claims += with_control(over_lengths(_changes, step), _NO_LEARNING, _changes(still))
-        filtered = with_control(over_lengths(_filtered_changes, step), _NO_LEARNING, _filtered_changes(still))
+        claims = with_control(over_lengths(_learning_trials, step), _NO_INVERSION, _learning_trials(uninverted[step]))
+        claims += with_control(over_lengths(_changes, step), _NO_LEARNING, _changes(still[step]))
+        filtered = with_control(over_lengths(_filtered_changes, step), _NO_LEARNING, _filtered_changes(still[step]))
         gains = {gain: _filtered_changes(sessions, gain) for gain in (0.05, 0.1, 0.2, 0.3, 0.5)}
         claims += with_choice(filtered, "filter gain", _GAIN, gains)
         claims += [claim.without_control("it is about the analysis") for claim in over_lengths(_estimates, step)]

@@ -16,7 +16,10 @@ Spiking networks take steps of 0.25 ms. Each verdict is computed from the ranges
 
 A **control** takes the same measure with the mechanism broken, or a lesion undone. It should differ, or the row would
 be no evidence for that mechanism. Where a paper leaves a value open, the row's note gives ours, and the verdicts over
-the range that was tried. A change counts as slight if it is under a fifth, and as drastic if it is over that.
+the range that was tried.
+
+Where a statement has no number, its tolerance is ours. A margin beyond zero is the least effect that counts, which lets
+a control rule the effect out. A change is slight if it is under a fifth, and drastic if it is over that.
 
 Our own observations stand apart, and are no verdict on a paper.
 """

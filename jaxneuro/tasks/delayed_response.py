@@ -51,6 +51,10 @@ class DelayedResponseTask(Parameters):
     def __check_init__(self) -> None:
         Schedule.of(self).check(CUES, "cue")
 
+    def _check_values(self) -> None:
+        super()._check_values()
+        Schedule.of(self).check_period()
+
     @property
     def trigger_step(self) -> int:
         return self.delay + 3

@@ -13,7 +13,7 @@ from jaxneuro.engine.elementary import computed_once
 from jaxneuro.engine.parameters import parameter
 from jaxneuro.engine.random import uniforms
 from jaxneuro.errors import InputError
-from jaxneuro.tasks.maze_map import MAX_STATES, Cell, Layout, as_text, count_goals, lay_out, shortest_run
+from jaxneuro.tasks.maze_map import MAX_STATES, Cell, Layout, as_text, lay_out, shortest_run
 from jaxneuro.tasks.schedule import NEVER, Numbers, Schedule, numbers
 from jaxneuro.tasks.task import Task
 
@@ -62,20 +62,20 @@ class Maze(Task):
     block_length: int | None = eqx.field(static=True, default=None)
     shortest: int = eqx.field(static=True, init=False)  # the moves of the longest trial without a detour
     _layout: Layout = eqx.field(static=True, init=False, repr=False)
-    _goals: int = eqx.field(static=True, init=False, repr=False)
 
     def __post_init__(self) -> None:
         self.text = as_text(self.text)
         self._layout = lay_out(self.text)
-        self._goals = count_goals(self.text)
-        self.shortest = shortest_run(self._layout, self._goals)
+        self.shortest = shortest_run(self._layout)
 
     def __check_init__(self) -> None:
-        Schedule.of(self).check(self._goals, "goal")
+        Schedule.of(self).check(self._layout.goal_count, "goal")
 
     def _check_values(self) -> None:
         super()._check_values()
-        if Schedule.of(self).may_reverse() and not self._layout.goal_moves:
+        schedule = Schedule.of(self)
+        schedule.check_period()
+        if schedule.may_reverse() and not self._layout.goal_moves:
             raise InputError("A reversal moves the goal, so the map must mark its places with 1, 2 and so on.")
 
     def _names(self) -> list[str]:
@@ -129,7 +129,7 @@ class Maze(Task):
 
     def at_goal(self, state: Place) -> Array:
         if self._layout.goal_moves:
-            return self._goal(state) == Schedule.of(self).reversals(state.trial) % self._goals
+            return self._goal(state) == Schedule.of(self).reversals(state.trial) % self._layout.goal_count
         return self._goal(state) >= 0
 
     def allowed(self, state: Place) -> Array:

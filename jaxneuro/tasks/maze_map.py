@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     successors: tuple[tuple[int, ...], ...]  # by move; -1 if blocked
     after_goal: tuple[int, ...]  # where the next trial begins; -1 for a state that is never a goal
     goals: tuple[int, ...]  # which goal it is, from 0; or -1
+    goal_count: int  # of those on the map, including any that no rat can reach
     goal_moves: bool  # whether only one goal counts at a time
 
 
@@ -73,21 +74,28 @@ def lay_out(text: str) -> Layout:
         successors=tuple(successors),
         after_goal=tuple(after_goal),
         goals=tuple(goals),
+        goal_count=len(goal_cells),
         goal_moves="1" in marks.values(),
     )
 
 
-def count_goals(text: str) -> int:
-    """Those on the map, including any that no rat can reach."""
-    return len(_goal_cells(_marks(text)))
+def places(cells: Sequence[Cell]) -> list[Cell]:
+    """The states' cells, each once. States that differ only in the side visited last share a place."""
+    return list(dict.fromkeys(cells))
 
 
-def shortest_run(layout: Layout, goals: int) -> int:
+def place_numbers(cells: Sequence[Cell]) -> np.ndarray:
+    """Each state's position among the `places`."""
+    numbers = {cell: number for number, cell in enumerate(places(cells))}
+    return np.array([numbers[cell] for cell in cells])
+
+
+def shortest_run(layout: Layout) -> int:
     """The moves to a goal, from the farthest place where a trial begins. If the goal moves, to its farthest place."""
     goal_numbers = np.array(layout.goals)
     targets = {"No goal can": goal_numbers >= 0}
     if layout.goal_moves:
-        targets = {f"Goal {goal + 1} cannot": goal_numbers == goal for goal in range(goals)}
+        targets = {f"Goal {goal + 1} cannot": goal_numbers == goal for goal in range(layout.goal_count)}
     starts = [0, *(state for state in layout.after_goal if state >= 0)]
     longest = 0
     for fault, is_target in targets.items():

@@ -62,11 +62,15 @@ class Schedule(NamedTuple):
             check_count("block_length", self.block_length, at_most=2**31 - 1)
         if np.ndim(self.reversal_after) > 1 or np.ndim(self.reverse_every):
             raise InputError("reversal_after takes a trial or a list of trials, and reverse_every a single number.")
-        if not is_traced(self.reverse_every):
-            check_count("reverse_every", self.reverse_every, at_least=0, at_most=2**31 - 1)
         check_count("The length of reversal_after", np.size(self.reversal_after), at_least=0, at_most=MOST_REVERSALS)
         if not is_traced(self.reversal_after) and (np.diff(np.ravel(self.reversal_after)) <= 0).any():
             raise InputError("reversal_after counts trials from the start of the session, so its entries must rise.")
+
+    def check_period(self) -> None:
+        """Apart from `check`, because it holds for the points of a sweep too."""
+        if not is_traced(self.reverse_every):
+            for period in np.unique(self.reverse_every).tolist():
+                check_count("reverse_every", period, at_least=0, at_most=2**31 - 1)
 
     def may_reverse(self) -> bool:
         """False while tracing, when the values are unknown."""

@@ -45,6 +45,11 @@ def test_a_size_for_each_trial():
     assert result["correct"].any()
 
 
+def test_a_sweep_cannot_bring_in_a_fraction_of_a_trial():
+    with pytest.raises(jn.InputError, match="whole number, not 2.5"):
+        jn.run(jn.DelayedResponseSession(), 5, sweep={"reverse_every": [2, 2.5]})
+
+
 @pytest.mark.parametrize(
     ("schedule", "cause"),
     [

@@ -83,6 +83,7 @@ def test_a_learner_follows_a_moving_reward():
         (lambda: jn.Maze("S.G", reverse_every=5), "must mark its places"),
         (lambda: jn.Maze.field().replace(reversal_after=5), "must mark its places"),
         (lambda: jn.run(jn.ThresholdMinicolumns(), 5, sweep={"reverse_every": [0, 5]}), "must mark its places"),
+        (lambda: jn.Maze("1S2").replace(reverse_every=2.5), "whole number"),
         (lambda: jn.Maze("1S3"), "once each"),
         (lambda: jn.Maze("1SG"), "needs a goal"),
         (lambda: jn.Maze("1S#2"), "Goal 2 cannot"),
