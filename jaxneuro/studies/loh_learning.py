@@ -211,9 +211,11 @@ def _cost_and_reset(runs: int, grid: int, seed: int) -> Findings:
     recovery_there = ratio(reset["recovered"].sel(there), reset["after"].sel(there))
     # Either measure may be the one that misses by more.
     noise = max(errorless_there.minus(after_error_there).error, recovery_there.error)
-    claim = "Least misfit, anywhere on the plane, to both the cost of errors and the reset"
+    claim = f"Least misfit, on a grid of {grid} × {grid}, to both the cost of errors and the reset"
     incompatible = trend("fig. 5.3", claim, "incompatible", Measure(float(best), noise), 0.05)
-    yield incompatible.without_control(VARIES_THE_CAUSE)
+    yield incompatible.without_control(VARIES_THE_CAUSE).noting(
+        f"At α_res = {there['alpha_res']:.2g} and α_hebb = {there['alpha_hebb']:.2g}. A finer grid may come closer."
+    )
 
 
 def _sessions(runs: int, seed: int) -> Findings:
